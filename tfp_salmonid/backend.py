@@ -1,0 +1,47 @@
+"""TensorFlow and TFP, imported without their start-up chatter. Every other module takes them from here."""
+
+import contextlib
+import logging
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+
+@contextlib.contextmanager
+def _held_stderr() -> Iterator[None]:
+    """Some of TensorFlow's C++ logging starts before it reads its own settings. Show it only on failure."""
+    sys.stderr.flush()
+    with tempfile.TemporaryFile() as held, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        saved = os.dup(2)
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        except BaseException:
+            held.seek(0)
+            os.write(saved, held.read())
+            raise
+        finally:
+            os.dup2(saved, 2)
+            os.close(saved)
+
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+with _held_stderr():
+    import tensorflow as tf
+    import tensorflow_probability as tfp
+
+    tfd = tfp.distributions
+    tf.config.list_logical_devices()
+# Each model shape is traced once by design; TensorFlow mistakes several shapes for accidental retracing.
+tf.get_logger().addFilter(lambda record: record.levelno > logging.WARNING or "retracing" not in record.getMessage())
+
+__all__ = ["compiled", "tf", "tfd", "tfp"]
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile with XLA, once for each shape of the arguments."""
+    return tf.function(function, jit_compile=True, autograph=False)

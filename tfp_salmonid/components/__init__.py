@@ -1,0 +1,1 @@
+"""Pure TensorFlow pieces that models share. All broadcast over leading batch axes."""

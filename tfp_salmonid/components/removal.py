@@ -1,0 +1,98 @@
+"""Catches by pass and length class, with the number of fish present summed out."""
+
+from typing import Any
+
+from tfp_salmonid.backend import tf, tfd, tfp
+
+
+def pass_shares(capture_logit: tf.Tensor, fished: tf.Tensor) -> tf.Tensor:
+    """[..., passes, classes]: p (1 - p)^(r - 1) on each pass that was made."""
+    caught, missed = tf.sigmoid(capture_logit), tf.sigmoid(-capture_logit)
+    shares = [caught]
+    for _ in range(1, fished.shape[-1]):
+        shares.append(shares[-1] * missed)
+    return tf.stack(shares, axis=-2) * fished[..., None]
+
+
+class RemovalCatch(tfd.Distribution):
+    """One survey's catch, [passes, classes + 1]. The last column counts fish that were not measured.
+
+    Each class holds a Poisson number of fish, or a negative binomial one if `dispersion` is given, and
+    each pass removes a binomial share. Catches are then independent Poisson, or negative multinomial.
+    `measured` is the chance, by pass, that a caught fish is measured; None means that all are.
+
+    With both `dispersion` and unmeasured fish there is no closed form. The unmeasured count is then
+    Poisson around its exact mean given the measured catch.
+    """
+
+    def __init__(
+        self,
+        expected: tf.Tensor,
+        capture_logit: tf.Tensor,
+        fished: tf.Tensor,
+        measured: tf.Tensor | None = None,
+        dispersion: tf.Tensor | None = None,
+        name: str = "RemovalCatch",
+    ) -> None:
+        parameters = dict(locals())
+        self.expected, self.capture_logit, self.fished = expected, capture_logit, fished
+        self.measured, self.dispersion = measured, dispersion
+        super().__init__(expected.dtype, tfd.NOT_REPARAMETERIZED, False, True, parameters, name=name)
+
+    @classmethod
+    def _parameter_properties(cls, dtype: tf.DType, num_classes: int | None = None) -> dict[str, Any]:
+        vector = tfp.util.ParameterProperties(event_ndims=1)
+        return dict.fromkeys(("expected", "capture_logit", "fished", "measured", "dispersion"), vector)
+
+    def _event_shape(self) -> tf.TensorShape:
+        return tf.TensorShape([self.fished.shape[-1], self.expected.shape[-1] + 1])
+
+    def _event_shape_tensor(self) -> tf.Tensor:
+        return tf.constant(self._event_shape().as_list())
+
+    def _default_event_space_bijector(self) -> None:
+        return None
+
+    def _unnormalized_log_prob(self, value: tf.Tensor) -> tf.Tensor:
+        catch, unmeasured = value[..., :-1], value[..., -1]
+        total = tf.reduce_sum(catch, -2)
+        escapes = tf.reduce_sum(catch * tf.range(catch.shape[-2], dtype=self.dtype)[:, None], -2)
+        # log(1 - p) = log p - logit, which saves a logarithm.
+        log_capture = -tf.math.log(1 + tf.exp(-self.capture_logit))
+        by_class = total * tf.math.log(self.expected) + (total + escapes) * log_capture - escapes * self.capture_logit
+        shares = pass_shares(self.capture_logit, self.fished)
+        seen = shares if self.measured is None else shares * self.measured[..., None]
+        mean = self.expected * tf.add_n(tf.unstack(seen, axis=-2))
+        present = self.expected
+        if (k := self.dispersion) is None:
+            by_class -= mean
+        else:
+            by_class += tf.math.lgamma(k + total) - tf.math.lgamma(k) - total * tf.math.log(k)
+            by_class -= (k + total) * tf.math.log1p(mean / k)
+            present *= (k + total) / (k + mean)
+        result = tf.reduce_sum(by_class, -1)
+        if self.measured is not None:
+            # The 1 keeps the logarithm's gradient finite on passes that were not made.
+            by_pass = tf.linalg.matvec(shares, present)
+            log_mean = tf.math.log(by_pass + (1 - self.fished))
+            result += tf.reduce_sum(unmeasured * log_mean - (1 - self.measured) * by_pass, -1)
+        return result
+
+    def _log_prob(self, value: tf.Tensor) -> tf.Tensor:
+        measured = tf.ones_like(self.fished) if self.measured is None else self.measured
+        counts = tf.reduce_sum(value[..., :-1], -1)
+        by_pass = tf.math.xlogy(counts, measured * self.fished)
+        by_pass += tf.math.xlogy(value[..., -1], (1 - measured) * self.fished)
+        constant = tf.reduce_sum(by_pass, -1) - tf.reduce_sum(tf.math.lgamma(value + 1), [-2, -1])
+        return self._unnormalized_log_prob(value) + constant
+
+    def _sample_n(self, n: int, seed: Any = None) -> tf.Tensor:
+        clumping_seed, catch_seed = tfp.random.split_seed(seed)
+        present = self.expected + tf.zeros([n, *self.batch_shape, 1], self.dtype)
+        if self.dispersion is not None:
+            k = self.dispersion + tf.zeros_like(present)
+            present *= tfd.Gamma(k, k).sample(seed=clumping_seed)
+        mean = present[..., None, :] * pass_shares(self.capture_logit, self.fished)
+        seen = mean if self.measured is None else mean * self.measured[..., None]
+        rate = tf.concat([seen, tf.reduce_sum(mean - seen, -1, keepdims=True)], -1)
+        return tf.where(rate > 0, tfd.Poisson(tf.maximum(rate, 1e-30)).sample(seed=catch_seed), tf.zeros_like(rate))

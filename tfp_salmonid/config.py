@@ -1,0 +1,178 @@
+"""The validated config. A model's own `[options]` are validated by that model."""
+
+import datetime
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from tfp_salmonid.errors import InputError, suggest
+
+MAX_CONFIG_BYTES = 1_000_000
+
+
+class Section(BaseModel):
+    """A frozen table of settings that refuses unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Source(Section):
+    """Where one table comes from, and how to read it."""
+
+    path: str | None = None
+    columns: dict[str, str] = {}
+    where: dict[str, Any] = {}
+    date_format: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+    @field_validator("where")
+    @classmethod
+    def _conditions(cls, where: dict[str, Any]) -> dict[str, Any]:
+        scalar = str | int | float | datetime.date
+        for column, condition in where.items():
+            if isinstance(condition, dict):
+                valid = set(condition) <= {"min", "max"} and condition
+                values = list(condition.values())
+            else:
+                values = valid = condition if isinstance(condition, list) else [condition]
+            if not valid or not all(isinstance(value, scalar) for value in values):
+                raise ValueError(f"'{column}' needs a value, a list of values or {{ min = ..., max = ... }}")
+        return where
+
+
+SourceOrPath = Annotated[
+    Source | None, BeforeValidator(lambda value: {"path": str(value)} if isinstance(value, str | Path) else value)
+]
+
+
+class Data(Section):
+    fish: SourceOrPath = None
+    surveys: SourceOrPath = None
+    environment: SourceOrPath = None
+    covariates: SourceOrPath = None
+
+
+class Window(Section):
+    """A yearly covariate summarised from a daily series."""
+
+    series: str
+    start: str = "01-01"
+    end: str = "12-31"
+    statistic: Literal["mean", "min", "max"] = "mean"
+    site: str | None = None
+    min_coverage: float = Field(0.8, gt=0, le=1)
+
+    @field_validator("start", "end")
+    @classmethod
+    def _month_and_day(cls, text: str) -> str:
+        try:
+            return datetime.date.fromisoformat(f"2001-{text}").strftime("%m-%d")
+        except ValueError:
+            raise ValueError('write a day that every year has as "MM-DD", such as "06-01"') from None
+
+
+class Hmc(Section):
+    chains: int = Field(4, ge=2, le=64)
+    warmup: int = Field(300, ge=20, le=100_000)
+    draws: int = Field(500, ge=20, le=100_000)
+    max_draws: int = Field(4000, ge=20, le=100_000)
+    target_accept: float = Field(0.85, ge=0.5, lt=1)
+    max_tree_depth: int = Field(9, ge=2, le=12)
+
+    @model_validator(mode="after")
+    def _cap_holds(self) -> Self:
+        if {"draws", "max_draws"} <= self.model_fields_set and self.draws > self.max_draws:
+            raise ValueError("draws is above max_draws; raise max_draws")
+        return self
+
+    @property
+    def cap(self) -> int:
+        return self.max_draws if "max_draws" in self.model_fields_set else max(self.draws, self.max_draws)
+
+
+class Simulation(Section):
+    sites: int = Field(6, ge=1, le=500)
+    years: int = Field(12, ge=1, le=100)
+    first_year: int = Field(2001, ge=1900, le=2100)
+    passes: int = Field(2, ge=1, le=10)
+    area_m2: float = Field(500.0, gt=0, le=100_000)
+    aged_share: float = Field(0.0, ge=0, le=1)
+    covariates: dict[str, Literal["site", "year", "site:year"]] = {}
+    effects: dict[str, float] = {}
+    truth: dict[str, float | list[float]] = {}
+
+
+class Config(Section):
+    model: str
+    data: Data = Data()
+    options: dict[str, Any] = {}
+    formulas: dict[str, str] = {}
+    screen: dict[str, list[str]] = {}
+    priors: dict[str, str] = {}
+    covariates: dict[str, Window] = {}
+    hmc: Hmc = Hmc()
+    simulate: Simulation = Simulation()
+
+
+S = TypeVar("S", bound=Section)
+
+
+def validate(section: type[S], values: Mapping[str, Any], prefix: str = "") -> S:
+    """Build a section, or raise an `InputError` that lists every bad key."""
+    try:
+        return section.model_validate(dict(values))
+    except ValidationError as error:
+        raise ConfigError("\n".join(_explain(section, prefix, dict(item)) for item in error.errors())) from None
+
+
+class ConfigError(InputError):
+    """An error in the settings. The caller that knows the config's file name adds it."""
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        if path.stat().st_size > MAX_CONFIG_BYTES:
+            raise ConfigError("this file is over 1 MB, so it is not a config. Give the .toml file.")
+        raw = path.read_bytes()
+        return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise ConfigError(f"cannot read the config ({error.strerror}). Check its path.") from None
+    except UnicodeError:
+        raise ConfigError("the config is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(
+            f"not valid TOML: {error}. Put text in quotes, and write paths with / rather than \\."
+        ) from None
+
+
+def _explain(section: type[Section], prefix: str, item: dict[str, Any]) -> str:
+    location = [str(part) for part in item["loc"]]
+    key = ".".join([prefix, *location] if prefix else location)
+    if item["type"] == "extra_forbidden":
+        return f"unknown key '{key}'. {suggest(location[-1], _keys_at(section, location[:-1]))}"
+    if item["type"] == "missing":
+        return f"'{key}' is missing. Add it."
+    if item["type"] == "value_error":
+        return f"'{key}': {item['ctx']['error']}."
+    return f"'{key}' is {item['input']!r}. {item['msg'].replace('Input', 'It')}."
+
+
+def _keys_at(section: type[Section], location: list[str]) -> list[str]:
+    for part in location:
+        if part in section.model_fields:
+            annotation = section.model_fields[part].annotation
+            inner = [kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")]
+            section = inner[0] if inner else section
+    return list(section.model_fields)

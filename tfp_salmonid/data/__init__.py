@@ -1,0 +1,1 @@
+"""Files and DataFrames to checked tables. Nothing here imports TensorFlow."""

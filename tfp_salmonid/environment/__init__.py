@@ -1,0 +1,1 @@
+"""Daily records to gap-free temperatures and yearly covariates."""

@@ -1,0 +1,1 @@
+"""Formulas and priors to design arrays, for every rate of every model. No TensorFlow."""

@@ -1,0 +1,148 @@
+"""Terms to standardised columns on a grid of cells."""
+
+import itertools
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from tfp_salmonid.config import ConfigError
+from tfp_salmonid.errors import InputError, counted, listing, suggest
+from tfp_salmonid.formulas.parse import Factor, Term
+
+MAX_MISSING_SHARE = 0.25
+MAX_LEVELS = 200
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The cells in which a rate has a value. `frame` has a row for each, in C order of `dims`."""
+
+    dims: dict[str, list]
+    frame: pd.DataFrame
+    # Covariates are standardised over the cells that have data.
+    observed: np.ndarray
+    source: str
+    other_columns: tuple[str, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.dims.values())
+
+    def cross(self, dim: str, labels: Sequence) -> "Grid":
+        """Add a last dimension, which formulas see as a factor."""
+        frame = self.frame.merge(pd.DataFrame({dim: [str(label) for label in labels]}), how="cross")
+        observed = np.repeat(self.observed, len(labels))
+        return Grid(self.dims | {dim: list(labels)}, frame, observed, self.source, self.other_columns)
+
+    def name_cells(self, which: np.ndarray) -> list[str]:
+        keys = self.frame.loc[which, list(self.dims)[:2]].drop_duplicates()
+        return [" ".join(map(str, row)) for row in keys.itertuples(index=False)]
+
+    def require(self, term: Term, state: Collection[str], key: str) -> None:
+        for name in term.variables:
+            if name not in self.frame and name not in state:
+                choices = dict.fromkeys([*self.frame.columns, *self.other_columns, *state])
+                raise ConfigError(
+                    f"{key}: '{name}' is not a column of {self.source} or declared under [covariates]. "
+                    f"{suggest(name, choices)}"
+                )
+
+
+@dataclass(frozen=True)
+class Column:
+    """`state` names a quantity of the model's own that multiplies the column."""
+
+    label: str
+    term: Term
+    values: np.ndarray
+    state: str | None
+
+
+def term_columns(
+    term: Term, others: Sequence[Term], grid: Grid, state: Collection[str], key: str, notes: list[str]
+) -> list[Column]:
+    """Each numeric factor has mean 0 and sd 1, and an interaction is their product."""
+    own = [factor for factor in term.factors if set(factor.variables) & set(state)]
+    if len(own) > 1 or (own and (term.group or not own[0].is_plain)):
+        raise ConfigError(
+            f"{key}: in '{term.label}', use one of the model's own quantities ({listing(state)}) "
+            "untransformed, and outside random effects."
+        )
+    present = {other.key for other in others}
+    parts = []
+    for factor in term.factors:
+        if factor in own:
+            parts.append({factor.label: np.ones(len(grid.frame))})
+            continue
+        # As in R: a factor keeps all its levels when the term without it is not in the formula.
+        rest = Term(tuple(other for other in term.factors if other != factor))
+        every_level = bool(rest.factors) and rest.key not in present
+        parts.append(_factor_columns(factor, grid, every_level, key, notes))
+    return [
+        Column(
+            ":".join(label for label, _ in combination),
+            term,
+            reduce(np.multiply, [values for _, values in combination]),
+            own[0].variables[0] if own else None,
+        )
+        for combination in itertools.product(*(part.items() for part in parts))
+    ]
+
+
+def _factor_columns(
+    factor: Factor, grid: Grid, every_level: bool, key: str, notes: list[str]
+) -> dict[str, np.ndarray]:
+    inputs = grid.frame[list(factor.variables)]
+    known = inputs.notna().all(axis="columns").to_numpy()
+    _report_missing(factor, grid, known, notes)
+    words = [name for name in inputs if not pd.api.types.is_numeric_dtype(inputs[name])]
+    if words and not (factor.is_plain or factor.categorical):
+        raise ConfigError(f"{key}: '{words[0]}' holds words, so {factor.label} cannot be taken. Use it plain.")
+    with np.errstate(all="ignore"):
+        values = factor.evaluate({name: inputs[name].to_numpy(object if words else float) for name in inputs})
+    basis = grid.observed & known
+    if not words and (broken := known & ~np.isfinite(values)).any():
+        raise InputError(
+            f"{grid.source}, column '{factor.variables[0]}': {factor.label} is not a finite number at "
+            f"{listing(grid.name_cells(broken))}. Correct the values, or change {key}."
+        )
+    levels = sorted(set(values[basis]))
+    if len(levels) <= factor.degree:
+        raise InputError(
+            f"{grid.source}, column '{factor.variables[0]}': {factor.label} has {counted(len(levels), 'value')} "
+            f"over the surveys, too few to estimate an effect. Remove it from {key}."
+        )
+    if words or factor.categorical:
+        if len(levels) > MAX_LEVELS:
+            raise ConfigError(f"{key}: {factor.label} has over {MAX_LEVELS} levels. Use it as a random effect.")
+        dummies = {}
+        for level in levels[0 if every_level else 1 :]:
+            dummy = np.where(known, values == level, np.mean(values[basis] == level))
+            label = f"{factor.label}[{level if words else format(level, 'g')}]"
+            dummies[label] = dummy if every_level else dummy - dummy[basis].mean()
+        return dummies
+    standard = np.where(known, (values - values[basis].mean()) / values[basis].std(), 0.0)
+    if factor.degree == 1:
+        return {factor.label: standard}
+    powers = np.vander(standard, factor.degree + 1, increasing=True)
+    triangle = np.linalg.qr(powers[basis], mode="r")
+    orthogonal = np.linalg.solve(triangle.T, powers.T).T * np.sign(np.diag(triangle)) * np.sqrt(basis.sum())
+    return {f"{factor.label}[{power}]": orthogonal[:, power] * known for power in range(1, factor.degree + 1)}
+
+
+def _report_missing(factor: Factor, grid: Grid, known: np.ndarray, notes: list[str]) -> None:
+    absent = grid.name_cells(grid.observed & ~known)
+    names = listing(f"'{name}'" for name in factor.variables)
+    if np.mean(~known[grid.observed]) > MAX_MISSING_SHARE:
+        raise InputError(
+            f"{grid.source}, column {names}: no value for {counted(len(absent), 'survey')} ({listing(absent)}), "
+            f"over the limit of {MAX_MISSING_SHARE:.0%}. Supply the values, or remove the term."
+        )
+    unsurveyed = len(grid.name_cells(~grid.observed & ~known))
+    places = [f"{counted(len(absent), 'survey')} ({listing(absent, 4)})"] * bool(absent)
+    places += [f"{counted(unsurveyed, 'site-year')} before or between surveys"] * bool(unsurveyed)
+    if places and (note := f"Covariate {names} is missing for {' and '.join(places)}; its mean was used.") not in notes:
+        notes.append(note)

@@ -1,0 +1,196 @@
+"""lme4-style formulas to terms.
+
+Python's parser supplies the syntax tree, which is walked and never executed.
+"""
+
+import ast
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tfp_salmonid.config import ConfigError
+from tfp_salmonid.errors import suggest
+
+MAX_LENGTH = 2000
+MAX_TERMS = 200
+_TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "log": np.log,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "abs": np.abs,
+    "I": np.positive,
+    "scale": np.positive,
+}
+_OPERATORS: dict[type, Callable[..., np.ndarray]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+}
+_TOKEN = re.compile(r"`([^`]+)`|(\d+\.?\d*(?:[eE][-+]?\d+)?)|([^\W\d][\w.]*)(\s*\()?")
+_ALLOWED = "Use names, + : * and (1 | group), and log(), sqrt(), I(), poly() or factor()."
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable, or a function of variables. Equal labels are equal factors."""
+
+    label: str
+    variables: tuple[str, ...] = field(compare=False)
+    evaluate: Callable[[Mapping[str, np.ndarray]], np.ndarray] = field(compare=False)
+    degree: int = field(default=1, compare=False)
+    categorical: bool = field(default=False, compare=False)
+
+    @property
+    def is_plain(self) -> bool:
+        return (self.label.casefold(),) == self.variables
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of factors; with `group`, a random intercept (no factors) or a random slope."""
+
+    factors: tuple[Factor, ...]
+    group: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        product = ":".join(factor.label for factor in self.factors)
+        return f"({product or 1} | {':'.join(self.group)})" if self.group else product
+
+    @property
+    def key(self) -> tuple[frozenset[str], frozenset[str]]:
+        """Equal for a:b and b:a."""
+        return frozenset(factor.label.casefold() for factor in self.factors), frozenset(self.group)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([name for factor in self.factors for name in factor.variables] + [*self.group]))
+
+
+def parse_formula(text: str, key: str) -> list[Term]:
+    """The terms beyond the intercept, which every rate has. `key` says where in the config the text is."""
+    try:
+        if len(text) > MAX_LENGTH:
+            raise ValueError(f"it is longer than {MAX_LENGTH} characters")
+        parser = _Parser(text)
+        terms = parser.expand(parser.tree)
+    except (SyntaxError, RecursionError, MemoryError, OverflowError):
+        raise ConfigError(f"{key}: cannot read {text[:200]!r}. {_ALLOWED}") from None
+    except ValueError as error:
+        raise ConfigError(f"{key}: cannot use {text[:200]!r}: {error}") from None
+    return unique([term for term in terms if term.factors or term.group])
+
+
+def unique(terms: list[Term]) -> list[Term]:
+    first: dict[object, Term] = {}
+    for term in terms:
+        first.setdefault(term.key, term)
+    return list(first.values())
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.names: list[str] = []
+        # Placeholders let a column be called `pass` or `flow.max`. `**` binds as tightly as R's `:` and `^`.
+        source = _TOKEN.sub(self._placeholder, text.strip().removeprefix("~"))
+        if re.search(r"[^\w\s.,+\-*/:^|()]", source):
+            raise SyntaxError
+        source = source.replace("||", "|").replace(":", "**").replace("^", "**")
+        self.tree = ast.parse(" ".join(source.split()), mode="eval").body
+
+    def _placeholder(self, match: re.Match[str]) -> str:
+        quoted, number, name, call = match.groups()
+        if number:
+            return number
+        self.names.append(" ".join((quoted or name).split()))
+        return f"_{len(self.names) - 1}{call or ''}"
+
+    def _name(self, node: ast.expr) -> str:
+        if not isinstance(node, ast.Name):
+            raise SyntaxError
+        return self.names[int(node.id[1:])]
+
+    def expand(self, node: ast.expr) -> list[Term]:
+        if isinstance(node, ast.Constant) and node.value == 1:
+            return [Term(())]
+        if isinstance(node, ast.Name | ast.Call):
+            return [Term((self._factor(node),))]
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr):
+            return self._random(node)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and isinstance(node.right, ast.Constant):
+            raise ValueError("write a power as I(x^2), or a curve as poly(x, 2).")
+        if not isinstance(node, ast.BinOp) or isinstance(node.op, ast.Sub):
+            raise ValueError(f"every rate keeps its intercept, and terms cannot be subtracted. {_ALLOWED}")
+        left, right = self.expand(node.left), self.expand(node.right)
+        if isinstance(node.op, ast.Add):
+            return left + right
+        if any(term.group for term in left + right):
+            raise ValueError("add a random effect with +.")
+        if len(left) * len(right) > MAX_TERMS:
+            raise ValueError(f"it expands to more than {MAX_TERMS} terms.")
+        products = [Term(tuple(dict.fromkeys(a.factors + b.factors))) for a in left for b in right]
+        if isinstance(node.op, ast.Pow):
+            return products
+        if isinstance(node.op, ast.Mult):
+            return left + right + products
+        if isinstance(node.op, ast.Div):
+            outer = tuple(factor for term in left for factor in term.factors)
+            return left + [Term(tuple(dict.fromkeys(outer + term.factors))) for term in right]
+        raise SyntaxError
+
+    def _random(self, node: ast.BinOp) -> list[Term]:
+        inside, intercept = node.left, [Term(())]
+        if isinstance(inside, ast.BinOp) and isinstance(inside.left, ast.Constant) and inside.left.value == 0:
+            inside, intercept = inside.right, []
+        effects, groups = intercept + self.expand(inside), self.expand(node.right)
+        if any(term.group for term in effects + groups) or not all(
+            group.factors and all(factor.is_plain for factor in group.factors) for group in groups
+        ):
+            raise ValueError("put each random effect in brackets, with plain names after the bar: (1 | site).")
+        return [Term(effect.factors, group.variables) for group in groups for effect in effects]
+
+    def _factor(self, node: ast.expr) -> Factor:
+        label = ast.unparse(node).replace(" ** ", "^")
+        label = re.sub(r"_(\d+)", lambda match: self.names[int(match[1])], label)
+        degree, categorical = 1, False
+        if isinstance(node, ast.Call) and self._name(node.func) == "poly":
+            order = node.args[-1] if len(node.args) == 2 else None
+            if not isinstance(order, ast.Constant) or order.value not in (1, 2, 3, 4):
+                raise ValueError("write poly(x, 2), with a degree from 1 to 4.")
+            node, degree = node.args[0], int(str(order.value)[0])
+        elif isinstance(node, ast.Call) and self._name(node.func) in ("factor", "C") and len(node.args) == 1:
+            node, categorical = node.args[0], True
+        variables: list[str] = []
+        evaluate = self._arithmetic(node, variables)
+        if not variables:
+            raise ValueError(f"{label} names no covariate.")
+        return Factor(label, tuple(dict.fromkeys(variables)), evaluate, degree, categorical)
+
+    def _arithmetic(self, node: ast.expr, variables: list[str]) -> Callable[[Mapping[str, np.ndarray]], np.ndarray]:
+        if isinstance(node, ast.Name):
+            name = self._name(node).casefold()
+            variables.append(name)
+            return lambda columns: columns[name]
+        if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
+            number = np.asarray(float(node.value))
+            return lambda columns: number
+        function: Callable[..., np.ndarray]
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+            function, operands = np.negative, [node.operand]
+        elif isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+            function, operands = _OPERATORS[type(node.op)], [node.left, node.right]
+        elif isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
+            called = self._name(node.func)
+            if called not in _TRANSFORMS:
+                raise ValueError(f"{called}() is not a function that formulas know. {suggest(called, _TRANSFORMS)}")
+            function, operands = _TRANSFORMS[called], node.args
+        else:
+            raise SyntaxError
+        parts = [self._arithmetic(operand, variables) for operand in operands]
+        return lambda columns: function(*(part(columns) for part in parts))

@@ -1,0 +1,98 @@
+"""Priors, written as text such as "lognormal(0.4, 0.8)"."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from tfp_salmonid.config import ConfigError
+from tfp_salmonid.errors import suggest
+
+REAL, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
+FAMILIES = {
+    "normal": ("mean", "sd"),
+    "lognormal": ("median", "log_sd"),
+    "halfnormal": ("sd",),
+    "gamma": ("shape", "rate"),
+    "beta": ("a", "b"),
+    "uniform": ("low", "high"),
+}
+
+
+@dataclass(frozen=True)
+class Prior:
+    family: str
+    arguments: tuple[float, ...]
+
+    def __str__(self) -> str:
+        return f"{self.family}({', '.join(f'{value:g}' for value in self.arguments)})"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        if self.family == "uniform":
+            return self.arguments[0], self.arguments[1]
+        return {"normal": REAL, "beta": UNIT}.get(self.family, POSITIVE)
+
+    def quantile(self, probability: float) -> float:
+        from scipy import special
+
+        first, last = self.arguments[0], self.arguments[-1]
+        formulas = {
+            "normal": lambda p: first + last * special.ndtri(p),
+            "lognormal": lambda p: first * math.exp(last * special.ndtri(p)),
+            "halfnormal": lambda p: first * special.ndtri((1 + p) / 2),
+            "gamma": lambda p: special.gammaincinv(first, p) / last,
+            "beta": lambda p: special.betaincinv(first, last, p),
+            "uniform": lambda p: first + p * (last - first),
+        }
+        return float(formulas[self.family](probability))
+
+
+def parse_prior(text: str, key: str) -> Prior:
+    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
+    if not match:
+        raise ConfigError(f'{key}: cannot read {text[:80]!r}. Write a prior as "normal(0, 1)".')
+    family = match[1].lower().replace("_", "")
+    if family not in FAMILIES:
+        raise ConfigError(f"{key}: unknown distribution '{match[1]}'. {suggest(family, FAMILIES)}")
+    try:
+        values = tuple(float(part) for part in match[2].split(","))
+    except ValueError:
+        values = ()
+    if len(values) != len(FAMILIES[family]) or not all(map(math.isfinite, values)):
+        raise ConfigError(f"{key}: write {family}({', '.join(FAMILIES[family])}) with numbers.")
+    if family == "uniform":
+        if values[0] >= values[1]:
+            raise ConfigError(f"{key}: {text!r} is empty. Put the lower limit first.")
+    elif min(values[family == "normal" :]) <= 0:
+        raise ConfigError(f"{key}: {text!r} has a scale or shape that is not above 0. Correct it.")
+    return Prior(family, values)
+
+
+class Priors:
+    """Hands out the user's prior or the default, and remembers which were asked for."""
+
+    def __init__(self, chosen: Mapping[str, str], overrides: Mapping[str, str] | None = None) -> None:
+        self._chosen = dict(chosen)
+        self._overrides = dict(overrides or {})
+        self._known: set[str] = set()
+        self.used: dict[str, Prior] = {}
+
+    def get(self, name: str, default: str, domain: tuple[float, float], general: str | None = None) -> Prior:
+        """`general` is a key that sets several priors at once; `name` wins over it."""
+        keys = [name, general] if general else [name]
+        self._known.update(keys)
+        key = next((key for key in keys if key in self._chosen), name)
+        default = next((self._overrides[key] for key in keys if key in self._overrides), default)
+        prior = parse_prior(self._chosen.get(key, default), f"priors.{key}")
+        if prior.support[0] < domain[0] or prior.support[1] > domain[1]:
+            raise ConfigError(
+                f"priors.{key}: {prior} allows values outside {domain[0]:g} to {domain[1]:g}. "
+                f"Use one that stays inside, such as {default}."
+            )
+        self.used[name] = prior
+        return prior
+
+    def refuse_unknown(self) -> None:
+        for name in sorted(set(self._chosen) - self._known):
+            raise ConfigError(f"unknown key 'priors.{name}'. {suggest(name, sorted(self._known))}")

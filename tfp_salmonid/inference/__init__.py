@@ -1,0 +1,1 @@
+"""ADVI, curvature and HMC for any `Problem`. Nothing here knows about fish."""

@@ -1,0 +1,140 @@
+"""ADVI with a Gaussian whose precision is block-arrow.
+
+At the ELBO's maximum the precision equals the expected curvature, and the expected gradient is zero
+(Opper and Archambeau 2009). Each step draws from the current Gaussian and moves toward both conditions.
+Intervals therefore come from the curvature, and have none of mean-field's narrowness.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from tfp_salmonid.errors import FitError
+from tfp_salmonid.inference.block_arrow import BlockArrow, Whitener
+from tfp_salmonid.inference.curvature import curvature, warp_at
+from tfp_salmonid.inference.layout import Warp
+from tfp_salmonid.inference.target import Target
+
+MAX_STEPS = 50
+# Stop when a step moves the averaged mean by less than these many posterior sds.
+TOLERANCE_TYPICAL, TOLERANCE_SHARED = 0.04, 0.1
+CURVATURE_FLOOR = 0.5
+# Random effects settle under their starting sds for this many steps, and then each step is wary of moving an sd.
+_HELD_STEPS, _HELD, _WARY = 2, 1e4, 2.0
+
+
+class Gaussian(NamedTuple):
+    mean: np.ndarray
+    precision: BlockArrow
+    whitener: Whitener
+    warp: Warp
+
+    def draw(self, noise: np.ndarray) -> np.ndarray:
+        return self.mean + self.whitener.colour(noise)
+
+
+class State(NamedTuple):
+    gaussian: Gaussian
+    steps: int = 0
+    # How many steps the mean and precision are an average of; 0 while the ELBO is still rising.
+    averaged: int = 0
+    elbo: float = -np.inf
+    move: float = np.inf
+    converged: bool = False
+
+
+def paired_noise(seed: Sequence[int], count: int, size: int) -> np.ndarray:
+    """Standard normal rows in opposite pairs, which cancel every odd-order error."""
+    noise = np.random.default_rng(seed).standard_normal((count // 2, size))
+    return np.stack([noise, -noise], axis=1).reshape(-1, size)
+
+
+def gaussian(target: Target, mean: np.ndarray, precision: BlockArrow, warp: Warp) -> Gaussian:
+    """From a mean and precision under `warp`, a Gaussian under the warp that suits them."""
+    layout = target.layout
+    stretch, lean = layout.warp_jacobian(mean, warp)
+    mean = layout.unwarp(mean, warp)
+    precision = precision.scaled(stretch).sheared(lean).repaired(layout.prior_sd(mean), CURVATURE_FLOOR)
+    return Gaussian(mean, precision, precision.whitener(), warp_at(layout, mean, precision))
+
+
+def init(target: Target, start: np.ndarray) -> State:
+    layout = target.layout
+    precision = curvature(target, start[None], layout.centred())
+    if precision is None:
+        raise FitError("The model has no finite density at its starting values. Check the priors and options.")
+    return State(gaussian(target, start, precision.detached(layout.is_scale, _HELD), layout.centred()))
+
+
+def step(target: Target, state: State, seed: int) -> State:
+    """Steps are taken whole while the ELBO rises, and averaged after that, with most weight on the latest."""
+    current, layout = state.gaussian, target.layout
+    small, held = layout.size < 2000, state.steps < _HELD_STEPS
+    draws = 16 if small else 4 if held else 8
+    # The first curvature comes from a rough start, so the first draws stay close to the mean.
+    noise = (0.3 if held else 1.0) * paired_noise([seed, state.steps], draws, layout.size)
+    weight = 2 / (state.averaged + 2)
+    whitened = weight * climb(target, current, noise, layout.is_scale * (_HELD if held else _WARY))
+    shift = current.whitener.colour(whitened[None])[0]
+    moved = current._replace(mean=current.mean + shift)
+    fresh = curvature(target, moved.draw(noise[: 4 if small and not held else 2]), current.warp) or current.precision
+    if held:
+        fresh = fresh.detached(layout.is_scale, _HELD if state.steps + 1 < _HELD_STEPS else 25.0)
+        return State(gaussian(target, moved.mean, fresh, current.warp), state.steps + 1)
+
+    # A few draws can give a wild curvature. Take less of it, or none, if the ELBO falls.
+    judge, slack = paired_noise([seed, 0, 1], 32 if small else 16, layout.size), 1 + layout.size / 1000
+    for share in np.array([1.0, 0.3, 0.0]) * min(weight, 0.6):
+        updated = gaussian(target, moved.mean, current.precision.blend(fresh, share), current.warp)
+        bound = float(elbo(target, updated, judge).mean())
+        if bound > state.elbo - slack:
+            break
+    if not bound > state.elbo - 10 * slack:
+        updated, bound = current, state.elbo
+    move = float(np.sqrt(np.mean(whitened**2)))
+    largest = np.max((np.abs(shift) / np.sqrt(updated.whitener.variances()))[-layout.shared :])
+    converged = state.averaged >= 4 and move < TOLERANCE_TYPICAL and largest < TOLERANCE_SHARED
+    averaged = state.averaged + bool(state.averaged or bound < state.elbo + slack / 2)
+    return State(updated, state.steps + 1, averaged, bound, move, bool(converged and np.isfinite(bound)))
+
+
+def run(
+    target: Target,
+    state: State,
+    seed: int,
+    until: Callable[[State], bool] = lambda state: state.converged,
+    watch: Callable[[State], None] = lambda state: None,
+) -> State:
+    while state.steps < MAX_STEPS and not until(state):
+        state = step(target, state, seed)
+        watch(state)
+    return state
+
+
+def climb(target: Target, around: Gaussian, noise: np.ndarray, stiffness: np.ndarray | float = 0.0) -> np.ndarray:
+    """The whitened shift of the mean that maximises the mean log density of fixed draws.
+
+    `stiffness` is the precision of a spring that holds each coordinate where it is.
+    """
+    points, whitener = around.draw(noise), around.whitener
+
+    def loss(whitened: np.ndarray) -> tuple[float, np.ndarray]:
+        shift = whitener.colour(whitened[None])
+        values, gradients = target.value_and_gradient(points + shift, around.warp)
+        if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+            return 1e30, whitened
+        slope = stiffness * shift - gradients.mean(axis=0)
+        return np.sum(stiffness * shift**2) / 2 - values.mean(), whitener.pull_back(slope)[0]
+
+    options = {"maxiter": 30, "maxfun": 45, "gtol": 0.03, "ftol": 0.0}
+    return minimize(loss, np.zeros(target.layout.size), jac=True, method="L-BFGS-B", options=options).x
+
+
+def elbo(target: Target, fit: Gaussian, noise: np.ndarray) -> np.ndarray:
+    """An estimate of the ELBO from each row of noise, less `Target.log_constant`."""
+    values, _ = target.value_and_gradient(fit.draw(noise), fit.warp)
+    # Each draw's own log density, rather than the exact entropy, cancels most of the noise.
+    log_q = -fit.whitener.log_determinant() - (noise.shape[-1] * np.log(2 * np.pi) + np.sum(noise**2, axis=-1)) / 2
+    return np.where(np.isfinite(values), values, -np.inf) - log_q

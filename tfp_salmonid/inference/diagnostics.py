@@ -1,0 +1,71 @@
+"""Rank-normalised split R-hat and effective sample size (Vehtari et al. 2021).
+
+ArviZ computes these one quantity at a time, which takes minutes for a large study each time that sampling
+asks whether to stop. These take all quantities at once, and the tests hold them to ArviZ's values.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, special, stats
+
+from tfp_salmonid.inference.target import pool
+
+MAX_R_HAT, MIN_ESS, MAX_DIVERGING = 1.01, 400, 0.005
+
+
+class Mixing(NamedTuple):
+    """`ess` is the lesser of the bulk and tail sizes. A quantity that never varies gets NaN."""
+
+    r_hat: np.ndarray
+    ess: np.ndarray
+
+
+def mixing(draws: np.ndarray) -> Mixing:
+    """Diagnose `draws` [chain, draw, ...]."""
+    columns = draws.reshape(*draws.shape[:2], -1)
+    parts = pool().map(lambda first: _mixing(columns[..., first : first + 128]), range(0, columns.shape[-1], 128))
+    return Mixing(*(np.concatenate(values).reshape(draws.shape[2:]) for values in zip(*parts, strict=True)))
+
+
+def _mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    half = draws.shape[1] // 2
+    split = np.ascontiguousarray(np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1), float)
+    low, median, high = np.quantile(split, [0.05, 0.5, 0.95], axis=(1, 2), keepdims=True)
+    bulk = _normal_scores(split)
+    with np.errstate(all="ignore"):
+        r_hat = np.fmax(_r_hat(bulk), _r_hat(_normal_scores(np.abs(split - median))))
+        ess = np.fmin(_ess(bulk), np.fmin(_ess(split <= low), _ess(split <= high)))
+    varies = np.ptp(split, axis=(1, 2)) > 0
+    return np.where(varies, r_hat, np.nan), np.where(varies, ess, np.nan)
+
+
+def _normal_scores(split: np.ndarray) -> np.ndarray:
+    size = split[0].size
+    ranks = stats.rankdata(split.reshape(len(split), size), axis=1)
+    scores = special.ndtri((np.arange(2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    return scores[np.nan_to_num(2 * ranks).astype(int)].reshape(split.shape)
+
+
+def _r_hat(split: np.ndarray) -> np.ndarray:
+    length = split.shape[-1]
+    return np.sqrt((length - 1) / length + split.mean(-1).var(-1, ddof=1) / split.var(-1, ddof=1).mean(-1))
+
+
+def _ess(split: np.ndarray) -> np.ndarray:
+    _, chains, length = split.shape
+    means = split.mean(-1, keepdims=True)
+    padded = fft.next_fast_len(2 * length, real=True)
+    spectrum = fft.rfft((split - means).astype(np.float32), padded)
+    covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length] / length
+    within = covariance[:, :1] * length / (length - 1)
+    correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(axis=1, ddof=1))
+    correlation[:, 0] = 1
+    # Geyer's sums of neighbouring lags, kept while positive and made to fall.
+    even = correlation[:, : length - 2 : 2]
+    pairs = even + correlation[:, 1 : length - 1 : 2]
+    kept = np.logical_and.accumulate(pairs > 0, axis=1)
+    kept[:, -1] = False
+    following = np.take_along_axis(even, kept.sum(axis=1, keepdims=True), axis=1)[:, 0]
+    time = 2 * (np.minimum.accumulate(pairs, axis=1) * kept).sum(axis=1) - 1 + np.maximum(following, 0)
+    return chains * length / np.maximum(time, 1 / np.log10(chains * length))

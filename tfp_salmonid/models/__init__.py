@@ -1,0 +1,16 @@
+"""The models. Each is a package that provides what `base.ModelPackage` lists."""
+
+import importlib
+from typing import cast
+
+from tfp_salmonid.config import ConfigError
+from tfp_salmonid.errors import suggest
+from tfp_salmonid.models.base import ModelPackage
+
+MODELS = ("cohort",)
+
+
+def model_package(name: str) -> ModelPackage:
+    if name not in MODELS:
+        raise ConfigError(f"there is no model '{name}'. {suggest(name, MODELS)}")
+    return cast(ModelPackage, importlib.import_module(f"{__name__}.{name}"))

@@ -1,0 +1,69 @@
+"""A design as the joint distribution and the arrays that it reads."""
+
+import numpy as np
+
+from tfp_salmonid.backend import tf
+from tfp_salmonid.components import growth
+from tfp_salmonid.formulas.rate import prior_variable
+from tfp_salmonid.models.cohort.survey_design import Design
+from tfp_salmonid.models.cohort.joint import CohortJoint
+
+DAYS = np.arange(1.0, 367.0)
+
+
+def build_joint(design: Design) -> CohortJoint:
+    return CohortJoint(
+        design.options,
+        tuple((prior_variable(name, prior), prior) for name, prior in design.constants.items()),
+        tuple(rate.predictor for rate in design.rates.values()),
+        ("catch", "known_ages") if design.aged.any() else ("catch",),
+    )
+
+
+def build_arrays(design: Design) -> dict[str, np.ndarray]:
+    surveys, catch, options = design.surveys, design.catch, design.options
+    years = np.array(design.years)
+    arrays = {
+        "catch": catch,
+        "fished": (np.arange(catch.shape[1]) < surveys["passes"].to_numpy()[:, None]).astype(float),
+        "area_fished": design.area * surveys["proportion_sampled"].to_numpy(),
+        "cell": design.site_of * len(years) + design.year_of,
+        "edges": design.classes.edges,
+        "centres": design.classes.centres,
+        "survey_day": design.survey_day.astype(float),
+        # The day that a common year lacks is too cold to grow in.
+        "celsius": np.nan_to_num(design.temperature.celsius, nan=-273.0),
+        "weight_a": np.asarray(design.weight_a),
+        "weight_b": np.asarray(design.weight_b),
+        "complete_year": (years >= design.first_survey_year).astype(float),
+        "complete_last_year": (years > design.first_survey_year).astype(float),
+    }
+    if catch[..., -1].any():
+        arrays["measured"] = design.measured_share
+    if design.aged.any():
+        arrays["known_ages"] = design.aged
+    for rate in design.rates.values():
+        arrays |= rate.arrays
+    limits = options.temperature_min, options.temperature_opt, options.temperature_max
+    daily = growth.suitability(tf.constant(arrays["celsius"]), *limits).numpy()
+    before = daily * (design.survey_day[..., None] >= DAYS)
+    # Thermal time from each possible day of emergence to the survey, with its slope for interpolation.
+    knots = options.emergence_day + np.arange(-options.emergence_width, options.emergence_width + 1.0)
+    out = growth.emerged(tf.constant(DAYS[:, None]), knots).numpy()
+    table = np.stack([before @ out, before @ (out * (out - 1) / growth.EMERGENCE_SCALE_DAYS)], axis=-1)
+    return arrays | {
+        "thermal_as_fry": table.reshape(-1, len(knots), 2),
+        "thermal_before": before.sum(axis=-1),
+        "thermal_after": (daily - before).sum(axis=-1),
+    }
+
+
+def state_scales(length: np.ndarray, density: np.ndarray) -> dict[str, np.ndarray]:
+    """Fixed centres and sds for the terms `density` and `mean_length`, from rough values by [survey, age]."""
+    log_total = np.log(density.sum(axis=-1))
+    return {
+        "density_centre": np.asarray(log_total.mean()),
+        "density_sd": np.asarray(max(log_total.std(), 0.1)),
+        "length_centre": length.mean(axis=0),
+        "length_sd": np.maximum(length.std(axis=0), 0.02 * length.mean(axis=0)),
+    }

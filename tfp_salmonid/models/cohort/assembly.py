@@ -1,0 +1,163 @@
+"""The cohort model as the engine and the results see it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tfp_salmonid.backend import compiled, tf
+from tfp_salmonid.components.linear import Tensors
+from tfp_salmonid.errors import listing
+from tfp_salmonid.inference.problem import Problem
+from tfp_salmonid.inference.target import Target
+from tfp_salmonid.models.base import Quantity, Values
+from tfp_salmonid.models.cohort import arrays, checks, start
+from tfp_salmonid.models.cohort.counts import catch_expectations, realised_abundance
+from tfp_salmonid.models.cohort.joint import CohortJoint
+from tfp_salmonid.models.cohort.survey_design import Design
+
+_DIFFERENT_LENGTHS = 0.08
+
+
+def from_data(design: Design) -> "CohortModel":
+    joint, data = arrays.build_joint(design), arrays.build_arrays(design)
+    readings = start.readings(design, joint, data)
+    scales = arrays.state_scales(readings[0].length, readings[0].density)
+    return CohortModel(design, joint, data | scales, [start.start_values(design, reading) for reading in readings])
+
+
+@functools.lru_cache(maxsize=8)
+def _state(joint: CohortJoint) -> Any:
+    def state(values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+        population = joint.population(values, data)
+        return population._asdict() | {
+            "predictors": joint.at_surveys(population, values, data),
+            "emergence_day": joint.emergence_day(values, data),
+            "capture": tf.sigmoid(joint.rate("capture", values, data)[..., 0]),
+        }
+
+    return compiled(state)
+
+
+class CohortModel:
+    unit_name = "survey"
+
+    def __init__(
+        self, design: Design, joint: CohortJoint, data: dict[str, np.ndarray], starts: list[dict[str, np.ndarray]]
+    ) -> None:
+        self.design, self.joint, self.starts = design, joint, starts
+        self.problem = Problem(joint, data, design.site_of)
+        self.units = design.surveys[["site", "year"]]
+        self._first = design.years.index(design.first_survey_year)
+        self.quantities = self._derived_labels() | self._variable_labels()
+
+    def derive(self, target: Target, values: Values, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
+        design = self.design
+        state = target.map(_state(self.joint), dict(values))
+        predictors = state.pop("predictors")
+        abundance = np.full(state["log_density"].shape, np.nan)
+        abundance[:, design.site_of, design.year_of] = realised_abundance(
+            design, catch_expectations(target, predictors), rng
+        )
+        density = np.exp(state["log_density"])
+        yearly = {
+            "mean_length": np.exp(state["log_length"]),
+            "density": density,
+            "abundance": abundance,
+            "total_density": density.sum(axis=-1),
+            "total_abundance": abundance.sum(axis=-1),
+            "survival": np.exp(state["log_survival"][..., :-1]),
+            "growth_rate": np.exp(state["log_growth"][..., 0]),
+            "emergence_day": state["emergence_day"],
+            "capture_probability": state["capture"],
+        }
+        derived = {name: cells[:, :, self._first :] for name, cells in yearly.items()}
+        for name in ("recruitment", "survival"):
+            parts = [part for part in design.rates[name].predictor.random if not part.has_slope]
+            variances = [values[part.sd.name] ** 2 for part in parts]
+            derived[f"{name}_sd"] = np.sqrt(sum(variances, np.zeros_like(values[f"typical_{name}"])))
+        return derived, predictors
+
+    def checks(self, target: Target, values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
+        state = target.map(_state(self.joint), dict(values))
+        fitted, age_shares = checks.fitted_catch(self.design, target, state["predictors"], rng)
+        typical = {name: np.asarray(draws.mean(axis=0)) for name, draws in {**values, **state}.items()}
+        return {
+            "fitted_catch": fitted,
+            "fish_ages": checks.fish_ages(self.design, age_shares),
+            "growth_curves": checks.growth_curves(self.design, self.joint, target.data, typical),
+        }
+
+    def observed_data(self) -> dict[str, tuple[dict[str, list], np.ndarray]]:
+        design = self.design
+        passes, classes = list(range(1, design.catch.shape[1] + 1)), design.classes.lower.tolist()
+        observed = {
+            "catch": ({"pass": passes, "length_class": classes}, design.catch[..., :-1]),
+            "unmeasured": ({"pass": passes}, design.catch[..., -1]),
+        }
+        if design.aged.any():
+            observed["known_ages"] = ({"length_class": classes, "age": list(range(design.options.groups))}, design.aged)
+        return observed
+
+    def disagreement(self, predictors: np.ndarray, rival: np.ndarray) -> str | None:
+        site = self.design.site_of
+        apart = np.bincount(site, np.abs(predictors - rival)[:, :2].mean(axis=1)) / np.bincount(site)
+        if apart.max() < _DIFFERENT_LENGTHS:
+            return None
+        sites = listing(np.array(self.design.sites)[apart >= _DIFFERENT_LENGTHS])
+        return (
+            f"it assigns ages differently at {sites}, with mean lengths at ages 0 and 1 up to {apart.max():.0%} apart. "
+            "Look at the length histograms; a few known ages in the column `age` would settle it"
+        )
+
+    def _derived_labels(self) -> dict[str, Quantity]:
+        design, options = self.design, self.design.options
+        surveyed = design.surveyed[:, self._first :]
+        begun, unfinished = surveyed.cumsum(axis=1) > 0, surveyed[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+        within, gap = begun & unfinished, np.where(surveyed, "", "not surveyed")
+        cells: dict[str, list] = {"site": design.sites, "year": design.years[self._first :]}
+        ages = list(range(options.groups))
+        older = np.array([""] * options.ages + ["this age and older"] * options.plus_group)
+        remark = np.char.strip(np.char.add(np.char.add(gap[..., None], "; "), older), "; ")
+        number = "fish/m2" if design.has_area else "fish per site"
+
+        def yearly(unit: str, reported: np.ndarray = within) -> Quantity:
+            return Quantity(cells, ("site", "year"), unit, reported, gap)
+
+        def by_age(unit: str, reported: np.ndarray = within) -> Quantity:
+            return Quantity(cells | {"age": ages}, ("site", "year", "age"), unit, reported[..., None], remark)
+
+        after_first = (within & (np.cumsum(within, axis=1) > 1))[..., None]
+        survival_dims = ("site", "year", "age_at_start")
+        return {
+            "mean_length": by_age("mm"),
+            "density": by_age(number),
+            "abundance": by_age("fish", surveyed),
+            "total_density": yearly(number),
+            "total_abundance": yearly("fish", surveyed),
+            "survival": Quantity(cells | {"age": ages[:-1]}, survival_dims, "", after_first, remark[..., 1:]),
+            "growth_rate": yearly(""),
+            "emergence_day": yearly("day of year"),
+            "capture_probability": yearly("per pass at 100 mm", surveyed),
+            "recruitment_sd": Quantity({}, (), "log scale"),
+            "survival_sd": Quantity({"age": ages[:-1]}, ("age_at_start",), "log scale", remark=older[1:]),
+        }
+
+    def _variable_labels(self) -> dict[str, Quantity]:
+        units = {
+            "typical_recruitment": "fish/m2" if self.design.has_area else "fish per site",
+            "typical_emergence": "days after emergence_day",
+            "typical_capture": "per pass at 100 mm",
+            "typical_capture_slope": "logit per m",
+            "l_inf": "mm",
+        }
+        labels = {name: Quantity({}, (), units.get(name, "")) for name in self.design.constants}
+        for rate in self.design.rates.values():
+            # These axes are longer or shorter than those of the derived quantities.
+            renamed = {"year": "model_year", "age": "age_at_start" if rate.spec.stratified else "model_age"}
+            for variable in rate.predictor.variables:
+                keys = {dim: (rate.grid.dims | rate.coords)[dim] for dim in variable.dims}
+                dims = tuple(renamed.get(dim, dim) for dim in variable.dims)
+                labels[variable.name] = Quantity(keys, dims, units.get(variable.name, ""), not variable.scale)
+        return labels

@@ -1,0 +1,94 @@
+"""Fitted catches with predictive checks, each fish's age, and daily growth curves."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from tfp_salmonid.backend import compiled, tf
+from tfp_salmonid.components import growth
+from tfp_salmonid.components.linear import Tensors
+from tfp_salmonid.inference.target import Target, as_tensors
+from tfp_salmonid.models.cohort.arrays import DAYS
+from tfp_salmonid.models.cohort.counts import catch_expectations
+from tfp_salmonid.models.cohort.joint import CohortJoint
+from tfp_salmonid.models.cohort.survey_design import Design
+
+_CURVE_EVERY_DAYS = 15
+
+
+def fitted_catch(
+    design: Design, target: Target, predictors: np.ndarray, rng: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row for each survey and length class, and the mean age shares [survey, class, age]."""
+    by_pass = design.catch[..., :-1]
+    catch, sums = by_pass.sum(axis=1), [0.0] * 5
+    for first in range(0, len(predictors), 16):
+        fish, caught, k = catch_expectations(target, predictors[first : first + 16])
+        caught, present = caught * design.measured_share[..., None], fish.sum(axis=2)
+        share = caught.sum(axis=2)
+        dispersion = k if design.options.counts == "negative_binomial" else None
+        parts = (
+            fish * share[:, :, None],
+            present[:, :, None] * caught,
+            fish / present[:, :, None],
+            *_tail_and_mass(catch, present * share, dispersion),
+        )
+        sums = [total + part.sum(axis=0) / len(predictors) for total, part in zip(sums, parts, strict=True)]
+    of_age, of_pass, age_shares, above, exactly = map(np.asarray, sums)
+    table = design.surveys[["site", "year"]].merge(pd.DataFrame({"length_mm": design.classes.lower}), how="cross")
+    columns = {"catch": catch.astype(int), "expected": of_age.sum(axis=1), "p_value": above + exactly}
+    # Counts are discrete, so only a p-value with its tie broken at random is uniform under a good fit.
+    columns["p_value_randomised"] = above + exactly * rng.random(catch.shape)
+    for number in range(by_pass.shape[1]):
+        columns[f"catch_pass_{number + 1}"] = by_pass[:, number].astype(int)
+        columns[f"expected_pass_{number + 1}"] = of_pass[:, number]
+    columns |= {f"expected_age_{age}": of_age[:, age] for age in range(design.options.groups)}
+    return table.assign(**{name: cells.ravel() for name, cells in columns.items()}), age_shares.transpose(0, 2, 1)
+
+
+def _tail_and_mass(catch: np.ndarray, mean: np.ndarray, k: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Pr(replicate > catch) and Pr(replicate = catch)."""
+    if k is None:
+        return special.pdtrc(catch, mean), np.exp(special.xlogy(catch, mean) - mean - special.gammaln(catch + 1))
+    share = mean / (k + mean)
+    log_mass = special.xlogy(catch, share) + k * np.log1p(-share) - special.betaln(catch + 1, k) - np.log(catch + k)
+    return special.betainc(catch + 1, k, share), np.exp(log_mass)
+
+
+def fish_ages(design: Design, age_shares: np.ndarray) -> pd.DataFrame:
+    """The probability of each age, for each measured row of the fish table, given its length class."""
+    measured = design.tables.fish["length_mm"].notna()
+    fish, known = design.tables.fish[measured], design.known_age[measured].to_numpy()[:, None]
+    shares = age_shares[fish["survey"], design.classes.of(fish["length_mm"])]
+    ages = np.arange(design.options.groups)
+    shares = np.where(np.isnan(known), shares, known == ages).round(4)
+    table = fish[["site", "date", "length_mm"]].rename_axis("row").reset_index()
+    return table.assign(**{f"age_{age}": shares[:, age] for age in ages})
+
+
+def growth_curves(design: Design, joint: CohortJoint, data: Tensors, typical: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Each cohort's mean length through its life, at the posterior means of the rates."""
+    ages, years = design.options.ages, len(design.years)
+
+    def lengths(values: Tensors, data: Tensors) -> tf.Tensor:
+        daily = joint.suitability(values, data)
+        lives = []
+        for age in range(ages):
+            rate = daily * tf.exp(values["log_growth"][..., age, None])
+            if age == 0:
+                rate *= growth.emerged(tf.constant(DAYS), values["emergence_day"][..., None])
+            lives.append(tf.pad(rate[:, age:], [[0, 0], [0, age], [0, 0]]))
+        start = tf.constant(design.options.emergence_length_mm, tf.float64)
+        return growth.grow_daily(joint.law(values, data, 0), start, tf.transpose(tf.concat(lives, -1), [2, 0, 1]))
+
+    curves = compiled(lengths)(as_tensors(dict(typical)), data).numpy().reshape(ages, len(DAYS), -1, years)
+    sampled = curves[:, :365:_CURVE_EVERY_DAYS].transpose(2, 3, 0, 1)
+    site, cohort, age, step = (axis.ravel() for axis in np.indices(sampled.shape))
+    day, year = step * _CURVE_EVERY_DAYS + 1, np.array(design.years)[cohort] + age
+    table = pd.DataFrame(
+        {"site": np.array(design.sites, object)[site], "cohort": year - age, "year": year, "day": day}
+    ).assign(length_mm=sampled.ravel())
+    alive = (age > 0) | (day >= typical["emergence_day"][site, cohort])
+    return table[alive & (year >= design.first_survey_year) & (year <= design.years[-1])].reset_index(drop=True)

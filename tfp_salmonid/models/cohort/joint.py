@@ -1,0 +1,227 @@
+"""The cohort model of Laplanche et al. (2019) as a joint distribution. docs/cohort.md gives the equations."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from tfp_salmonid.backend import tf, tfd
+from tfp_salmonid.components import growth
+from tfp_salmonid.components.lengths import Normals, class_shares, class_totals, normals
+from tfp_salmonid.components.linear import Tensors, linear_predictor, prior_node, rate_priors, state_slope
+from tfp_salmonid.components.removal import RemovalCatch
+from tfp_salmonid.formulas.priors import Prior
+from tfp_salmonid.formulas.rate import Predictor
+from tfp_salmonid.inference.problem import Variable
+from tfp_salmonid.models.cohort.options import Options
+
+# Cohorts older than the grid are absent. The share of outliers keeps this floor even when they are off.
+_LOG_ABSENT, _LEAST_OUTLIERS = -25.0, 1e-9
+
+
+class Population(NamedTuple):
+    """At each year's survey, [..., sites, years, ages]."""
+
+    log_length: tf.Tensor
+    log_density: tf.Tensor
+    log_growth: tf.Tensor
+    log_survival: tf.Tensor
+
+
+class Survey(NamedTuple):
+    """All that one survey's likelihood depends on. The first three are by age; the rest have a last axis of 1."""
+
+    log_length: tf.Tensor
+    log_density: tf.Tensor
+    log_cv: tf.Tensor
+    capture: tf.Tensor
+    capture_slope: tf.Tensor
+    skew: tf.Tensor
+    log_outliers: tf.Tensor
+    log_dispersion: tf.Tensor
+
+
+@dataclass(frozen=True)
+class CohortJoint:
+    options: Options
+    constants: tuple[tuple[Variable, Prior], ...]
+    rates: tuple[Predictor, ...]
+    observed: tuple[str, ...]
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return (*(variable for variable, _ in self.constants), *(v for rate in self.rates for v in rate.variables))
+
+    def distribution(self, data: Tensors) -> Any:
+        dtype = data["edges"].dtype
+
+        def cohort() -> Generator[Any, tf.Tensor, None]:
+            values = {}
+            for variable, prior in self.constants:
+                values[variable.name] = yield prior_node(variable, prior, dtype)
+            for rate in self.rates:
+                values |= yield from rate_priors(rate, dtype)
+            for name, by_survey in self.observations(self.predictors(values, data), data).items():
+                yield tfd.Independent(by_survey, 1, name=name)
+
+        return tfd.JointDistributionCoroutine(cohort)
+
+    # The population
+
+    def rate(self, name: str, values: Tensors, data: Tensors, state: str | None = None) -> tf.Tensor:
+        """A rate on its link scale, or its slope in `state`, as [..., sites, years, 1 or ages]."""
+        rate = next(rate for rate in self.rates if rate.name == name)
+        cells = state_slope(rate, state, values, data) if state else linear_predictor(rate, values, data)
+        cells = cells[..., None] if rate.rank == 2 else cells
+        if 1 < cells.shape[-1] < self.options.groups:
+            cells = tf.concat([cells, cells[..., -1:]], -1)
+        return cells + tf.zeros_like(data["survey_day"])[..., None]
+
+    def law(self, values: Tensors, data: Tensors, axes: int) -> growth.GrowthLaw:
+        """The growth law, ready to broadcast over `axes` trailing axes."""
+        expand = (..., *[None] * axes)
+        if self.options.growth_law == "power":
+            return growth.PowerLaw(values["growth_exponent"][expand], data["weight_a"], data["weight_b"])
+        bounded = growth.Gompertz if self.options.growth_law == "gompertz" else growth.VonBertalanffy
+        return bounded(values["l_inf"][expand])
+
+    def emergence_day(self, values: Tensors, data: Tensors) -> tf.Tensor:
+        width = self.options.emergence_width
+        return self.options.emergence_day + width * tf.tanh(self.rate("emergence", values, data)[..., 0] / width)
+
+    def suitability(self, values: Tensors, data: Tensors) -> tf.Tensor:
+        """X(T) by [..., sites, years, 366]."""
+        options = self.options
+        limits = options.temperature_min, options.temperature_opt, options.temperature_max
+        if "temperature_opt" in values:
+            best = values["temperature_opt"]
+            estimated = best - values["degrees_below_opt"], best, best + values["degrees_above_opt"]
+            limits = tuple(limit[..., None, None, None] for limit in estimated)
+        return growth.suitability(data["celsius"], *limits)
+
+    def thermal_time(self, values: Tensors, data: Tensors) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """Sums of X(T): from emergence to the survey, from New Year to the survey, and after the survey."""
+        emergence = self.emergence_day(values, data)
+        if not self.options.estimate_temperatures:
+            position = emergence - (self.options.emergence_day - self.options.emergence_width)
+            flat = tf.reshape(position, [*position.shape[:-2], -1])
+            as_fry = tf.reshape(growth.interpolate(data["thermal_as_fry"], flat), position.shape)
+            return as_fry, data["thermal_before"], data["thermal_after"]
+        daily, day = self.suitability(values, data), tf.range(1, 367, dtype=emergence.dtype)
+        before = daily * tf.cast(day <= data["survey_day"][..., None], day.dtype)
+        as_fry = before * growth.emerged(day, emergence[..., None])
+        return tf.reduce_sum(as_fry, -1), tf.reduce_sum(before, -1), tf.reduce_sum(daily - before, -1)
+
+    def population(self, values: Tensors, data: Tensors) -> Population:
+        """Each year every cohort survives, ages and grows; recruits come in, and the oldest join the plus group."""
+        law, ages = self.law(values, data, 2), self.options.ages
+        fry = law.size(tf.constant(self.options.emergence_length_mm, data["edges"].dtype))
+        as_fry, before, after = (time[..., None] for time in self.thermal_time(values, data))
+        yearly = {name: self.rate(name, values, data) for name in ("growth", "recruitment", "survival")}
+        zeros = tf.zeros([*as_fry.shape[:-1], self.options.groups], as_fry.dtype)
+        yearly["before"] = tf.concat([as_fry, before + zeros[..., 1:]], -1)
+        yearly["after"] = after + zeros[..., :1]
+        for rate in self.rates:
+            for state in filter(None, dict.fromkeys(rate.effect_states)):
+                # Until every age is present, the model's density and lengths mean nothing.
+                whole = data["complete_year" if rate.name == "growth" else "complete_last_year"][:, None]
+                yearly[f"{rate.name}:{state}"] = self.rate(rate.name, values, data, state) * whole
+
+        def crowding(log_density: tf.Tensor) -> tf.Tensor:
+            total = tf.reduce_logsumexp(log_density, -1, keepdims=True)
+            return (total - data["density_centre"]) / data["density_sd"]
+
+        def one_year(last: tuple[tf.Tensor, ...], now: Tensors) -> tuple[tf.Tensor, ...]:
+            size, size_at_survey, log_density = last[:3]
+            log_survival, log_growth = now["survival"], now["growth"]
+            if "survival:density" in now:
+                log_survival += now["survival:density"] * crowding(log_density)
+            if "survival:mean_length" in now:
+                length = tf.exp(law.log_length(size_at_survey))
+                log_survival += now["survival:mean_length"] * (length - data["length_centre"]) / data["length_sd"]
+            survivors = log_density + log_survival
+            densities = [now["recruitment"], survivors[..., : ages - 1]]
+            sizes = [fry + tf.zeros_like(size[..., :1]), size[..., : ages - 1]]
+            if self.options.plus_group:
+                joining, staying = survivors[..., -2:-1], survivors[..., -1:]
+                densities.append(joining + tf.math.softplus(staying - joining))
+                sizes.append(size[..., -2:-1] + tf.sigmoid(staying - joining) * (size[..., -1:] - size[..., -2:-1]))
+            log_density = tf.concat(densities, -1)
+            if "growth:density" in now:
+                log_growth += now["growth:density"] * crowding(log_density)
+            gain = law.gain * tf.exp(log_growth)
+            size_at_survey = tf.concat(sizes, -1) + gain * now["before"]
+            rates = log_growth + tf.zeros_like(size), log_survival + tf.zeros_like(size)
+            return size_at_survey + gain * now["after"], size_at_survey, log_density, *rates
+
+        empty = zeros[..., 0, :]
+        first = (empty + fry, empty + fry, empty + _LOG_ABSENT, empty, empty)
+        years_first = {name: tf.experimental.numpy.moveaxis(cells, -2, 0) for name, cells in yearly.items()}
+        _, size, *rest = (tf.experimental.numpy.moveaxis(x, 0, -2) for x in tf.scan(one_year, years_first, first))
+        return Population(self.law(values, data, 3).log_length(size), *rest)
+
+    # The surveys
+
+    def predictors(self, values: Tensors, data: Tensors) -> tf.Tensor:
+        return self.at_surveys(self.population(values, data), values, data)
+
+    def at_surveys(self, population: Population, values: Tensors, data: Tensors) -> tf.Tensor:
+        zeros = tf.zeros_like(population.log_length)
+
+        def constant(name: str, link: Callable[[tf.Tensor], tf.Tensor] = tf.math.log) -> tf.Tensor:
+            return zeros[..., :1] + (link(values[name])[..., None, None, None] if name in values else 0)
+
+        everywhere = Survey(
+            population.log_length,
+            population.log_density,
+            zeros + self.rate("spread", values, data),
+            self.rate("capture", values, data),
+            self.rate("capture_slope", values, data),
+            constant("skew", tf.identity),
+            constant("outlier_share"),
+            constant("dispersion"),
+        )
+        cells = tf.concat(list(everywhere), -1)
+        return tf.gather(tf.reshape(cells, [*cells.shape[:-3], -1, cells.shape[-1]]), data["cell"], axis=-2)
+
+    def survey(self, predictors: tf.Tensor) -> Survey:
+        return Survey(*tf.split(predictors, [self.options.groups] * 3 + [1] * 5, -1))
+
+    def capture_logit(self, survey: Survey, data: Tensors) -> tf.Tensor:
+        return survey.capture + survey.capture_slope * (data["centres"] - 100) / 1000
+
+    def fish_by_age(self, survey: Survey, data: Tensors) -> tf.Tensor:
+        """Expected fish in the area fished, [..., surveys, ages, classes]."""
+        number, lengths, odd = self._mixture(survey, data)
+        shares = class_shares(lengths)
+        return number[..., None] * ((1 - odd[..., None]) * shares + odd[..., None] / shares.shape[-1])
+
+    def _mixture(self, survey: Survey, data: Tensors) -> tuple[tf.Tensor, Normals, tf.Tensor]:
+        odd = tf.exp(survey.log_outliers) if self.options.outliers else tf.zeros_like(survey.log_outliers)
+        number = data["area_fished"][:, None] * tf.exp(survey.log_density)
+        lengths = normals(survey.log_length, survey.log_cv, data["edges"], survey.skew if self.options.skew else None)
+        return number, lengths, odd + _LEAST_OUTLIERS
+
+    def observations(self, predictors: tf.Tensor, data: Tensors) -> dict[str, Any]:
+        survey, nodes = self.survey(predictors), {}
+        if "known_ages" in self.observed:
+            by_age = tf.linalg.matrix_transpose(self.fish_by_age(survey, data))
+            expected = tf.reduce_sum(by_age, -1)
+            # Crews choose by size which fish to age, so ages are conditional on the length class.
+            nodes["known_ages"] = AgesGivenLength(tf.reduce_sum(data["known_ages"], -1), by_age / expected[..., None])
+        else:
+            number, lengths, odd = self._mixture(survey, data)
+            expected = class_totals((1 - odd) * number, lengths)
+            expected += odd * tf.reduce_sum(number, -1, keepdims=True) / expected.shape[-1]
+        dispersion = tf.exp(survey.log_dispersion) if self.options.counts == "negative_binomial" else None
+        catch = RemovalCatch(expected, self.capture_logit(survey, data), data["fished"], data.get("measured"), dispersion)
+        return {"catch": catch, **nodes}
+
+
+class AgesGivenLength(tfd.Independent):
+    """A multinomial over ages in each length class."""
+
+    def __init__(self, aged: tf.Tensor, shares: tf.Tensor) -> None:
+        super().__init__(tfd.Multinomial(aged, probs=shares), 1)
+
+    def _unnormalized_log_prob(self, value: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_sum(value * tf.math.log(self.distribution.probs), [-2, -1])

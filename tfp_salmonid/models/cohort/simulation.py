@@ -1,0 +1,118 @@
+"""A whole study drawn from the joint distribution, written as a crew would record it."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tfp_salmonid.backend import tf
+from tfp_salmonid.config import Config, ConfigError, validate
+from tfp_salmonid.data.tables import Tables
+from tfp_salmonid.inference.target import Target, as_tensors
+from tfp_salmonid.models import synthetic
+from tfp_salmonid.models.cohort import arrays
+from tfp_salmonid.models.cohort.assembly import CohortModel
+from tfp_salmonid.models.cohort.lengths import LengthClasses
+from tfp_salmonid.models.cohort.options import Options
+from tfp_salmonid.models.cohort.survey_design import Design
+from tfp_salmonid.results.estimates import truth_table, with_effects
+
+MAX_FISH = 5_000_000
+# The paper's estimates where it gives them (section 3.2), and ordinary values elsewhere.
+_TRUTH: dict[str, float | list[float]] = {
+    "growth_exponent": 0.525,
+    "l_inf": 450.0,
+    "outlier_share": 0.0005,
+    "typical_growth": 2.0,
+    "growth_sd_site": 0.2,
+    "growth_sd_site_year": 0.12,
+    "typical_recruitment": 0.077,
+    "recruitment_sd_site": 0.7,
+    "recruitment_sd_site_year": 1.2,
+    "typical_survival": [0.69, 0.46, 0.21, 0.15],
+    "survival_sd_site_year": [0.76, 0.65, 0.72, 0.5],
+    "typical_capture": 0.6,
+    "typical_capture_slope": 4.0,
+}
+_FISH_TYPES = dict.fromkeys(("length_mm", "weight_g", "age", "cohort"), float) | dict.fromkeys(
+    ("pass", "count", "survey"), int
+)
+
+
+def simulate_study(config: Config, variables: Collection[str], seed: int) -> dict[str, pd.DataFrame]:
+    plan, options, rng = config.simulate, validate(Options, config.options, "options"), np.random.default_rng(seed)
+    config = config.model_copy(update={"covariates": {}, "options": config.options | {"known_ages": "age"}})
+    surveys = synthetic.surveys(plan, min(max(245, options.emergence_day + 60), 345), rng)
+    sites, years = surveys["site"].unique(), range(plan.first_year - options.groups + 1, plan.first_year + plan.years)
+    names = set(variables) - {"site", "year", "age", "density", "mean_length"}
+    tables = Tables(
+        pd.DataFrame(columns=list(_FISH_TYPES)).astype(_FISH_TYPES),
+        surveys,
+        synthetic.temperatures(sites, years, rng),
+        synthetic.covariates(plan, names, sites, years, rng),
+    )
+    width = round(options.class_width_mm)
+
+    def classes_up_to(top: float) -> LengthClasses:
+        return LengthClasses(np.arange(max(options.emergence_length_mm // width - 1, 0), top // width + 4) * width, width, 1)
+
+    # A first pass, with no screened or density-dependent terms, draws the random effects and sizes the classes.
+    design = Design(config, tables, classes_up_to(options.emergence_length_mm))
+    joint = arrays.build_joint(design)
+    truth = synthetic.true_values(plan, joint.variables, design.rates.values(), design.priors, _TRUTH)
+    masks = {f"{name}_mask": np.ones(len(rate.columns)) for name, rate in design.rates.items() if rate.columns}
+    data = arrays.build_arrays(design) | arrays.state_scales(*np.ones((2, 1, options.groups)))
+    data = as_tensors(data | {name: 0 * mask for name, mask in masks.items()})
+    drawn = joint.distribution(data).sample(**as_tensors(truth), seed=_seed(rng))._asdict()
+    del drawn["catch"]
+    plain = joint.survey(joint.predictors(drawn, data))
+    length, density = np.exp(plain.log_length), np.exp(plain.log_density)
+    if not (length.max() < 1500 and (density.sum(axis=1) * design.area).sum() < MAX_FISH):
+        raise ConfigError(f"[simulate] would give fish over 1.5 m, or over {MAX_FISH:,} of them. Use smaller values.")
+
+    design = Design(config, tables, classes_up_to(1.3 * length.max()))
+    data = arrays.build_arrays(design) | arrays.state_scales(length, density) | masks
+    tensors = as_tensors(data)
+    catch = joint.distribution(tensors).sample(**drawn, seed=_seed(rng)).catch.numpy()[..., :-1]
+    if not 0 < catch.sum() < MAX_FISH:
+        raise ConfigError(f"[simulate] gives {catch.sum():,.0f} fish; the limits are 1 and {MAX_FISH:,}. Change area_m2.")
+    millimetres = LengthClasses(np.arange(design.classes.lower[0], design.classes.lower[-1] + width), 1, 1)
+    survey = joint.survey(joint.predictors(drawn, tensors))
+    by_millimetre = joint.fish_by_age(survey, tensors | {"edges": tf.constant(millimetres.edges)}).numpy()
+    fish = _individuals(catch.astype(int), by_millimetre, millimetres.lower, rng)
+
+    # With every age known, the recovered abundance is the true one.
+    recorded = replace(tables, fish=fish.reindex(columns=list(_FISH_TYPES)).assign(count=1))
+    model = CohortModel(Design(config, recorded, design.classes), joint, data, [])
+    values = {name: value.numpy()[None] for name, value in drawn.items()}
+    derived, _ = model.derive(Target(model.problem), values, rng)
+    draws, quantities = with_effects({**values, **derived}, model.quantities, design.rates, masks)
+
+    fish = surveys[["site", "date"]].iloc[fish.pop("survey")].reset_index(drop=True).join(fish)
+    fish["age"] = fish["age"].astype("Int64").where(rng.random(len(fish)) < plan.aged_share)
+    frames = {
+        "fish": fish if plan.aged_share else fish.drop(columns="age"),
+        "surveys": surveys[["site", "date", "passes", "area_m2"]],
+        "environment": tables.environment,
+        "covariates": tables.covariates if names else None,
+        "truth": truth_table(draws, quantities),
+    }
+    return {name: frame for name, frame in frames.items() if frame is not None}
+
+
+def _seed(rng: np.random.Generator) -> tuple[int, int]:
+    return int(rng.integers(2**31 - 1)), 0
+
+
+def _individuals(catch: np.ndarray, expected: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+    """Give each fish in `catch` [survey, pass, class] an age and a length, from `expected` [survey, age, mm]."""
+    surveys, ages, _ = expected.shape
+    within = expected.reshape(surveys, ages, catch.shape[-1], -1).transpose(0, 2, 1, 3)
+    width, cells = within.shape[-1], np.nonzero(catch)
+    weights = within[cells[0], cells[2]].reshape(len(cells[0]), -1)
+    counts = rng.multinomial(catch[cells], weights / weights.sum(axis=1, keepdims=True))
+    cell, kind = (np.repeat(index, counts[counts > 0]) for index in np.nonzero(counts))
+    survey, number, size = (index[cell] for index in cells)
+    length = lengths[size * width + kind % width].clip(1).astype(int)
+    return pd.DataFrame({"survey": survey, "pass": number + 1, "length_mm": length, "age": kind // width})

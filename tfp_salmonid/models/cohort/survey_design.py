@@ -1,0 +1,198 @@
+"""Checked tables to the cohort model's arrays. No TensorFlow, so that `check` can run all of it."""
+
+import numpy as np
+import pandas as pd
+
+from tfp_salmonid.config import Config, ConfigError, validate
+from tfp_salmonid.data.tables import Tables
+from tfp_salmonid.environment.covariates import covariate_grid
+from tfp_salmonid.environment.temperature import daily_temperature
+from tfp_salmonid.errors import InputError, counted, listing
+from tfp_salmonid.formulas.columns import Grid
+from tfp_salmonid.formulas.priors import POSITIVE, REAL, UNIT, Prior, Priors
+from tfp_salmonid.formulas.rate import Rate
+from tfp_salmonid.models.cohort.lengths import LengthClasses, length_classes, length_weight
+from tfp_salmonid.models.cohort.options import FLAT_PRIORS, RATES, RECRUITS_PER_SITE, Options
+
+MAX_SITES, MAX_YEARS = 500, 100
+
+
+class Design:
+    """Rates live on a grid of sites by years. It starts early enough for every age to be there at the first survey."""
+
+    def __init__(self, config: Config, tables: Tables, classes: LengthClasses | None = None) -> None:
+        self.options = options = validate(Options, config.options, "options")
+        self.tables, self.notes = tables, list(tables.notes)
+        if tables.environment is None:
+            raise ConfigError("'data.environment' is missing. The cohort model needs a table of date and temperature_c.")
+        self.surveys = surveys = tables.surveys
+        self._refuse_unusable_surveys()
+        self.sites = sorted(surveys["site"].unique())
+        self.first_survey_year = int(surveys["year"].min())
+        self.years = list(range(self.first_survey_year - options.groups + 1, int(surveys["year"].max()) + 1))
+        self.site_of = pd.Index(self.sites).get_indexer(surveys["site"])
+        self.year_of = surveys["year"].to_numpy() - self.years[0]
+        self.surveyed = np.zeros((len(self.sites), len(self.years)), bool)
+        self.surveyed[self.site_of, self.year_of] = True
+        self.has_area = bool(surveys["area_m2"].notna().all())
+        self.area = surveys["area_m2"].fillna(1.0).to_numpy()
+        self.survey_day = self._survey_days()
+        self.classes = classes or length_classes(tables.fish, options, tables.name("fish"), self.notes)
+        self.weight_a, self.weight_b = length_weight(tables.fish, options, self.notes)
+        self.known_age = self._known_ages()
+        self.catch, self.aged = self._tally()
+        self.measured_share = 1 - self.catch[..., -1] / np.maximum(self.catch.sum(axis=-1), 1)
+        self.temperature = daily_temperature(tables.environment, self.sites, self.years, tables.name("environment"))
+        self._note_temperature()
+        overrides = dict(FLAT_PRIORS) if options.flat_priors else {}
+        if not self.has_area:
+            overrides["typical_recruitment"] = "uniform(0, 100000)" if options.flat_priors else RECRUITS_PER_SITE
+        self.priors = Priors(config.priors, overrides)
+        self.constants = self._constant_priors()
+        self.rates = self._rates(config)
+        self.priors.refuse_unknown()
+        if surveys["passes"].max() == 1:
+            self.notes.append(
+                "Every survey has one pass, so the data cannot give capture probability: densities and "
+                "abundances rest on the priors typical_capture and typical_capture_slope."
+            )
+
+    def summary(self) -> list[str]:
+        options, lower = self.options, self.classes.lower
+        plus = f", and a plus group of {options.ages} and older" if options.plus_group else ""
+        return [
+            f"Ages: 0 to {options.ages - 1}{plus}; known for {self.aged.sum():,.0f} fish",
+            f"Length classes: {len(lower)} of {self.classes.width:g} mm, from under {lower[1]:g} to over {lower[-1]:g}",
+            f"Temperature: mean {np.nanmean(self.temperature.celsius):.1f} C over {self.years[0]}-{self.years[-1]}",
+        ]
+
+    def _refuse_unusable_surveys(self) -> None:
+        surveys, name = self.surveys, self.tables.name("surveys")
+        if surveys["site"].nunique() > MAX_SITES:
+            raise InputError(f"{name}, column 'site': over the limit of {MAX_SITES} sites. Fit regions apart.")
+        if np.ptp(surveys["year"].to_numpy()) >= MAX_YEARS:
+            odd = surveys.loc[(surveys["year"] - surveys["year"].median()).abs().idxmax()]
+            raise InputError(
+                f"{name}, row {odd['row']}, column 'date': {odd['date']:%Y-%m-%d} stretches the study past the "
+                f"limit of {MAX_YEARS} years. Correct the date."
+            )
+        repeated = surveys[surveys.duplicated(["site", "year"])]
+        if len(repeated):
+            second = repeated.iloc[0]
+            same = surveys[(surveys["site"] == second["site"]) & (surveys["year"] == second["year"])]
+            raise InputError(
+                f"{name}, row {second['row']}, column 'date': site '{second['site']}' has {len(same)} surveys in "
+                f"{second['year']} ({listing(same['date'].dt.date)}), and the cohort model takes one a year. Keep "
+                "one season, as in where = { season = 3 }, or give days of one survey the same `occasion`."
+            )
+        early = surveys[surveys["date"].dt.dayofyear <= self.options.emergence_day]
+        if len(early):
+            raise InputError(
+                f"{name}, row {early['row'].iloc[0]}, column 'date': {early['date'].iloc[0]:%Y-%m-%d} is not after "
+                f"fry emerge (day {self.options.emergence_day}). Use surveys that can catch young of the year, or "
+                "lower options.emergence_day."
+            )
+
+    def _survey_days(self) -> np.ndarray:
+        """Day of the year, with the site's usual day in years without a survey."""
+        day = self.surveys["date"].dt.dayofyear.to_numpy()
+        usual = pd.Series(day).groupby(self.site_of).median().round().to_numpy(int)
+        days = np.repeat(usual[:, None], len(self.years), axis=1)
+        days[self.site_of, self.year_of] = day
+        return days
+
+    def _known_ages(self) -> pd.Series:
+        fish, source, name = self.tables.fish, self.options.known_ages, self.tables.name("fish")
+        age = fish["age"] * np.nan if source == "none" else fish["age"]
+        if source == "cohort":
+            age = self.surveys["year"].to_numpy()[fish["survey"]] - fish["cohort"]
+            if age.isna().all():
+                raise ConfigError(f"options.known_ages is 'cohort', but {name} has no years in a column 'cohort'.")
+            if (wrong := (age < 0) | (age > 40) | (age % 1 > 0)).any():
+                raise InputError(
+                    f"{name}, row {wrong.idxmax()}, column 'cohort': {fish['cohort'][wrong.idxmax()]:g} is not a "
+                    "year in which this fish could have hatched. Correct it, or leave it empty."
+                )
+        elif source == "age" and fish["cohort"].notna().any() and age.isna().all():
+            self.notes.append("The column 'cohort' is not used. To take ages from it, set known_ages = \"cohort\".")
+        if not self.options.plus_group and (old := age >= self.options.ages).any():
+            raise InputError(
+                f"{name}, row {old.idxmax()}, column '{source}': age {age[old.idxmax()]:g} is beyond the model's "
+                f"{self.options.ages} ages. Raise options.ages, or set plus_group = true."
+            )
+        if unusable := int((age.notna() & fish["length_mm"].isna()).sum()):
+            self.notes.append(f"{name}: the age in {counted(unusable, 'row')} without a length was not used.")
+        return age.where(fish["length_mm"].notna()).clip(upper=self.options.groups - 1)
+
+    def _tally(self) -> tuple[np.ndarray, np.ndarray]:
+        """Catch by [survey, pass, class], the last class being unmeasured; known ages by [survey, class, age]."""
+        fish, classes = self.tables.fish, len(self.classes.centres)
+        survey, size, count = fish["survey"].to_numpy(), self.classes.of(fish["length_mm"]), fish["count"].to_numpy()
+        catch = np.zeros((len(self.surveys), int(self.surveys["passes"].max()), classes + 1))
+        np.add.at(catch, (survey, fish["pass"].to_numpy() - 1, size), count)
+        aged = np.zeros((len(self.surveys), classes, self.options.groups))
+        known = self.known_age.notna().to_numpy()
+        np.add.at(aged, (survey[known], size[known], self.known_age[known].to_numpy(int)), count[known])
+        return catch, aged
+
+    def _note_temperature(self) -> None:
+        options, name = self.options, self.tables.name("environment")
+        celsius, filled = self.temperature.celsius, self.temperature.filled
+        share = filled.sum(axis=(1, 2)) / np.isfinite(celsius).sum(axis=(1, 2))
+        if share.any():
+            worst = [f"{self.sites[s]} {max(share[s], 0.001):.1%}" for s in np.argsort(-share) if share[s]]
+            self.notes.append(
+                f"{name}: days of {self.years[0]}-{self.years[-1]} without a temperature were filled from each "
+                f"site's seasonal cycle: {listing(worst)}."
+            )
+        growing = ((celsius > options.temperature_min) & (celsius < options.temperature_max)).mean(axis=(1, 2))
+        if growing.min() < 0.1:
+            raise InputError(
+                f"{name}, column 'temperature_c': at site '{self.sites[growing.argmin()]}' the water is almost never "
+                f"between {options.temperature_min:g} and {options.temperature_max:g} C, so fish could not grow. "
+                "Give degrees Celsius, or change options.temperature_min and temperature_max."
+            )
+
+    def _constant_priors(self) -> dict[str, Prior]:
+        """Priors of the single numbers that take no formula."""
+        options = self.options
+        wanted = {"growth_exponent": ("beta(3, 5)", POSITIVE)}
+        if options.growth_law != "power":
+            wanted = {"l_inf": ("lognormal(400, 0.4)", POSITIVE)}
+        if options.estimate_temperatures:
+            best = options.temperature_opt
+            wanted["temperature_opt"] = (f"normal({best}, 2)", REAL)
+            wanted["degrees_below_opt"] = (f"lognormal({best - options.temperature_min}, 0.25)", POSITIVE)
+            wanted["degrees_above_opt"] = (f"lognormal({options.temperature_max - best}, 0.25)", POSITIVE)
+        if options.skew:
+            wanted["skew"] = ("normal(0, 0.7)", REAL)
+        if options.outliers:
+            wanted["outlier_share"] = ("beta(2, 500)", UNIT)
+        if options.counts == "negative_binomial":
+            wanted["dispersion"] = ("lognormal(20, 1.2)", POSITIVE)
+        return {name: self.priors.get(name, default, domain) for name, (default, domain) in wanted.items()}
+
+    def _rates(self, config: Config) -> dict[str, Rate]:
+        tables, options = self.tables, self.options
+        frame = covariate_grid(tables, config.covariates, self.sites, self.years, self.notes)
+        for name in ("age", "density", "mean_length"):
+            if name in frame:
+                raise InputError(
+                    f"{tables.name('covariates')}, column '{name}': in formulas that name is the model's own. "
+                    "Rename the column."
+                )
+        dims: dict[str, list] = {"site": self.sites, "year": self.years}
+        plain = Grid(dims, frame, self.surveyed.ravel(), tables.name("covariates"), tables.covariate_columns)
+        by_age = plain.cross("age", range(options.ages))
+        grids = {"growth": by_age, "spread": by_age, "survival": plain.cross("age", range(options.groups - 1))}
+        return {
+            spec.name: Rate(
+                spec,
+                config.formulas.get(spec.name, spec.formula),
+                config.screen.get(spec.name, []),
+                grids.get(spec.name, plain),
+                self.priors,
+                self.notes,
+            )
+            for spec in RATES
+        }

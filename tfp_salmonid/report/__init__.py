@@ -1,0 +1,1 @@
+"""Plots and the report page, made from a saved run alone."""

@@ -1,0 +1,1 @@
+"""Posterior data, estimates and the run folder."""

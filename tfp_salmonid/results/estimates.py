@@ -1,0 +1,63 @@
+"""Draws to the tidy table of estimates."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from tfp_salmonid.formulas.rate import Rate
+from tfp_salmonid.models.base import Quantity, Values
+
+_KEYS = {"term": "str", "site": "str", "year": "Int64", "age": "Int64"}
+
+
+def with_effects(
+    draws: Values, quantities: Mapping[str, Quantity], rates: Mapping[str, Rate], masks: Mapping[str, np.ndarray]
+) -> tuple[dict[str, np.ndarray], dict[str, Quantity]]:
+    """Gather the rates' coefficients into one quantity, `effect`, without those that are switched off."""
+    draws, terms, parts = dict(draws), [], []
+    for name, rate in rates.items():
+        if rate.predictor.effect:
+            on = masks[f"{name}_mask"] > 0
+            terms += [label for label, kept in zip(rate.coords[f"{name}_term"], on, strict=True) if kept]
+            parts.append(draws.pop(rate.predictor.effect.name)[:, on])
+    labels = {name: quantity for name, quantity in quantities.items() if name in draws}
+    if not terms:
+        return draws, labels
+    effect = Quantity({"term": terms}, ("term",), "link scale per sd")
+    return {"effect": np.concatenate(parts, axis=1)} | draws, {"effect": effect} | labels
+
+
+def estimates_table(
+    draws: Values, quantities: Mapping[str, Quantity], mixing: Mapping[str, tuple[np.ndarray, np.ndarray]]
+) -> pd.DataFrame:
+    """`draws` are [chain, draw, ...]. `mixing` holds R-hat and ESS, and is empty after ADVI."""
+
+    def summary(name: str) -> dict[str, np.ndarray | float]:
+        flat = draws[name].reshape(-1, *draws[name].shape[2:])
+        lower, upper = np.quantile(flat, [0.025, 0.975], axis=0)
+        r_hat, ess = mixing.get(name, (np.nan, np.nan))
+        spread = {"mean": flat.mean(axis=0, dtype=float), "sd": flat.std(axis=0, ddof=1, dtype=float)}
+        return spread | {"lower": lower, "upper": upper, "ess": ess, "r_hat": r_hat}
+
+    return _tidy(quantities, summary)
+
+
+def truth_table(draws: Values, quantities: Mapping[str, Quantity]) -> pd.DataFrame:
+    return _tidy(quantities, lambda name: {"value": draws[name][0]})
+
+
+def _tidy(quantities: Mapping[str, Quantity], columns: Callable[[str], Mapping[str, np.ndarray | float]]) -> pd.DataFrame:
+    tables = []
+    for name, quantity in quantities.items():
+        if not np.any(quantity.reported):
+            continue
+        shape = tuple(len(labels) for labels in quantity.keys.values())
+        keys = np.meshgrid(*(np.array(labels, object) for labels in quantity.keys.values()), indexing="ij")
+        cells = {"quantity": name, **dict(zip(quantity.keys, keys, strict=True)), **columns(name)}
+        cells |= {"unit": quantity.unit, "remark": quantity.remark}
+        kept = np.broadcast_to(quantity.reported, shape).ravel()
+        tables.append(pd.DataFrame({key: np.broadcast_to(cell, shape).ravel()[kept] for key, cell in cells.items()}))
+    table = pd.concat(tables, ignore_index=True)
+    table = table.reindex(columns=["quantity", *_KEYS, *(name for name in table if name not in ("quantity", *_KEYS))])
+    return table.astype({key: kind if kind != "str" else object for key, kind in _KEYS.items()})

@@ -1,0 +1,1 @@
+"""Ranking of candidate covariate sets."""

@@ -4,12 +4,14 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from tfp_salmonid.config import Config, ConfigError, Source
 from tfp_salmonid.data.catches import FISH_COLUMNS, SURVEY_COLUMNS, read_catches
 from tfp_salmonid.data.records import COVARIATE_COLUMNS, ENVIRONMENT_COLUMNS, read_covariates, read_environment
 from tfp_salmonid.data.table import Table, open_table
+from tfp_salmonid.errors import counted
 
 _COLUMNS = {
     "fish": FISH_COLUMNS,
@@ -33,6 +35,32 @@ class Tables:
 
     def name(self, kind: str) -> str:
         return self.names.get(kind, f"the {kind} table")
+
+    def summary(self) -> list[str]:
+        fish, surveys = self.fish, self.surveys
+        measured = fish[fish["length_mm"].notna() & (fish["count"] > 0)]
+        length, by_pass = measured["length_mm"], fish.groupby("pass")["count"].sum()
+        return [
+            f"Fish: {fish['count'].sum():,} caught, {measured['count'].sum():,} measured",
+            f"Surveys: {len(surveys):,} at {counted(surveys['site'].nunique(), 'site')}",
+            f"Catch by pass: {'; '.join(f'pass {number}: {count:,}' for number, count in by_pass.items())}",
+            f"Mean length: {np.average(length, weights=measured['count']):.1f} mm ({length.min():g} to {length.max():g})",
+            f"Dates: {fish['date'].min():%Y-%m-%d} to {fish['date'].max():%Y-%m-%d}",
+        ]
+
+    def by_site(self) -> pd.DataFrame:
+        fish, surveys = self.fish, self.surveys.groupby("site")
+        measured = fish["count"].where(fish["length_mm"].notna(), 0)
+        length = (measured * fish["length_mm"]).groupby(fish["site"]).sum() / measured.groupby(fish["site"]).sum()
+        table = pd.DataFrame(
+            {
+                "surveys": surveys.size(),
+                "years": surveys["year"].agg(lambda years: f"{years.min()}-{years.max()}"),
+                "passes": surveys["passes"].agg(lambda passes: ", ".join(map(str, sorted(set(passes))))),
+            }
+        )
+        table["fish"] = fish.groupby("site")["count"].sum().reindex(table.index, fill_value=0)
+        return table.assign(mean_length_mm=length.round(1)).reset_index()
 
 
 def load_tables(

@@ -113,6 +113,32 @@ def run(
     return state
 
 
+def race(target: Target, states: list[State], seed: int, margin: float, watch: Callable[[State], None]) -> list[State]:
+    """Step several starts until each levels off, or is too far behind to come within `margin`. Best first."""
+    gains = [np.inf] * len(states)
+    while True:
+        lead = max(state.elbo for state in states)
+        running = [
+            position
+            for position, state in enumerate(states)
+            if state.averaged < 3 and state.steps < MAX_STEPS // 2 and not state.elbo + 2 * gains[position] < lead - 3 * margin
+        ]
+        if len(running) < 2 and all(states[position].elbo == lead for position in running):
+            return sorted(states, key=lambda state: -state.elbo)
+        for position in running:
+            before, states[position] = states[position].elbo, step(target, states[position], seed)
+            gains[position] = abs(states[position].elbo - before) if np.isfinite(before) else np.inf
+            watch(states[position])
+
+
+def refine(target: Target, near: Gaussian, seed: int, steps: int) -> State:
+    """A fixed number of steps from a fit of a similar model: the first is whole, and the rest are averaged."""
+    state = State(near, _HELD_STEPS)
+    for done in range(steps):
+        state = step(target, state._replace(averaged=done), seed)
+    return state
+
+
 def climb(target: Target, around: Gaussian, noise: np.ndarray, stiffness: np.ndarray | float = 0.0) -> np.ndarray:
     """The whitened shift of the mean that maximises the mean log density of fixed draws.
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.config import Config
+from tfp_salmonid.config import Config, Section
 from tfp_salmonid.data.tables import Tables
 from tfp_salmonid.formulas.priors import Priors
 from tfp_salmonid.formulas.rate import Rate, RateSpec
@@ -42,6 +42,9 @@ class Design(Protocol):
     priors: Priors
     notes: list[str]
 
+    @property
+    def options(self) -> Section: ...
+
     def summary(self) -> list[str]: ...
 
 
@@ -60,8 +63,8 @@ class Model(Protocol):
     def checks(self, target: "Target", values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
         """Tables of fitted values and predictive checks."""
 
-    def observed_data(self) -> dict[str, tuple[dict[str, list], np.ndarray]]:
-        """Each observed array, with labels for its axes after the first."""
+    def unit_data(self) -> dict[str, dict[str, tuple[dict[str, list], np.ndarray]]]:
+        """Arrays by unit for ArviZ's `observed_data` and `constant_data`, with labels for their other axes."""
 
     def disagreement(self, predictors: np.ndarray, rival: np.ndarray) -> str | None:
         """How two optima differ, in the user's terms; None if they tell one story."""

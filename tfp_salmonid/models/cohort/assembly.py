@@ -89,7 +89,7 @@ class CohortModel:
             "growth_curves": checks.growth_curves(self.design, self.joint, target.data, typical),
         }
 
-    def observed_data(self) -> dict[str, tuple[dict[str, list], np.ndarray]]:
+    def unit_data(self) -> dict[str, dict[str, tuple[dict[str, list], np.ndarray]]]:
         design = self.design
         passes, classes = list(range(1, design.catch.shape[1] + 1)), design.classes.lower.tolist()
         observed = {
@@ -98,7 +98,12 @@ class CohortModel:
         }
         if design.aged.any():
             observed["known_ages"] = ({"length_class": classes, "age": list(range(design.options.groups))}, design.aged)
-        return observed
+        constant: dict[str, tuple[dict[str, list], np.ndarray]] = {
+            "survey_day": ({}, design.survey_day[design.site_of, design.year_of]),
+            "passes": ({}, design.surveys["passes"].to_numpy()),
+            "area_m2": ({}, design.surveys["area_m2"].to_numpy()),
+        }
+        return {"observed_data": observed, "constant_data": constant}
 
     def disagreement(self, predictors: np.ndarray, rival: np.ndarray) -> str | None:
         site = self.design.site_of

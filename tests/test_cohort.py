@@ -1,0 +1,186 @@
+"""The cohort model against the paper's equations, written again as plain loops over the raw tables."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from test_components import removal_by_summing
+
+from tfp_salmonid import Study
+from tfp_salmonid.backend import tf
+from tfp_salmonid.inference.target import Target, as_tensors
+from tfp_salmonid.models import cohort
+from tfp_salmonid.models.cohort import checks, counts
+
+AGES, B_W, A_W = 3, 3.01, 1.09e-5
+
+
+def build(frames, formulas=None, **options):
+    config = {"model": "cohort", "options": {"ages": AGES, **options}, "formulas": formulas or {}}
+    model = cohort.model(Study(config, **frames)._design)
+    rng = np.random.default_rng(1)
+    values = dict(model.starts[0])
+    for variable in model.joint.variables:
+        if variable.scale or variable.name.endswith("effect"):
+            values[variable.name] = rng.normal(0, 8 if "emergence" in variable.name else 0.2, variable.shape)
+    values |= {"typical_capture_slope": np.array(4.0)} | ({"skew": np.array(0.4)} if "skew" in values else {})
+    return model, values
+
+
+def log_likelihood(model, values):
+    data = as_tensors(dict(model.problem.data))
+    observed = {name: data[name] for name in model.joint.observed}
+    parts = model.joint.distribution(data).log_prob_parts(**as_tensors(values), **observed)._asdict()
+    return {name: parts[name].numpy() for name in observed}
+
+
+def follow_cohorts(model, values, frames, site):
+    """Mean lengths and densities at each year's survey, by stepping W^b through every day."""
+    design, v, data = model.design, values, model.problem.data
+    s, b = design.sites.index(site), values["growth_exponent"]
+    celsius = frames["environment"].set_index(pd.to_datetime(frames["environment"]["date"]))["temperature_c"]
+    flow = frames["covariates"].set_index(["site", "year"])["flow"]
+    surveyed = flow[list(zip(frames["surveys"]["site"], frames["surveys"]["date"].str[:4].astype(int), strict=True))]
+    effect = {
+        label: size
+        for name, rate in design.rates.items()
+        for label, size in zip(rate.coords.get(f"{name}_term", []), v.get(f"{name}_effect", []), strict=True)
+    }
+    fry, groups = (A_W * 30**B_W) ** b, design.options.groups
+    size, density, length, found = np.full(groups, fry), np.full(groups, 1e-11), None, {}
+
+    def crowding():
+        return (np.log(density.sum()) - data["density_centre"]) / data["density_sd"]
+
+    for y, year in enumerate(design.years):
+        x = (flow[site, year] - surveyed.mean()) / surveyed.std(ddof=0)
+        survival = v["typical_survival"] * np.exp(v["survival_by_site_year"][s, y] + effect.get("survival:flow", 0) * x)
+        survival = np.append(survival, survival[-1])
+        if year > 2001:
+            survival *= np.exp(effect.get("survival:density", 0) * crowding())
+            survival *= np.exp(effect.get("survival:mean_length", 0) * (length - data["length_centre"]) / data["length_sd"])
+        alive = density * survival
+        recruits = v["typical_recruitment"] * np.exp(v["recruitment_by_site"][s] + v["recruitment_by_site_year"][s, y])
+        density, older = np.append(recruits, alive[:-1]), np.append(fry, size[:-1])
+        if design.options.plus_group:
+            density[-1], older[-1] = alive[-2:].sum(), np.average(size[-2:], weights=alive[-2:])
+        size = older
+        rate = np.log(v["typical_growth"]) + v["growth_by_site"][s] + v["growth_by_site_year"][s, y]
+        rate += effect.get("growth:flow", 0) * x + (year >= 2001) * effect.get("growth:density", 0) * crowding()
+        emergence = 105 + 120 * np.tanh((v["typical_emergence"] + v["emergence_by_site_year"][s, y]) / 120)
+        for day, t in enumerate(celsius[str(year)], start=1):
+            n = (t - 3.56) * (t - 19.48)
+            gain = b * np.exp(rate) / 100 * (n / (n - (t - 13.11) ** 2) if 3.56 < t < 19.48 else 0)
+            size[1:] += gain
+            size[0] += gain * (special.expit((day - emergence) / 4) if day <= design.survey_day[s, y] else 1)
+            if day == design.survey_day[s, y]:
+                length = (size ** (1 / b) / A_W) ** (1 / B_W)
+                found[year] = length, density
+    return found
+
+
+def by_brute_force(model, values, frames):
+    design, v, total = model.design, values, {"catch": 0.0, "known_ages": 0.0}
+    lower = design.classes.lower
+    cohorts = {site: follow_cohorts(model, values, frames, site) for site in design.sites}
+    for survey in frames["surveys"].itertuples():
+        s, (length, density) = design.sites.index(survey.site), cohorts[survey.site][int(survey.date[:4])]
+        cv, skew = v["typical_spread"] * np.exp(v["spread_by_site"][s]), v.get("skew", 0)
+        median = length[:, None] * np.exp(-skew * cv**2 / 2)
+        below = stats.norm.cdf((((lower[1:] - 0.5) / median) ** (1 - skew) - 1) / ((1 - skew) * cv))
+        odd = v.get("outlier_share", 0) + 1e-9
+        shares = (1 - odd) * np.diff(below, prepend=0, append=1) + odd / len(lower)
+        present = survey.area_m2 * getattr(survey, "proportion_sampled", 1) * density[:, None] * shares
+        slope = v["typical_capture_slope"] + v["capture_slope_by_site"][s]
+        p = special.expit(special.logit(v["typical_capture"]) + v["capture_by_site"][s] + slope * (lower + 4.5 - 100) / 1000)
+        fish = frames["fish"][(frames["fish"]["site"] == survey.site) & (frames["fish"]["date"] == survey.date)]
+        for c, least in enumerate(lower):
+            these = fish[fish["length_mm"].clip(lower[0], lower[-1]).between(least, least + 9)]
+            catches = [(these["pass"] == number + 1).sum() for number in range(survey.passes)]
+            total["catch"] += removal_by_summing(catches, present[:, c].sum(), p[c], v.get("dispersion"))
+            if "age" in these and these["age"].notna().any():
+                ages = np.bincount(these["age"].dropna().clip(0, len(density) - 1).astype(int), minlength=len(density))
+                total["known_ages"] += stats.multinomial.logpmf(ages, ages.sum(), present[:, c] / present[:, c].sum())
+    return total
+
+
+FEEDBACK = {
+    "growth": "flow + density + (1 | site/year)",
+    "survival": "flow + density + mean_length + (1 | site:year)",
+}
+
+
+@pytest.mark.parametrize(
+    ("formulas", "options"),
+    [
+        ({}, {"plus_group": False, "outliers": False, "skew": False}),
+        ({}, {}),
+        ({}, {"counts": "negative_binomial"}),
+        ({}, {"estimate_temperatures": True}),
+        (FEEDBACK, {}),
+    ],
+    ids=["paper", "default", "negative binomial", "estimated temperatures", "covariates and feedback"],
+)
+def test_the_likelihood_equals_brute_force(frames, formulas, options):
+    frames["surveys"]["proportion_sampled"] = [1, 0.6, 1, 1, 1]
+    model, values = build(frames, formulas, **options)
+    expected = by_brute_force(model, values, frames)["catch"]
+    assert log_likelihood(model, values)["catch"] == pytest.approx(expected, abs=1e-3)
+
+
+def test_known_ages_are_conditional_on_length(frames):
+    fish = frames["fish"]
+    fish["age"] = (fish["length_mm"] // 50 - 1).clip(0).where(fish.index % 3 == 0)
+    fish.loc[0, "age"] = 7
+    model, values = build(frames)
+    assert log_likelihood(model, values) == pytest.approx(by_brute_force(model, values, frames), abs=1e-3)
+
+
+def test_a_group_from_the_covariates_acts_as_the_site_that_it_names(frames):
+    by_site, values = build(frames, {"survival": "(1 | site) + (0 + flow | site)"})
+    frames["covariates"]["basin"] = frames["covariates"]["site"].map({"A": "north", "B": "east"})
+    by_basin, _ = build(frames, {"survival": "(1 | basin) + (0 + flow | basin)"})
+    renamed = {name.replace("site", "basin") if "survival" in name else name: value for name, value in values.items()}
+    assert log_likelihood(by_basin, renamed) == pytest.approx(log_likelihood(by_site, values))
+
+
+@pytest.mark.parametrize("law", ["power", "von_bertalanffy", "gompertz"])
+def test_the_daily_scan_agrees_with_thermal_time(frames, law):
+    frames["fish"]["date"] = frames["fish"]["date"].str[:4] + "-09-13"
+    frames["surveys"]["date"] = frames["surveys"]["date"].str[:4] + "-09-13"
+    model, values = build(frames, growth_law=law)
+    data, tensors = as_tensors(dict(model.problem.data)), as_tensors(values)
+    population = model.joint.population(tensors, data)
+    rates = {"log_growth": population.log_growth.numpy(), "emergence_day": model.joint.emergence_day(tensors, data).numpy()}
+    curves = checks.growth_curves(model.design, model.joint, data, values | rates)
+    on_the_day = curves.query("day == 256 and year == 2003").sort_values(["site", "cohort"], ascending=[True, False])
+    np.testing.assert_allclose(on_the_day["length_mm"], np.exp(population.log_length[:, -1, :AGES]).ravel(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_recovered_abundance_has_the_mean_and_variance_of_n_given_the_catch(frames, family):
+    frames["surveys"]["proportion_sampled"] = 1
+    model, values = build(frames, counts=family)
+    target, design, k = Target(model.problem), model.design, values.get("dispersion")
+    one = counts.catch_expectations(target, model.joint.predictors(as_tensors(values), target.data).numpy()[None])
+    many = counts.Expectations(*(np.repeat(part, 4000, axis=0) for part in one))
+    totals = counts.realised_abundance(design, many, np.random.default_rng(0))[:, 0].sum(axis=-1)
+    mean = variance = 0
+    for present, p, catches in zip(one.fish[0, 0].sum(axis=0), one.caught[0, 0, 0], design.catch[0, :2].T, strict=False):
+        n = np.arange(catches.sum(), 500)
+        prior = stats.poisson.pmf(n, present) if k is None else stats.nbinom.pmf(n, k, k / (k + present))
+        chance = prior * stats.binom.pmf(catches[0], n, p) * stats.binom.pmf(catches[1], n - catches[0], p)
+        given = stats.rv_discrete(values=(n, chance / chance.sum()))
+        mean, variance = mean + given.mean(), variance + given.var()
+    assert totals.min() >= design.catch[0].sum()
+    assert totals.mean() == pytest.approx(mean, abs=4 * np.sqrt(variance / 4000))
+    assert totals.var() == pytest.approx(variance, rel=0.1)
+
+
+def test_the_joint_distribution_simulates_from_its_prior(frames):
+    model, _ = build(frames)
+    joint = model.joint.distribution(as_tensors(dict(model.problem.data)))
+    draws = joint.sample(3, seed=(0, 1))
+    assert draws.catch.shape == (3, *model.design.catch.shape)
+    assert not draws.catch[:, 2, 1:].numpy().any()
+    assert tf.math.is_finite(joint.log_prob(draws)).numpy().tolist() == [True] * 3

@@ -1,0 +1,200 @@
+"""The engine on a model with no fish in it, whose posterior can be had exactly."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, special, stats
+
+from tfp_salmonid.backend import tf, tfd
+from tfp_salmonid.config import Hmc
+from tfp_salmonid.formulas.priors import POSITIVE, REAL
+from tfp_salmonid.inference import advi, diagnostics, hmc
+from tfp_salmonid.inference.block_arrow import BlockArrow
+from tfp_salmonid.inference.curvature import curvature
+from tfp_salmonid.inference.layout import Warp
+from tfp_salmonid.inference.problem import Problem, Variable
+from tfp_salmonid.inference.target import Target, as_tensors
+from tfp_salmonid.screening.scores import integrated_scores
+
+BLOCKS, WIDTH = 5, 6
+RNG = np.random.default_rng(2)
+X = RNG.normal(size=BLOCKS * WIDTH)
+# Some effects are well measured and some hardly at all, as in a real study.
+NOISE = np.tile([0.1, 0.2, 0.5, 1, 2, 5], BLOCKS)
+MIXING = linalg.block_diag(*[np.eye(WIDTH) + 0.5 * np.eye(WIDTH, k=-1)] * BLOCKS)
+Y = 1 + 0.5 * X + MIXING @ RNG.normal(0, 0.7, len(X)) + RNG.normal(0, NOISE)
+DESIGN = np.column_stack([np.ones_like(X), X])
+
+
+@dataclass(frozen=True)
+class Regression:
+    observed = ("y",)
+    variables = (
+        Variable("line", ("term",), (2,), REAL, (2.0,)),
+        Variable("sd", (), (), POSITIVE, (0.7,)),
+        Variable("effect", ("block", "cell"), (BLOCKS, WIDTH), REAL, scale="sd", local=True),
+    )
+
+    def distribution(self, data):
+        def model():
+            line = yield tfd.Independent(tfd.Normal(np.zeros(2), 2), 1)
+            sd = yield tfd.LogNormal(np.float64(0), 0.7)
+            effect = yield tfd.Independent(tfd.Normal(np.zeros((BLOCKS, WIDTH)), sd[..., None, None]), 2)
+            yield tfd.Independent(self.observations(self.predictors({"line": line, "effect": effect}, data), data)["y"], 1)
+
+        return tfd.JointDistributionCoroutine(model)
+
+    def predictors(self, values, data):
+        effect = tf.reshape(values["effect"], [*values["effect"].shape[:-2], -1])
+        return (tf.linalg.matvec(DESIGN, values["line"]) + tf.linalg.matvec(MIXING, effect))[..., None]
+
+    def observations(self, predictors, data):
+        return {"y": tfd.Normal(predictors[..., 0], NOISE)}
+
+
+def covariance(sd, line_sd=2):
+    return line_sd**2 * DESIGN @ DESIGN.T + sd**2 * MIXING @ MIXING.T + np.diag(NOISE**2)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    """The evidence, and the mean and sd of log sd and of the slope, by quadrature over sd."""
+    grid = np.linspace(-4, 2, 601)
+    log_joint = stats.norm.logpdf(grid, 0, 0.7) + [stats.multivariate_normal.logpdf(Y, cov=covariance(np.exp(g))) for g in grid]
+    weights = special.softmax(log_joint)
+    gains = np.array([4 * np.linalg.solve(covariance(np.exp(g)), X) for g in grid])
+    slope, variance = gains @ Y, 4 - 4 * gains @ X
+    return {
+        "evidence": special.logsumexp(log_joint) + np.log(0.01),
+        "log_sd": (weights @ grid, np.sqrt(weights @ grid**2 - (weights @ grid) ** 2)),
+        "slope": (weights @ slope, np.sqrt(weights @ (variance + slope**2) - (weights @ slope) ** 2)),
+    }
+
+
+@pytest.fixture(scope="module")
+def target():
+    return Target(Problem(Regression(), {"y": Y}, np.repeat(np.arange(BLOCKS), WIDTH)))
+
+
+@pytest.fixture(scope="module")
+def approximation(target):
+    return advi.run(target, advi.init(target, np.zeros(target.layout.size)), seed=0)
+
+
+def assert_matches(values, exact, mean_within, sd_within):
+    for draws, (mean, sd) in ((np.log(values["sd"]), exact["log_sd"]), (values["line"][:, 1], exact["slope"])):
+        assert draws.mean() == pytest.approx(mean, abs=mean_within * sd)
+        assert draws.std() == pytest.approx(sd, rel=sd_within)
+
+
+def test_advi_finds_the_posterior_and_the_evidence(target, approximation, exact):
+    fit, noise = approximation.gaussian, advi.paired_noise([1], 4000, target.layout.size)
+    assert approximation.converged
+    assert_matches(target.values(fit.draw(noise), fit.warp), exact, 0.25, 0.2)
+    bound = advi.elbo(target, fit, noise).mean() + target.log_constant(fit.mean, fit.warp)
+    assert exact["evidence"] - 0.6 < bound < exact["evidence"]
+
+
+def test_hmc_finds_the_posterior_and_repeats_itself(target, approximation, exact):
+    settings = Hmc(warmup=200)
+
+    def sample(chunks):
+        state = hmc.warm_up(target, hmc.init(target, approximation.gaussian, settings, 0), settings, 0, lambda trace: None)
+        return hmc.advance(target, state, settings, 0, chunks, lambda trace: None)
+
+    state, trace = sample(100)
+    assert_matches(target.values(np.concatenate(trace["point"]), state.geometry.warp), exact, 0.08, 0.06)
+    assert diagnostics.mixing(trace["point"]).r_hat.max() < 1.01
+    assert trace["acceptance_rate"].mean() == pytest.approx(settings.target_accept, abs=0.06)
+    np.testing.assert_array_equal(sample(2)[1]["point"], trace["point"][:, :20])
+
+
+@pytest.mark.parametrize("groups", [np.arange(30), np.arange(30) // WIDTH, np.arange(30) % WIDTH], ids=["unit", "block", "across"])
+def test_integrated_scores_are_exact_for_a_gaussian(target, approximation, groups):
+    fit = approximation.gaussian
+    sd = np.exp(fit.mean[target.layout.index["sd"]])
+    scores = integrated_scores(target, fit, groups)
+
+    def left_out(residual, cov, kept):
+        density = stats.multivariate_normal.logpdf
+        return density(residual, cov=cov) - density(residual[..., kept], cov=cov[np.ix_(kept, kept)])
+
+    gain = 4 * np.linalg.solve(covariance(sd), DESIGN).T
+    lines = np.random.default_rng(0).multivariate_normal(gain @ Y, 4 * np.eye(2) - 4 * gain @ DESIGN, 20000)
+    for group in np.unique(groups):
+        assert scores.loo[group] == pytest.approx(left_out(Y, covariance(sd), groups != group), abs=1e-3)
+        pointwise = left_out(Y - lines @ DESIGN.T, covariance(sd, 0), groups != group)
+        waic = special.logsumexp(pointwise) - np.log(len(lines)) - pointwise.var()
+        assert scores.waic[group] == pytest.approx(waic, abs=0.05)
+
+
+def dense(matrix):
+    border = np.concatenate(matrix.border)
+    return np.block([[linalg.block_diag(*matrix.local), border], [border.T, matrix.shared]])
+
+
+def test_the_curvature_is_the_hessian(target):
+    point = np.zeros(target.layout.size)
+    found = dense(curvature(target, point[None], target.layout.centred()))
+    jacobian = np.column_stack([MIXING, DESIGN]) / NOISE[:, None]
+    np.testing.assert_allclose(found[:-1, :-1], jacobian.T @ jacobian + np.diag([1] * 30 + [0.25] * 2), atol=1e-4)
+    assert found[-1, -1] == pytest.approx(1 / 0.7**2, abs=1e-4)
+
+
+@given(st.integers(0, 1000))
+def test_the_warp_inverts_and_has_the_stated_jacobian(target, seed):
+    layout, rng = target.layout, np.random.default_rng(seed)
+    point, reference = rng.normal(size=(2, layout.size))
+    warp = Warp(reference, rng.random(layout.size) * layout.is_random_effect)
+    centred = layout.unwarp(point, warp)
+    np.testing.assert_allclose(layout.rewarp(centred, warp), point, atol=1e-10)
+    steps = 1e-6 * np.eye(layout.size)
+    jacobian = (layout.rewarp(centred + steps, warp) - layout.rewarp(centred - steps, warp)).T / 2e-6
+    stretch, lean = layout.warp_jacobian(point, warp)
+    np.testing.assert_allclose(jacobian, stretch[:, None] * (np.eye(layout.size) + np.pad(lean, [(0, 0), (30, 0)])), atol=1e-5)
+    values, log_jacobian = layout.constrain(tf.constant(point), as_tensors(warp))
+    np.testing.assert_allclose(values["effect"], centred[layout.index["effect"]], atol=1e-10)
+    assert log_jacobian.numpy() == pytest.approx(point[-1] - np.linalg.slogdet(jacobian)[1], abs=1e-5)
+
+
+@given(st.integers(1, 4), st.integers(0, 4), st.integers(1, 3), st.integers(0, 1000))
+def test_block_arrow_algebra_matches_dense(blocks, width, shared, seed):
+    rng, size = np.random.default_rng(seed), blocks * width + shared
+    local, corner = rng.normal(size=(blocks, width, width)), rng.normal(size=(shared, shared))
+    indefinite = BlockArrow(local + local.transpose(0, 2, 1), rng.normal(size=(blocks, width, shared)), corner + corner.T)
+    matrix = indefinite.repaired(rng.uniform(0.5, 2, size), 0.5)
+    whitener = matrix.whitener()
+    root = whitener.colour(np.eye(size)).T
+    np.testing.assert_allclose(root.T @ dense(matrix) @ root, np.eye(size), atol=1e-8)
+    np.testing.assert_allclose(whitener.pull_back(np.eye(size)), root, atol=1e-10)
+    np.testing.assert_allclose(whitener.whiten(root.T), np.eye(size), atol=1e-8)
+    np.testing.assert_allclose(whitener.variances(), np.diag(root @ root.T))
+    assert whitener.log_determinant() == pytest.approx(np.linalg.slogdet(root)[1])
+    lean = rng.normal(size=(size, shared))
+    shear = np.eye(size) + np.pad(lean, [(0, 0), (size - shared, 0)])
+    np.testing.assert_allclose(dense(matrix.sheared(lean)), shear.T @ dense(matrix) @ shear, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["independent", "sticky", "antithetic", "apart", "counts"])
+def test_diagnostics_agree_with_arviz(kind):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import arviz
+    from scipy.signal import lfilter
+
+    noise = np.random.default_rng(3).normal(size=(4, 500))
+    draws = {
+        "independent": noise,
+        "sticky": lfilter([1], [1, -0.9], noise),
+        "antithetic": lfilter([1], [1, 0.4], noise),
+        "apart": noise + np.array([[0], [0], [0], [0.3]]),
+        "counts": np.round(3 * noise),
+    }[kind]
+    found = diagnostics.mixing(draws)
+    tail = min(arviz.ess(draws, method="quantile", prob=prob) for prob in (0.05, 0.95))
+    assert found.r_hat == pytest.approx(float(arviz.rhat(draws)), abs=1e-6)
+    assert found.ess == pytest.approx(float(min(arviz.ess(draws, method="bulk"), tail)), rel=0.02)

@@ -1,0 +1,3 @@
+from tfp_salmonid.cli import main
+
+main()

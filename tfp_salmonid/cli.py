@@ -1,0 +1,140 @@
+"""The `salmonid` command."""
+
+import enum
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import tfp_salmonid
+from tfp_salmonid.errors import FitError, InputError
+
+if TYPE_CHECKING:
+    from tfp_salmonid import Run, Study
+
+app = typer.Typer(
+    help="Abundance, growth and survival of trout, salmon and grayling, with honest intervals.",
+    epilog="Exit status: 0 done; 2 bad input or config; 3 finished and saved, but diagnostics failed.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML config.", show_default=False)]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.", show_default=False)]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in that folder.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show no notes or progress bars.")]
+
+
+class Method(enum.StrEnum):
+    hmc = "hmc"
+    advi = "advi"
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(tfp_salmonid.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_show_version)] = False,
+) -> None:
+    """Options before the command's name."""
+
+
+@app.command()
+def demo(
+    out: Out,
+    model: Annotated[str, typer.Argument(help="The model to try.")] = "cohort",
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Run the main job on a simulated study; it needs no files."""
+    _conclude(tfp_salmonid.demo(model, out, seed=seed, overwrite=overwrite, progress=not quiet), out)
+
+
+@app.command()
+def check(config: ConfigFile) -> None:
+    """Read the data and print what was understood, without fitting."""
+    print(tfp_salmonid.Study(config).check())
+
+
+@app.command()
+def simulate(config: ConfigFile, out: Out, seed: Seed = 0, overwrite: Overwrite = False) -> None:
+    """Write simulated tables, their truth and a config that fits them."""
+    tables = tfp_salmonid.simulate(config, out, seed=seed, overwrite=overwrite)
+    print(f"Simulated {len(tables['fish']):,} fish from the settings under [simulate]. The truth is in {out / 'truth.csv'}.")
+    print(f"Fit them with: salmonid run {out / 'config.toml'} --out DIR")
+
+
+@app.command()
+def fit(
+    config: ConfigFile,
+    out: Out,
+    method: Annotated[Method, typer.Option(help="hmc is exact; advi is quick and approximate.")] = Method.hmc,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Fit the formulas as they stand."""
+    _conclude(_study(config, quiet).fit(out, method=method.value, seed=seed, overwrite=overwrite, progress=not quiet), out)
+
+
+@app.command()
+def screen(config: ConfigFile, out: Out, seed: Seed = 0, overwrite: Overwrite = False, quiet: Quiet = False) -> None:
+    """Rank the candidate covariate sets by ADVI."""
+    _conclude(_study(config, quiet).screen(out, seed=seed, overwrite=overwrite, progress=not quiet), out)
+
+
+@app.command()
+def run(config: ConfigFile, out: Out, seed: Seed = 0, overwrite: Overwrite = False, quiet: Quiet = False) -> None:
+    """The main job: screen, fit the recommended set by HMC, report."""
+    _conclude(_study(config, quiet).run(out, seed=seed, overwrite=overwrite, progress=not quiet), out)
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A saved run.", show_default=False)]) -> None:
+    """Write a saved run's report.html again, without refitting."""
+    saved = tfp_salmonid.load(folder)
+    (folder / "report.html").write_text(saved.report(), encoding="utf-8")
+    _conclude(saved, folder)
+
+
+def _study(config: Path, quiet: bool) -> "Study":
+    study = tfp_salmonid.Study(config)
+    for note in [] if quiet else study.notes:
+        print(f"Note: {note}", file=sys.stderr)
+    return study
+
+
+def _conclude(result: "Run", out: Path) -> None:
+    info = result.info
+    if info["screening"]:
+        print(f"Recommended terms: {info['screening']['recommended']}")
+    for warning in info["warnings"]:
+        print(f"Warning: {warning}")
+    for failure in info["failures"]:
+        print(f"DIAGNOSTICS FAILED: {failure}")
+    if result.passed and info["method"] == "hmc":
+        print(f"Diagnostics passed: R-hat at most {info['max_r_hat']:.3f}, ESS at least {info['min_ess']:.0f}.")
+    print(f"Report: {out / 'report.html'}")
+    if not result.passed:
+        raise typer.Exit(3)
+
+
+def main() -> None:
+    # A site's name must not crash a terminal that cannot show it.
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="salmonid")
+    except (InputError, FitError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

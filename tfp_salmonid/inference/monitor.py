@@ -1,0 +1,52 @@
+"""Progress bars on the terminal, and scalars for TensorBoard."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from tfp_salmonid.backend import tf
+
+
+class Stage:
+    def __init__(self, monitor: "Monitor", progress: Progress, name: str, total: int | None) -> None:
+        self._monitor, self._progress = monitor, progress
+        self._task = progress.add_task(name, total=total, detail="")
+        self.done = 0
+
+    def advance(self, steps: int = 1, detail: str | None = None, total: int | None = None) -> None:
+        self.done += steps
+        self._progress.update(self._task, completed=self.done, total=total)
+        if detail is not None:
+            self._progress.update(self._task, detail=detail)
+
+    def scalars(self, group: str, **values: float) -> None:
+        self._monitor.scalars(group, self.done, values)
+
+
+class Monitor:
+    def __init__(self, events: Path | None = None, show: bool = False) -> None:
+        self._console = Console(stderr=True, quiet=not show)
+        self._writer = tf.summary.create_file_writer(str(events)) if events else None
+
+    @contextmanager
+    def stage(self, name: str, total: int | None = None) -> Iterator[Stage]:
+        columns = TextColumn("{task.description:<14}"), BarColumn(24), TimeElapsedColumn()
+        detail = TextColumn("{task.fields[detail]}", markup=False)
+        with Progress(*columns, detail, console=self._console, refresh_per_second=2) as progress:
+            stage = Stage(self, progress, name, total)
+            yield stage
+            stage.advance(0 if stage.done else 1, total=max(stage.done, 1))
+
+    def scalars(self, group: str, step: int, values: dict[str, float]) -> None:
+        if self._writer is not None:
+            with self._writer.as_default():
+                for name, value in values.items():
+                    tf.summary.scalar(f"{group}/{name}", float(value), step)
+            self._writer.flush()
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()

@@ -1,0 +1,105 @@
+"""A finished run, in memory and as a folder. docs/results.md describes the format."""
+
+import json
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from tfp_salmonid.errors import InputError
+from tfp_salmonid.results.tabular import read_csv, write_csv
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, repr=False)
+class Run:
+    """The results of `Study.fit`, `Study.screen` or `Study.run`, or of `load`.
+
+    Attributes:
+        info: what run.json holds, including `status`, `failures`, `warnings` and `notes`.
+        estimates: a row for each quantity, with its mean, sd and 95% interval.
+        screen: a row for each candidate set; None if nothing was screened.
+        tables: the model's fitted values and predictive checks, by name.
+        data: the draws, log likelihood, sample statistics and observed data, in ArviZ's groups.
+    """
+
+    info: dict[str, Any]
+    estimates: pd.DataFrame
+    screen: pd.DataFrame | None
+    tables: dict[str, pd.DataFrame]
+    data: "xr.DataTree"
+
+    def __repr__(self) -> str:
+        return f"<Run: {self.info['model']} by {self.info['method']}, status {self.info['status']}>"
+
+    @property
+    def passed(self) -> bool:
+        """Whether the fit passed its diagnostics."""
+        return bool(self.info["status"] == "ok")
+
+    def to_arviz(self) -> Any:
+        """`data` as the installed ArviZ wants it: InferenceData before version 1, and a DataTree from then on."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            import arviz
+        if not arviz.__version__.startswith("0."):
+            return self.data
+        return arviz.InferenceData(**{name: group.to_dataset() for name, group in self.data.children.items()})
+
+    def report(self) -> str:
+        """The report, as one self-contained HTML page."""
+        from tfp_salmonid.report.page import render
+
+        return render(self)
+
+
+def write_info(info: dict[str, Any], folder: Path) -> None:
+    draft = folder / "run.json.part"
+    draft.write_text(json.dumps(info, indent=2, ensure_ascii=False, default=str) + "\n", encoding="utf-8")
+    draft.replace(folder / "run.json")
+
+
+def save(run: Run, inputs: dict[str, pd.DataFrame], folder: Path) -> None:
+    """run.json changes from "running" only once the numbers are all on disk."""
+    run.data.to_netcdf(folder / "posterior.nc", engine="h5netcdf")
+    write_csv(run.estimates, folder / "estimates.csv")
+    if run.screen is not None:
+        write_csv(run.screen, folder / "screen.csv", 10)
+    for name, tables, digits in (("tables", run.tables, 5), ("inputs", inputs, None)):
+        (folder / name).mkdir()
+        for stem, table in tables.items():
+            write_csv(table, folder / name / f"{stem}.csv", digits)
+    write_info(run.info, folder)
+
+
+def load(folder: str | os.PathLike[str]) -> Run:
+    """Open a saved run. It needs none of the files that it was fitted to."""
+    import xarray as xr
+
+    path = Path(folder)
+    try:
+        info = json.loads((path / "run.json").read_text(encoding="utf-8"))
+        if info["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path}: a later release saved this run. Upgrade tfp-salmonid to open it.")
+        if info["status"] not in ("ok", "diagnostics_failed"):
+            raise InputError(f"{path}: this run did not finish (status '{info['status']}'). Run it again.")
+        with xr.open_datatree(path / "posterior.nc", engine="h5netcdf") as tree:
+            data = tree.load()
+        return Run(
+            info,
+            read_csv(path / "estimates.csv").astype({"year": "Int64", "age": "Int64"}),
+            read_csv(path / "screen.csv") if info["screening"] else None,
+            {name: read_csv(path / "tables" / f"{name}.csv") for name in info["tables"]},
+            data,
+        )
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: not a complete run folder ({error}). Give the --out folder of a finished fit.") from None

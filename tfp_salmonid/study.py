@@ -1,0 +1,185 @@
+"""The Python entry point. Whatever the command does, these do."""
+
+import contextlib
+import os
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tfp_salmonid.config import Config, ConfigError, read_config, validate
+from tfp_salmonid.data.tables import load_tables
+from tfp_salmonid.errors import InputError, suggest
+from tfp_salmonid.formulas.rate import formula_terms
+from tfp_salmonid.models import model_package
+from tfp_salmonid.results.folder import RUN_ENTRIES, claim
+from tfp_salmonid.results.run import Run
+from tfp_salmonid.results.tabular import write_csv
+from tfp_salmonid.screening.candidates import Candidates
+
+Folder = str | os.PathLike[str]
+ConfigLike = Folder | Mapping[str, Any]
+_TABLES = ("fish", "surveys", "environment", "covariates")
+_SIMULATED_ENTRIES = ("truth.csv", "config.toml", *(f"{name}.csv" for name in _TABLES))
+
+
+class Study:
+    """A config and its data, read and checked.
+
+    Args:
+        config: the path of a TOML file, or a dict with the same keys.
+        fish, surveys, environment, covariates: tables to use in place of the config's files.
+            The config's `columns` and `where` apply to them too.
+
+    Raises:
+        InputError: for anything wrong with the config or the data.
+    """
+
+    def __init__(
+        self,
+        config: ConfigLike,
+        *,
+        fish: pd.DataFrame | None = None,
+        surveys: pd.DataFrame | None = None,
+        environment: pd.DataFrame | None = None,
+        covariates: pd.DataFrame | None = None,
+    ) -> None:
+        self._source = config
+        folder = Path() if isinstance(config, Mapping) else Path(config).parent
+        frames = dict(zip(_TABLES, (fish, surveys, environment, covariates), strict=True))
+        with _naming(config):
+            self._config = _validated(config)
+            tables = load_tables(self._config, frames, folder, _variables(self._config))
+            self._design = model_package(self._config.model).design(self._config, tables)
+            self._candidates = Candidates(self._design.rates).names
+        self._files = [folder / source.path for _, source in self._config.data if source and source.path]
+
+    @property
+    def notes(self) -> list[str]:
+        """Every row set aside, value filled in and assumption made."""
+        return list(self._design.notes)
+
+    def check(self) -> str:
+        """What was understood from the data, as text."""
+        design = self._design
+        lines = [f"Model: {self._config.model}", *design.tables.summary(), *design.summary(), "", "By site:"]
+        lines += [f"  {line}" for line in design.tables.by_site().to_string(index=False).splitlines()]
+        lines += ["", "Formulas:", *(f"  {name} = {rate.formula()}" for name, rate in design.rates.items())]
+        if self._candidates:
+            lines += ["", f"Candidate terms: {', '.join(self._candidates)}"]
+        if design.notes:
+            lines += ["", "Notes:", *(f"  - {note}" for note in design.notes)]
+        return "\n".join(lines)
+
+    def fit(
+        self, out: Folder | None = None, *, method: str = "hmc", seed: int = 0, overwrite: bool = False, progress: bool = True
+    ) -> Run:
+        """Fit the formulas as they stand, by "hmc" or "advi". With `out`, save the run in that folder."""
+        if method not in ("hmc", "advi"):
+            raise InputError(f"There is no method '{method}'. {suggest(method, ['hmc', 'advi'])}")
+        return self._execute("fit", method, out, seed, overwrite, progress)
+
+    def screen(self, out: Folder | None = None, *, seed: int = 0, overwrite: bool = False, progress: bool = True) -> Run:
+        """Rank sets of the candidate terms by ADVI. The estimates are ADVI's, for the recommended set."""
+        if not self._candidates:
+            with _naming(self._source):
+                raise ConfigError('there is nothing to screen. List candidates under [screen], as in growth = ["flow"].')
+        return self._execute("screen", "advi", out, seed, overwrite, progress)
+
+    def run(self, out: Folder | None = None, *, seed: int = 0, overwrite: bool = False, progress: bool = True) -> Run:
+        """Screen the candidate terms, then fit the recommended set by HMC."""
+        return self._execute("run", "hmc", out, seed, overwrite, progress)
+
+    def _execute(self, command: str, method: str, out: Folder | None, seed: int, overwrite: bool, progress: bool) -> Run:
+        started, folder = time.monotonic(), None if out is None else Path(out)
+        _check_seed(seed)
+        if folder is not None:
+            claim(folder, RUN_ENTRIES, overwrite, "run.json", self._files)
+        from tfp_salmonid import workflow
+
+        job = workflow.Job(command, method, int(seed), folder, progress, started)
+        return workflow.execute(self._config, self._design, job)
+
+
+def simulate(
+    config: ConfigLike, out: Folder | None = None, *, seed: int = 0, overwrite: bool = False
+) -> dict[str, pd.DataFrame]:
+    """Simulate the study under the config's [simulate]; its [data] is not read.
+
+    Returns the input tables by name, and "truth". With `out`, also writes them there with a config that fits them.
+    """
+    _check_seed(seed)
+    with _naming(config):
+        settings = _validated(config)
+        tables = model_package(settings.model).simulate(settings, _variables(settings), seed)
+    if out is not None:
+        keep = [] if isinstance(config, Mapping) else [Path(config)]
+        claim(Path(out), _SIMULATED_ENTRIES, overwrite, "truth.csv", keep)
+        _write_simulation(settings, tables, Path(out))
+    return tables
+
+
+def demo(
+    model: str = "cohort", out: Folder | None = None, *, seed: int = 0, overwrite: bool = False, progress: bool = True
+) -> Run:
+    """Simulate a small study and `run` it. With `out`, its files and truth go in the subfolder `simulated`."""
+    started, config = time.monotonic(), model_package(model).DEMO
+    _check_seed(seed)
+    if out is not None:
+        claim(Path(out), (*RUN_ENTRIES, "simulated"), overwrite, "run.json")
+    tables = simulate(config, None if out is None else Path(out) / "simulated", seed=seed)
+    del tables["truth"]
+    study = Study(config, **tables) if out is None else Study(Path(out) / "simulated" / "config.toml")
+    from tfp_salmonid import workflow
+
+    job = workflow.Job("run", "hmc", int(seed), None if out is None else Path(out), progress, started)
+    return workflow.execute(study._config, study._design, job)
+
+
+@contextlib.contextmanager
+def _naming(config: ConfigLike) -> Iterator[None]:
+    """Put the config's file name in front of errors in its settings."""
+    try:
+        yield
+    except ConfigError as error:
+        name = "the config" if isinstance(config, Mapping) else os.fspath(config)
+        raise InputError("\n".join(f"{name}: {line}" for line in str(error).splitlines())) from None
+
+
+def _validated(config: ConfigLike) -> Config:
+    return validate(Config, config if isinstance(config, Mapping) else read_config(Path(config)))
+
+
+def _check_seed(seed: int) -> None:
+    if not (pd.api.types.is_integer(seed) and 0 <= seed < 2**63):
+        raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or more.")
+
+
+def _variables(config: Config) -> set[str]:
+    """The names that the formulas and candidates use."""
+    defaults = {spec.name: spec.formula for spec in model_package(config.model).RATES}
+    for section, rates in (("formulas", config.formulas), ("screen", config.screen)):
+        for name in rates:
+            if name not in defaults:
+                raise ConfigError(f"unknown key '{section}.{name}'. {suggest(name, defaults)}")
+    return {
+        variable
+        for name, formula in (defaults | config.formulas).items()
+        for terms in formula_terms(name, formula, config.screen.get(name, []))
+        for term in terms
+        for variable in term.variables
+    }
+
+
+def _write_simulation(config: Config, tables: dict[str, pd.DataFrame], folder: Path) -> None:
+    import tomli_w
+
+    for name, table in tables.items():
+        write_csv(table, folder / f"{name}.csv")
+    settings = config.model_dump(mode="json", exclude_unset=True, exclude_none=True, exclude={"data", "covariates"})
+    if settings.get("options", {}).get("known_ages") == "cohort":
+        del settings["options"]["known_ages"]
+    data = {name: f"{name}.csv" for name in _TABLES if name in tables}
+    (folder / "config.toml").write_text(tomli_w.dumps({"model": config.model, "data": data} | settings), encoding="utf-8")

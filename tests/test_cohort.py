@@ -64,13 +64,18 @@ def follow_cohorts(model, values, frames, site):
         density, older = np.append(recruits, alive[:-1]), np.append(fry, size[:-1])
         if design.options.plus_group:
             density[-1], older[-1] = alive[-2:].sum(), np.average(size[-2:], weights=alive[-2:])
+        first_plus = design.options.plus_group and year == 2001
+        if first_plus:
+            density[-1], older[-1] = density[-2] * survival[-1], older[-2]
         size = older
         rate = np.log(v["typical_growth"]) + v["growth_by_site"][s] + v["growth_by_site_year"][s, y]
         rate += effect.get("growth:flow", 0) * x + (year >= 2001) * effect.get("growth:density", 0) * crowding()
         emergence = 105 + 120 * np.tanh((v["typical_emergence"] + v["emergence_by_site_year"][s, y]) / 120)
-        for day, t in enumerate(celsius[str(year)], start=1):
-            n = (t - 3.56) * (t - 19.48)
-            gain = b * np.exp(rate) / 100 * (n / (n - (t - 13.11) ** 2) if 3.56 < t < 19.48 else 0)
+        t = celsius[str(year)].to_numpy()
+        n = (t - 3.56) * (t - 19.48)
+        gains = b * np.exp(rate) / 100 * np.where((t > 3.56) & (t < 19.48), n / (n - (t - 13.11) ** 2), 0)
+        size[-1] += first_plus * gains.sum()
+        for day, gain in enumerate(gains, start=1):
             size[1:] += gain
             size[0] += gain * (special.expit((day - emergence) / 4) if day <= design.survey_day[s, y] else 1)
             if day == design.survey_day[s, y]:

@@ -82,7 +82,7 @@ def target():
 
 @pytest.fixture(scope="module")
 def approximation(target):
-    return advi.run(target, advi.init(target, np.zeros(target.layout.size)), seed=0)
+    return advi.run(target, advi.init(target, np.zeros(target.layout.size), seed=0), seed=0)
 
 
 def assert_matches(values, exact, mean_within, sd_within):

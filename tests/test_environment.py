@@ -23,7 +23,7 @@ def test_gaps_follow_the_seasonal_cycle_and_readings_stay():
 
 def test_filled_days_are_reported(frames):
     frames["environment"] = frames["environment"].query("date >= '2001'")
-    assert any("were filled" in note and "A 57.1%" in note for note in Study({"model": "cohort"}, **frames).notes)
+    assert any("were filled" in note and "A 50.0%" in note for note in Study({"model": "cohort"}, **frames).notes)
 
 
 def test_a_summer_logger_is_not_enough(frames):
@@ -54,4 +54,4 @@ def test_a_sparse_window_is_missing_and_reported(frames):
     frames["environment"] = frames["environment"].query("not '2002-06-01' <= date <= '2002-07-15'")
     values, notes = window_values(frames, start="06-01", end="08-31")
     assert values.isna().tolist() == (values.index == 2002).tolist()
-    assert any("'w': 1 of 7 windows" in note for note in notes)
+    assert any("'w': 1 of 6 windows" in note for note in notes)

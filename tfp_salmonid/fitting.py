@@ -47,13 +47,12 @@ class Fitter:
         """ADVI from each start until it levels off, and from the best of them until it converges."""
         with self.monitor.stage("ADVI") as stage:
             stage.advance(0, "compiling")
-            states = [advi.init(target, target.layout.flatten(start)) for start in self.model.starts]
+            states = [advi.init(target, target.layout.flatten(start), self.seed) for start in self.model.starts]
             constant = target.log_constant(states[0].gaussian.mean, states[0].gaussian.warp)
 
             def watch(state: advi.State) -> None:
-                stage.advance(1, f"ELBO {state.elbo + constant:,.1f}" if np.isfinite(state.elbo) else "settling")
-                if np.isfinite(state.elbo):
-                    stage.scalars("advi", elbo=state.elbo + constant, step_in_sds=state.move)
+                stage.advance(1, f"ELBO {state.elbo + constant:,.1f}")
+                stage.scalars("advi", elbo=state.elbo + constant, step_in_sds=state.move)
 
             best, *rivals = advi.race(target, states, self.seed, CLOSE_RIVAL, watch)
             if not np.isfinite(best.elbo):

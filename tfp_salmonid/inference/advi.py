@@ -19,10 +19,11 @@ from tfp_salmonid.inference.target import Target
 
 MAX_STEPS = 50
 # Stop when a step moves the averaged mean by less than these many posterior sds.
-TOLERANCE_TYPICAL, TOLERANCE_SHARED = 0.04, 0.1
+TOLERANCE_TYPICAL, TOLERANCE_SHARED = 0.05, 0.15
 CURVATURE_FLOOR = 0.5
-# Random effects settle under their starting sds for this many steps, and then each step is wary of moving an sd.
-_HELD_STEPS, _HELD, _WARY = 2, 1e4, 2.0
+_TEMPERING = (0.05, 0.25, 1.0)
+# Precisions that hold the log sds at the start, and that keep any one step from moving them far.
+_HELD, _WARY = 1e4, 2.0
 
 
 class Gaussian(NamedTuple):
@@ -60,35 +61,40 @@ def gaussian(target: Target, mean: np.ndarray, precision: BlockArrow, warp: Warp
     return Gaussian(mean, precision, precision.whitener(), warp_at(layout, mean, precision))
 
 
-def init(target: Target, start: np.ndarray) -> State:
-    layout = target.layout
-    precision = curvature(target, start[None], layout.centred())
-    if precision is None:
-        raise FitError("The model has no finite density at its starting values. Check the priors and options.")
-    return State(gaussian(target, start, precision.detached(layout.is_scale, _HELD), layout.centred()))
+def init(target: Target, start: np.ndarray, seed: int) -> State:
+    """Let the random effects settle under their starting sds, while the data come in by degrees.
+
+    With weak data the priors pull each effect toward the ordinary, and out of local optima that a rough start
+    would otherwise fix for good.
+    """
+    layout, mean = target.layout, start
+    for number, power in enumerate(_TEMPERING):
+        tempered = target.tempered(power)
+        precision = curvature(tempered, mean[None], layout.centred())
+        if precision is None:
+            raise FitError("The model has no finite density near its starting values. Check the priors and options.")
+        near = gaussian(target, mean, precision.detached(layout.is_scale, _HELD), layout.centred())
+        noise = 0.3 * paired_noise([seed, 0, 3 + number], 4, layout.size)
+        mean = layout.unwarp(near.draw(climb(tempered, near, noise, layout.is_scale * _HELD)[None])[0], near.warp)
+    settled = gaussian(target, mean, near.precision.detached(layout.is_scale, 50.0), layout.centred())
+    return State(settled, elbo=_judge(target, settled, seed))
 
 
 def step(target: Target, state: State, seed: int) -> State:
     """Steps are taken whole while the ELBO rises, and averaged after that, with most weight on the latest."""
     current, layout = state.gaussian, target.layout
-    small, held = layout.size < 2000, state.steps < _HELD_STEPS
-    draws = 16 if small else 4 if held else 8
-    # The first curvature comes from a rough start, so the first draws stay close to the mean.
-    noise = (0.3 if held else 1.0) * paired_noise([seed, state.steps], draws, layout.size)
+    noise = paired_noise([seed, state.steps], 16 if target.is_small else 8, layout.size)
     weight = 2 / (state.averaged + 2)
-    whitened = weight * climb(target, current, noise, layout.is_scale * (_HELD if held else _WARY))
+    whitened = weight * climb(target, current, noise, layout.is_scale * _WARY)
     shift = current.whitener.colour(whitened[None])[0]
     moved = current._replace(mean=current.mean + shift)
-    fresh = curvature(target, moved.draw(noise[: 4 if small and not held else 2]), current.warp) or current.precision
-    if held:
-        fresh = fresh.detached(layout.is_scale, _HELD if state.steps + 1 < _HELD_STEPS else 25.0)
-        return State(gaussian(target, moved.mean, fresh, current.warp), state.steps + 1)
+    fresh = curvature(target, moved.draw(noise[: 4 if target.is_small else 2]), current.warp) or current.precision
 
     # A few draws can give a wild curvature. Take less of it, or none, if the ELBO falls.
-    judge, slack = paired_noise([seed, 0, 1], 32 if small else 16, layout.size), 1 + layout.size / 1000
-    for share in np.array([1.0, 0.3, 0.0]) * min(weight, 0.6):
+    slack = 1 + layout.size / 500
+    for share in np.array([1.0, 0.3, 0.0]) * min(weight, 0.6 if state.steps else 0.9):
         updated = gaussian(target, moved.mean, current.precision.blend(fresh, share), current.warp)
-        bound = float(elbo(target, updated, judge).mean())
+        bound = _judge(target, updated, seed)
         if bound > state.elbo - slack:
             break
     if not bound > state.elbo - 10 * slack:
@@ -96,8 +102,13 @@ def step(target: Target, state: State, seed: int) -> State:
     move = float(np.sqrt(np.mean(whitened**2)))
     largest = np.max((np.abs(shift) / np.sqrt(updated.whitener.variances()))[-layout.shared :])
     converged = state.averaged >= 4 and move < TOLERANCE_TYPICAL and largest < TOLERANCE_SHARED
-    averaged = state.averaged + bool(state.averaged or bound < state.elbo + slack / 2)
+    averaged = state.averaged + bool(state.averaged or (state.steps and bound < state.elbo + slack))
     return State(updated, state.steps + 1, averaged, bound, move, bool(converged and np.isfinite(bound)))
+
+
+def _judge(target: Target, fit: Gaussian, seed: int) -> float:
+    """The ELBO on the same draws every time, so that steps and starts can be compared."""
+    return float(elbo(target, fit, paired_noise([seed, 0, 1], 32 if target.is_small else 16, target.layout.size)).mean())
 
 
 def run(
@@ -115,7 +126,7 @@ def run(
 
 def race(target: Target, states: list[State], seed: int, margin: float, watch: Callable[[State], None]) -> list[State]:
     """Step several starts until each levels off, or is too far behind to come within `margin`. Best first."""
-    gains = [np.inf] * len(states)
+    gains = [max(50, target.layout.size / 20)] * len(states)
     while True:
         lead = max(state.elbo for state in states)
         running = [
@@ -133,7 +144,7 @@ def race(target: Target, states: list[State], seed: int, margin: float, watch: C
 
 def refine(target: Target, near: Gaussian, seed: int, steps: int) -> State:
     """A fixed number of steps from a fit of a similar model: the first is whole, and the rest are averaged."""
-    state = State(near, _HELD_STEPS)
+    state = State(near, steps=1)
     for done in range(steps):
         state = step(target, state._replace(averaged=done), seed)
     return state

@@ -29,7 +29,7 @@ class Whitener(NamedTuple):
 
     @staticmethod
     def _join(local: np.ndarray, shared: np.ndarray) -> np.ndarray:
-        return np.concatenate([local.reshape(-1, shared.shape[-1]), shared]).T
+        return np.concatenate([local.reshape(local.shape[0] * local.shape[1], local.shape[2]), shared]).T
 
     def colour(self, rows: np.ndarray) -> np.ndarray:
         local, shared = self._split(rows)

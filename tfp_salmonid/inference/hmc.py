@@ -89,7 +89,7 @@ def reshape(target: Target, state: State, draws: np.ndarray) -> State:
     """A new geometry from the chains' own draws, which see more of the posterior than ADVI's Gaussian."""
     layout, old = target.layout, state.geometry
     draws = draws.reshape(-1, layout.size)
-    some = draws[np.linspace(0, len(draws) - 1, 32 if layout.size < 2000 else 8).astype(int)]
+    some = draws[np.linspace(0, len(draws) - 1, 32 if target.is_small else 8).astype(int)]
     fresh = curvature(target, some, old.warp) or old.precision
     new = advi.gaussian(target, draws.mean(axis=0), old.precision.blend(fresh, 0.8), old.warp)
     draws, points = (layout.rewarp(layout.unwarp(x, old.warp), new.warp) for x in (draws, state.points))

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from tfp_salmonid.backend import compiled, tf
+from tfp_salmonid.backend import compiled, tf, tfd
 from tfp_salmonid.inference.layout import Layout, Warp
 from tfp_salmonid.inference.problem import Joint, Problem
 
 Tensors = Mapping[str, tf.Tensor]
+_Root = tfd.JointDistributionCoroutine.Root
 
 
 def cores() -> int:
@@ -39,12 +40,13 @@ class Graphs:
     def log_density(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tf.Tensor:
         """The joint log density on the unconstrained scale, less terms that depend on the data alone."""
         values, total = self.layout.constrain(x, warp)
-        joint = self.joint.distribution(data)
-        given = [*values.values(), *(data[name] for name in self.joint.observed)]
-        nodes, _ = joint.sample_distributions(value=given, seed=(0, 0))
-        for node, value in zip(nodes[: len(values)], given, strict=False):
-            total += node.log_prob(value)
-        for node, value in zip(nodes[len(values) :], given[len(values) :], strict=True):
+        # The distribution's own methods would trace its coroutine three times over, to learn shapes.
+        coroutine, value = self.joint.distribution(data).model(), None
+        for name in values:
+            node, value = coroutine.send(value), values[name]
+            total += (node.distribution if isinstance(node, _Root) else node).log_prob(value)
+        for name in self.joint.observed:
+            node, value = coroutine.send(value), data[name]
             total += tf.reduce_sum(node.distribution.unnormalized_log_prob(value) * data["unit_weight"], -1)
         return total
 
@@ -75,12 +77,17 @@ class Target:
         self.layout = self.graphs.layout
         arrays = {"unit_weight": np.ones(len(problem.unit_block)), **problem.data}
         self.data = {name: tf.constant(array) for name, array in arrays.items()}
+        self.is_small = self.layout.size < 2000
         # Larger batches share the overhead of a call; smaller ones stay in the processor's cache.
-        self.batch = 16 if self.layout.size < 2000 else 4
+        self.batch = 16 if self.is_small else 4
 
     def with_data(self, changes: Mapping[str, np.ndarray]) -> "Target":
         """The same model with some arrays replaced. A `unit_weight` of 0 leaves a unit out."""
         return Target(replace(self.problem, data={**self.problem.data, **changes}))
+
+    def tempered(self, power: float) -> "Target":
+        """The likelihood raised to `power`."""
+        return self.with_data({"unit_weight": power * self.data["unit_weight"].numpy()})
 
     def value_and_gradient(self, points: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
         return self.map(self.graphs.value_and_gradient, points, as_tensors(warp))

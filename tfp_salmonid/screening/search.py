@@ -44,7 +44,7 @@ class Screen:
         full, layout = self._full, target.layout
         # The full fit given that these effects are zero. They then keep their priors, which cost the ELBO nothing.
         rows = full.whitener.pull_back(np.eye(layout.shared, layout.size, layout.size - layout.shared)[off[-layout.shared :]])
-        mean = full.draw(-np.linalg.solve(rows @ rows.T, full.mean[off])[None] @ rows)[0] if off.any() else full.mean
+        mean = full.draw(-np.linalg.solve(rows @ rows.T, full.mean[off])[None] @ rows)[0]
         precision = full.precision.detached(off, layout.prior_sd(mean) ** -2)
         start = advi.gaussian(target, np.where(off, prior_mean, mean), precision, full.warp)
         return target, advi.refine(target, start, self._seed, _STEPS)
@@ -52,7 +52,7 @@ class Screen:
     def score(self, terms: TermSet) -> Scored:
         target, state = self.fit(terms)
         size, count = target.layout.size, len(self._candidates.names)
-        noise = advi.paired_noise([self._seed, 0, 2], 256 if size < 2000 else 64, size)
+        noise = advi.paired_noise([self._seed, 0, 2], 256 if target.is_small else 64, size)
         bound = float(advi.elbo(target, state.gaussian, noise).mean()) + self._constant
         # Every size of set is equally probable beforehand, so a long list of candidates buys no lucky winners.
         log_prior = -math.log((count + 1) * math.comb(count, len(terms)))

@@ -36,7 +36,7 @@ def figures(run: Run) -> list[Plot]:
 
 
 def _age_label(run: Run, age: int) -> str:
-    return f"age {age}" + " and older" * (age >= run.info["options"]["ages"])
+    return f"age {age} and older" if age >= run.info["options"]["ages"] else f"age {age}"
 
 
 def _selection(shown: list, every: list, noun: str) -> str:

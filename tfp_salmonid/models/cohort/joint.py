@@ -120,6 +120,10 @@ class CohortJoint:
         zeros = tf.zeros([*as_fry.shape[:-1], self.options.groups], as_fry.dtype)
         yearly["before"] = tf.concat([as_fry, before + zeros[..., 1:]], -1)
         yearly["after"] = after + zeros[..., :1]
+        if self.options.plus_group:
+            yearly["first_survey"] = (data["complete_year"] - data["complete_last_year"])[:, None] + zeros[..., :1]
+            extra_year = yearly["first_survey"] * (before + after)
+            yearly["before"] += tf.concat([zeros[..., 1:], extra_year], -1)
         for rate in self.rates:
             for state in filter(None, dict.fromkeys(rate.effect_states)):
                 # Until every age is present, the model's density and lengths mean nothing.
@@ -142,9 +146,12 @@ class CohortJoint:
             densities = [now["recruitment"], survivors[..., : ages - 1]]
             sizes = [fry + tf.zeros_like(size[..., :1]), size[..., : ages - 1]]
             if self.options.plus_group:
-                joining, staying = survivors[..., -2:-1], survivors[..., -1:]
+                # At the first survey the plus group stands for a cohort like the oldest, one year on.
+                younger = now["first_survey"] * (survivors[..., -3:-2] - log_density[..., -2:-1])
+                joining, staying = survivors[..., -2:-1] + younger, survivors[..., -1:]
                 densities.append(joining + tf.math.softplus(staying - joining))
-                sizes.append(size[..., -2:-1] + tf.sigmoid(staying - joining) * (size[..., -1:] - size[..., -2:-1]))
+                entering = size[..., -2:-1] + now["first_survey"] * (size[..., -3:-2] - size[..., -2:-1])
+                sizes.append(entering + tf.sigmoid(staying - joining) * (size[..., -1:] - entering))
             log_density = tf.concat(densities, -1)
             if "growth:density" in now:
                 log_growth += now["growth:density"] * crowding(log_density)

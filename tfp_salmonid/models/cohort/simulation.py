@@ -44,7 +44,7 @@ def simulate_study(config: Config, variables: Collection[str], seed: int) -> dic
     plan, options, rng = config.simulate, validate(Options, config.options, "options"), np.random.default_rng(seed)
     config = config.model_copy(update={"covariates": {}, "options": config.options | {"known_ages": "age"}})
     surveys = synthetic.surveys(plan, min(max(245, options.emergence_day + 60), 345), rng)
-    sites, years = surveys["site"].unique(), range(plan.first_year - options.groups + 1, plan.first_year + plan.years)
+    sites, years = surveys["site"].unique(), range(plan.first_year - options.ages + 1, plan.first_year + plan.years)
     names = set(variables) - {"site", "year", "age", "density", "mean_length"}
     tables = Tables(
         pd.DataFrame(columns=list(_FISH_TYPES)).astype(_FISH_TYPES),

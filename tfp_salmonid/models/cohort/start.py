@@ -79,7 +79,9 @@ def _read(
     as_fry = data["thermal_as_fry"][:, options.emergence_width + shift, 0].reshape(design.surveyed.shape)
     clock = np.cumsum(data["thermal_before"] + data["thermal_after"], axis=1) - data["thermal_after"]
     hatched = year[:, None] - np.arange(options.groups)
-    lived = clock[site, year][:, None] - (clock - as_fry)[site[:, None], hatched]
+    # The first survey's plus group hatched a year before the grid begins.
+    early = (hatched < 0) * (data["thermal_before"] + data["thermal_after"])[site, :1]
+    lived = clock[site, year][:, None] - (clock - as_fry)[site[:, None], hatched.clip(0)] + early
 
     # The grid spans lengths at age 1, which mean the same under every law.
     top = min(design.classes.centres[-1], 0.9 * shape if options.growth_law != "power" else np.inf)

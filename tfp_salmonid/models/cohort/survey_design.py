@@ -29,7 +29,7 @@ class Design:
         self._refuse_unusable_surveys()
         self.sites = sorted(surveys["site"].unique())
         self.first_survey_year = int(surveys["year"].min())
-        self.years = list(range(self.first_survey_year - options.groups + 1, int(surveys["year"].max()) + 1))
+        self.years = list(range(self.first_survey_year - options.ages + 1, int(surveys["year"].max()) + 1))
         self.site_of = pd.Index(self.sites).get_indexer(surveys["site"])
         self.year_of = surveys["year"].to_numpy() - self.years[0]
         self.surveyed = np.zeros((len(self.sites), len(self.years)), bool)

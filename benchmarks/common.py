@@ -1,0 +1,40 @@
+"""What the benchmarks share."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+FIELD_DATA = Path(os.environ.get("SALMONID_DATA", ROOT.parent / "shared" / "data")).resolve()
+SALMONID = (sys.executable, "-m", "tfp_salmonid")
+
+
+@dataclass(frozen=True)
+class Measured:
+    status: int
+    seconds: float
+    gigabytes: float
+    output: str
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB, exit {self.status}"
+
+
+def measure(*command: object, cwd: Path | None = None) -> Measured:
+    """Wall time and peak memory of a command, start-up included. Linux only."""
+    with tempfile.TemporaryFile("w+") as output:
+        started = time.monotonic()
+        process = subprocess.Popen([str(part) for part in command], stdout=output, stderr=output, cwd=cwd)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.monotonic() - started
+        output.seek(0)
+        return Measured(os.waitstatus_to_exitcode(status), seconds, usage.ru_maxrss * 1024 / 1e9, output.read())
+
+
+def verdict(name: str, figure: object, met: bool, target: str) -> bool:
+    print(f"{'met   ' if met else 'MISSED'} {name}: {figure} (target: {target})", flush=True)
+    return met

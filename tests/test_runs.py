@@ -1,0 +1,233 @@
+"""Whole jobs, as a user runs them. All but one share a small study, so that its model compiles once."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tfp_salmonid
+from tfp_salmonid import InputError, Study, cli
+
+SETTINGS = {
+    "model": "cohort",
+    "options": {"ages": 3},
+    "screen": {"growth": ["flow"], "recruitment": ["noise"]},
+    "simulate": {
+        "sites": 3,
+        "years": 8,
+        "passes": 3,
+        "effects": {"growth:flow": 0.2},
+        "truth": {"typical_recruitment": 0.2, "growth_sd_site_year": 0.06, "recruitment_sd_site_year": 0.5},
+    },
+}
+NAMES = {"S1": "<script>alert(1)</script>", "S2": "=1+1", "S3": r"NA $\x$ å"}
+
+
+@pytest.fixture
+def salmonid(monkeypatch, capsys):
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["salmonid", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        return ended.value.code, "".join(capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture(scope="module")
+def study_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    for name, table in tfp_salmonid.simulate(SETTINGS, folder, seed=5).items():
+        table.assign(site=table["site"].map(NAMES)).to_csv(folder / f"{name}.csv", index=False)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def finished(study_folder):
+    return Study(study_folder / "config.toml").run(study_folder / "run", seed=1, progress=False)
+
+
+def test_the_run_passes_and_screening_finds_the_real_effect(finished):
+    assert finished.passed
+    assert finished.estimates["r_hat"].max() <= finished.info["max_r_hat"] <= 1.01
+    assert finished.estimates["ess"].min() >= finished.info["min_ess"] >= 400
+    screen = finished.screen.set_index("terms")
+    assert len(screen) == 4
+    assert screen.index[screen["recommended"]].tolist() == ["growth:flow"]
+    assert screen.loc["none", "elpd_diff"] < -2 * screen.loc["none", "diff_se"]
+    np.testing.assert_allclose(screen["elpd_waic"], screen["elpd_loo"], atol=3)
+    assert finished.estimates["term"].dropna().tolist() == ["growth:flow"]
+
+
+def test_the_truth_is_recovered(finished, study_folder):
+    truth = pd.read_csv(study_folder / "truth.csv").astype({"year": "Int64", "age": "Int64", "term": object})
+    both = finished.estimates.merge(truth, on=["quantity", "term", "site", "year", "age"])
+    covered = both["value"].between(both["lower"], both["upper"]).groupby(both["quantity"]).agg(["mean", "size"])
+    for quantity in ("mean_length", "density", "abundance"):
+        assert covered.loc[quantity, "size"] == 3 * 8 * 4
+        assert covered.loc[quantity, "mean"] > 0.85
+    young = both.query("quantity == 'mean_length' and age == 0")
+    assert (young["mean"] - young["value"]).abs().mean() < 1.5
+    assert both.query("quantity == 'effect'")["mean"].item() == pytest.approx(0.2, abs=0.05)
+
+
+def test_abundance_is_never_below_the_catch(finished):
+    total = finished.data["posterior"]["total_abundance"].min(["chain", "draw"]).to_numpy().ravel()
+    caught = finished.tables["fitted_catch"].groupby(["site", "year"])["catch"].sum()
+    assert (total >= caught.to_numpy()).all()
+
+
+def test_predictive_p_values_are_uniform_when_the_model_is_true(finished):
+    p = finished.tables["fitted_catch"].query("expected > 0.5")["p_value_randomised"]
+    assert p.mean() == pytest.approx(0.5, abs=0.05)
+    assert 0.02 < ((p < 0.05) | (p > 0.95)).mean() < 0.13
+    np.testing.assert_allclose(finished.tables["fish_ages"].filter(like="age_").sum(axis="columns"), 1, atol=1e-3)
+
+
+def test_the_folder_has_the_public_format(finished, study_folder):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    folder = study_folder / "run"
+    info = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+    assert (info["format_version"], info["status"], info["method"], info["seed"]) == (1, "ok", "hmc", 1)
+    assert set(info["inputs"]) == {"fish", "surveys", "environment", "covariates"}
+    estimates = pd.read_csv(folder / "estimates.csv")
+    assert list(estimates)[:11] == "quantity term site year age mean sd lower upper ess r_hat".split()
+    wanted = "effect mean_length density abundance typical_survival survival_sd typical_recruitment recruitment_sd"
+    assert {*wanted.split(), "growth_exponent"} <= set(estimates["quantity"])
+    tags = EventAccumulator(str(folder / "tensorboard")).Reload().Tags()["tensors"]
+    assert {"advi/elbo", "screen/elpd_loo", "warmup/step_size", "hmc/max_r_hat"} <= set(tags)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_arviz_reads_the_posterior(finished, study_folder):
+    import arviz
+
+    for data in (arviz.from_netcdf(study_folder / "run" / "posterior.nc"), finished.to_arviz()):
+        assert data.posterior["mean_length"].dims == ("chain", "draw", "site", "year", "age")
+        assert data.log_likelihood["catch"].sizes["survey"] == data.observed_data["catch"].sizes["survey"] == 24
+        assert arviz.rhat(data, var_names=["growth_exponent"])["growth_exponent"].item() <= 1.01
+
+
+def test_site_names_stay_text(finished, study_folder):
+    page = (study_folder / "run" / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert not re.search(r'(src|href)="(?!data:)', page)
+    for path in (study_folder / "run").rglob("*.csv"):
+        assert not re.search(r"(^|,)=", path.read_text(encoding="utf-8"), re.MULTILINE), path
+
+
+def test_a_moved_run_opens_whole(finished, study_folder, tmp_path):
+    loaded = tfp_salmonid.load(shutil.copytree(study_folder / "run", tmp_path / "moved"))
+    assert set(loaded.estimates["site"].dropna()) == set(NAMES.values())
+    np.testing.assert_allclose(loaded.estimates["mean"], finished.estimates["mean"], rtol=1e-6)
+    assert loaded.data.equals(finished.data)
+    assert loaded.report().count("<img") == finished.report().count("<img") == 6
+
+
+def test_advi_is_close_to_hmc_and_says_that_it_is_approximate(finished, study_folder, salmonid, tmp_path):
+    status, output = salmonid("screen", study_folder / "config.toml", "--out", tmp_path, "--seed", 1)
+    quick, exact = tfp_salmonid.load(tmp_path), finished.estimates
+    assert status == 0
+    assert "approximate" in output
+    assert set(quick.estimates["diagnostics"]) == {"approximate"}
+    np.testing.assert_allclose(quick.screen["elbo"], finished.screen["elbo"], rtol=1e-8)
+    lengths = exact["quantity"] == "mean_length"
+    assert ((quick.estimates["mean"] - exact["mean"]).abs() / exact["sd"])[lengths].median() < 0.25
+    assert (quick.estimates["sd"] / exact["sd"])[lengths].median() == pytest.approx(1, abs=0.2)
+
+
+def test_a_failed_fit_says_so_everywhere(study_folder, salmonid, tmp_path):
+    config = study_folder / "short.toml"
+    config.write_text((study_folder / "config.toml").read_text() + "\n[hmc]\nwarmup = 40\nmax_draws = 20\n")
+    status, output = salmonid("fit", config, "--out", tmp_path)
+    failed = tfp_salmonid.load(tmp_path)
+    assert status == 3
+    assert "DIAGNOSTICS FAILED" in output
+    assert "hmc.max_draws" in output
+    assert not failed.passed
+    assert failed.data["posterior"].attrs["diagnostics"] == "FAILED"
+    assert all(set(table["diagnostics"]) == {"FAILED"} for table in (failed.estimates, *failed.tables.values()))
+    assert "Do not rely on these results" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert salmonid("report", tmp_path)[0] == 3
+
+
+def test_an_awkward_study_fits_from_dataframes():
+    """One site, no areas, a missing year, one-pass years, unmeasured fish, some ages, a temperature gap, clumping."""
+    options = {"ages": 3, "counts": "negative_binomial"}
+    plan = SETTINGS["simulate"] | {"sites": 1, "years": 10, "aged_share": 0.1, "effects": {}}
+    made = tfp_salmonid.simulate({"model": "cohort", "options": options, "simulate": plan}, seed=3)
+    fish, year = made["fish"].astype({"length_mm": float}), made["fish"]["date"].dt.year
+    fish.loc[fish.index % 7 == 0, "length_mm"] = np.nan
+    fish = fish[(year != 2005) & ~(year.isin([2002, 2008]) & (fish["pass"] > 1))]
+    environment = made["environment"].drop(columns="site").query("date >= '2001' and not '2003-05' < date < '2003-08'")
+    run = Study({"model": "cohort", "options": options}, fish=fish, environment=environment).fit(method="advi", progress=False)
+    both = run.estimates.merge(made["truth"], on=["quantity", "site", "year", "age"], suffixes=("", "_true"))
+    assert run.passed
+    assert set(both.query("quantity == 'density' and year == 2005")["remark"].str[:12]) == {"not surveyed"}
+    for quantity, count in (("mean_length", 40), ("abundance", 36)):
+        rows = both[both["quantity"] == quantity]
+        assert len(rows) == count
+        assert rows["value"].between(rows["lower"], rows["upper"]).mean() > 0.8
+
+
+def test_results_are_not_overwritten_unasked(finished, study_folder, salmonid):
+    before = (study_folder / "run" / "run.json").read_bytes()
+    status, output = salmonid("run", study_folder / "config.toml", "--out", study_folder / "run")
+    assert status == 2
+    assert "--overwrite" in output
+    assert (study_folder / "run" / "run.json").read_bytes() == before
+
+
+def test_overwrite_spares_what_is_not_a_run_s(tmp_path):
+    from tfp_salmonid.results.folder import RUN_ENTRIES, claim
+
+    (tmp_path / "inputs").mkdir()
+    for name in ("notes.txt", "inputs/fish.csv"):
+        (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match="no earlier output"):
+        claim(tmp_path, RUN_ENTRIES, True, "run.json")
+    (tmp_path / "run.json").write_text("{}")
+    with pytest.raises(InputError, match="would destroy the input"):
+        claim(tmp_path, RUN_ENTRIES, True, "run.json", [tmp_path / "inputs" / "fish.csv"])
+    claim(tmp_path, RUN_ENTRIES, True, "run.json")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["notes.txt", "run.json"]
+
+
+def test_bad_input_exits_2_and_writes_nothing(write_study, frames, salmonid, tmp_path):
+    frames["fish"].loc[0, "length_mm"] = -1
+    status, output = salmonid("fit", write_study(), "--out", tmp_path / "run")
+    assert status == 2
+    assert output.startswith("Error: fish.csv, row 2, column 'length_mm'")
+    assert not (tmp_path / "run").exists()
+
+
+def test_check_reports_the_data_without_tensorflow(write_study, frames):
+    command = [sys.executable, "-X", "importtime", "-m", "tfp_salmonid", "check", write_study()]
+    ended = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert f"Fish: {len(frames['fish'])} caught" in ended.stdout
+    assert "Surveys: 5 at 2 sites" in ended.stdout
+    assert f"Mean length: {frames['fish']['length_mm'].mean():.1f} mm" in ended.stdout
+    assert not re.search("tensorflow|matplotlib|scipy", ended.stderr)
+
+
+def test_simulate_is_quiet_and_seeded(study_folder, tmp_path):
+    command = [sys.executable, "-m", "tfp_salmonid", "simulate", study_folder / "config.toml", "--out", tmp_path, "--seed", "5"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stderr == ""
+    ours, theirs = (pd.read_csv(folder / "fish.csv").drop(columns="site") for folder in (study_folder, tmp_path))
+    pd.testing.assert_frame_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("folder", sorted((Path(__file__).parent / "saved_runs").iterdir()), ids=lambda path: path.name)
+def test_a_run_saved_by_a_release_still_opens(folder):
+    run = tfp_salmonid.load(folder)
+    saved = run.estimates.query("quantity == 'growth_exponent'")["mean"].item()
+    assert run.data["posterior"]["growth_exponent"].mean().item() == pytest.approx(saved, rel=1e-5)
+    assert run.screen["recommended"].sum() == 1
+    assert "Length histograms" in run.report()

@@ -23,7 +23,9 @@ def one_study(seed: int) -> pd.DataFrame:
         rows = run.estimates.merge(truth[[*KEYS, "value"]], on=KEYS)
         fits.append(rows.assign(method=method, seed=seed, covered=rows["value"].between(rows["lower"], rows["upper"])))
         lengths = fits[-1].query("quantity == 'mean_length'")["covered"].mean()
-        print(f"seed {seed}, {method}: {run.info['status']}, {run.info['seconds']} s, lengths {lengths:.0%}", flush=True)
+        print(
+            f"seed {seed}, {method}: {run.info['status']}, {run.info['seconds']} s, lengths {lengths:.0%}", flush=True
+        )
     return pd.concat(fits)
 
 
@@ -34,7 +36,9 @@ def main(studies: int = 20, first_seed: int = 100) -> bool:
     main_rows = rows[rows["quantity"].isin(["mean_length", "density"])]
     print((100 * main_rows.pivot_table("covered", ["quantity", "method"], "age")).round(1).to_string())
     shares = main_rows.query("method == 'hmc'").groupby("quantity")["covered"].mean()
-    return all([verdict(f"HMC, {name}", f"{share:.1%}", 0.9 <= share <= 0.98, "90-98%") for name, share in shares.items()])
+    return all(
+        [verdict(f"HMC, {name}", f"{share:.1%}", 0.9 <= share <= 0.98, "90-98%") for name, share in shares.items()]
+    )
 
 
 if __name__ == "__main__":

@@ -35,7 +35,9 @@ def main(streams: list[str], work: Path) -> bool:
         if stream == "westbrook":
             errors = length_errors(tfp_salmonid.load(work / stream).estimates)
             for age, limit in ((0, 3), (1, 6)):
-                met.append(verdict(f"mean length at age {age}", f"{errors[age]:.1f} mm", errors[age] < limit, f"{limit} mm"))
+                met.append(
+                    verdict(f"mean length at age {age}", f"{errors[age]:.1f} mm", errors[age] < limit, f"{limit} mm")
+                )
     return all(met)
 
 

@@ -27,7 +27,9 @@ def main(pythons: list[str], work: Path) -> bool:
             subprocess.run([*pip, "install", source], check=True)
             demo = measure(home / "bin" / "salmonid", "demo", "--out", kind, cwd=home)
             noise = [line for line in demo.output.splitlines() if line.strip() and not OWN_LINES.match(line)]
-            met.append(verdict(f"{version}, {kind}", f"{demo}, noise: {noise}", demo.status == 0 and not noise, "a quiet pass"))
+            met.append(
+                verdict(f"{version}, {kind}", f"{demo}, noise: {noise}", demo.status == 0 and not noise, "a quiet pass")
+            )
             subprocess.run([*pip, "uninstall", "--yes", "tfp-salmonid"], check=True)
     return all(met)
 

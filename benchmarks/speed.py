@@ -33,7 +33,10 @@ def main(parts: list[str], work: Path) -> bool:
             passed = fit.status == 0 and fit.seconds < limit and fit.gigabytes < 4
             met.append(verdict(f"{method}, 48 sites x 20 years", fit, passed, f"{limit} s, 4 GB"))
             info = json.loads((work / method / "run.json").read_text())
-            print("      ", {key: info.get(key) for key in ("seconds_by_stage", "draws", "max_r_hat", "min_ess", "divergences")})
+            print(
+                "      ",
+                {key: info.get(key) for key in ("seconds_by_stage", "draws", "max_r_hat", "min_ess", "divergences")},
+            )
     return all(met)
 
 

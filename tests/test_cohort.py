@@ -58,7 +58,9 @@ def follow_cohorts(model, values, frames, site):
         survival = np.append(survival, survival[-1])
         if year > 2001:
             survival *= np.exp(effect.get("survival:density", 0) * crowding())
-            survival *= np.exp(effect.get("survival:mean_length", 0) * (length - data["length_centre"]) / data["length_sd"])
+            survival *= np.exp(
+                effect.get("survival:mean_length", 0) * (length - data["length_centre"]) / data["length_sd"]
+            )
         alive = density * survival
         recruits = v["typical_recruitment"] * np.exp(v["recruitment_by_site"][s] + v["recruitment_by_site_year"][s, y])
         density, older = np.append(recruits, alive[:-1]), np.append(fry, size[:-1])
@@ -97,7 +99,9 @@ def by_brute_force(model, values, frames):
         shares = (1 - odd) * np.diff(below, prepend=0, append=1) + odd / len(lower)
         present = survey.area_m2 * getattr(survey, "proportion_sampled", 1) * density[:, None] * shares
         slope = v["typical_capture_slope"] + v["capture_slope_by_site"][s]
-        p = special.expit(special.logit(v["typical_capture"]) + v["capture_by_site"][s] + slope * (lower + 4.5 - 100) / 1000)
+        p = special.expit(
+            special.logit(v["typical_capture"]) + v["capture_by_site"][s] + slope * (lower + 4.5 - 100) / 1000
+        )
         fish = frames["fish"][(frames["fish"]["site"] == survey.site) & (frames["fish"]["date"] == survey.date)]
         for c, least in enumerate(lower):
             these = fish[fish["length_mm"].clip(lower[0], lower[-1]).between(least, least + 9)]
@@ -156,7 +160,10 @@ def test_the_daily_scan_agrees_with_thermal_time(frames, law):
     model, values = build(frames, growth_law=law)
     data, tensors = as_tensors(dict(model.problem.data)), as_tensors(values)
     population = model.joint.population(tensors, data)
-    rates = {"log_growth": population.log_growth.numpy(), "emergence_day": model.joint.emergence_day(tensors, data).numpy()}
+    rates = {
+        "log_growth": population.log_growth.numpy(),
+        "emergence_day": model.joint.emergence_day(tensors, data).numpy(),
+    }
     curves = checks.growth_curves(model.design, model.joint, data, values | rates)
     on_the_day = curves.query("day == 256 and year == 2003").sort_values(["site", "cohort"], ascending=[True, False])
     np.testing.assert_allclose(on_the_day["length_mm"], np.exp(population.log_length[:, -1, :AGES]).ravel(), rtol=1e-5)
@@ -171,7 +178,9 @@ def test_recovered_abundance_has_the_mean_and_variance_of_n_given_the_catch(fram
     many = counts.Expectations(*(np.repeat(part, 4000, axis=0) for part in one))
     totals = counts.realised_abundance(design, many, np.random.default_rng(0))[:, 0].sum(axis=-1)
     mean = variance = 0
-    for present, p, catches in zip(one.fish[0, 0].sum(axis=0), one.caught[0, 0, 0], design.catch[0, :2].T, strict=False):
+    for present, p, catches in zip(
+        one.fish[0, 0].sum(axis=0), one.caught[0, 0, 0], design.catch[0, :2].T, strict=False
+    ):
         n = np.arange(catches.sum(), 500)
         prior = stats.poisson.pmf(n, present) if k is None else stats.nbinom.pmf(n, k, k / (k + present))
         chance = prior * stats.binom.pmf(catches[0], n, p) * stats.binom.pmf(catches[1], n - catches[0], p)

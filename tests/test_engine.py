@@ -44,7 +44,9 @@ class Regression:
             line = yield tfd.Independent(tfd.Normal(np.zeros(2), 2), 1)
             sd = yield tfd.LogNormal(np.float64(0), 0.7)
             effect = yield tfd.Independent(tfd.Normal(np.zeros((BLOCKS, WIDTH)), sd[..., None, None]), 2)
-            yield tfd.Independent(self.observations(self.predictors({"line": line, "effect": effect}, data), data)["y"], 1)
+            yield tfd.Independent(
+                self.observations(self.predictors({"line": line, "effect": effect}, data), data)["y"], 1
+            )
 
         return tfd.JointDistributionCoroutine(model)
 
@@ -64,7 +66,9 @@ def covariance(sd, line_sd=2):
 def exact():
     """The evidence, and the mean and sd of log sd and of the slope, by quadrature over sd."""
     grid = np.linspace(-4, 2, 601)
-    log_joint = stats.norm.logpdf(grid, 0, 0.7) + [stats.multivariate_normal.logpdf(Y, cov=covariance(np.exp(g))) for g in grid]
+    log_joint = stats.norm.logpdf(grid, 0, 0.7) + [
+        stats.multivariate_normal.logpdf(Y, cov=covariance(np.exp(g))) for g in grid
+    ]
     weights = special.softmax(log_joint)
     gains = np.array([4 * np.linalg.solve(covariance(np.exp(g)), X) for g in grid])
     slope, variance = gains @ Y, 4 - 4 * gains @ X
@@ -103,7 +107,9 @@ def test_hmc_finds_the_posterior_and_repeats_itself(target, approximation, exact
     settings = Hmc(warmup=200)
 
     def sample(chunks):
-        state = hmc.warm_up(target, hmc.init(target, approximation.gaussian, settings, 0), settings, 0, lambda trace: None)
+        state = hmc.warm_up(
+            target, hmc.init(target, approximation.gaussian, settings, 0), settings, 0, lambda trace: None
+        )
         return hmc.advance(target, state, settings, 0, chunks, lambda trace: None)
 
     state, trace = sample(100)
@@ -113,7 +119,9 @@ def test_hmc_finds_the_posterior_and_repeats_itself(target, approximation, exact
     np.testing.assert_array_equal(sample(2)[1]["point"], trace["point"][:, :20])
 
 
-@pytest.mark.parametrize("groups", [np.arange(30), np.arange(30) // WIDTH, np.arange(30) % WIDTH], ids=["unit", "block", "across"])
+@pytest.mark.parametrize(
+    "groups", [np.arange(30), np.arange(30) // WIDTH, np.arange(30) % WIDTH], ids=["unit", "block", "across"]
+)
 def test_integrated_scores_are_exact_for_a_gaussian(target, approximation, groups):
     fit = approximation.gaussian
     sd = np.exp(fit.mean[target.layout.index["sd"]])
@@ -155,7 +163,9 @@ def test_the_warp_inverts_and_has_the_stated_jacobian(target, seed):
     steps = 1e-6 * np.eye(layout.size)
     jacobian = (layout.rewarp(centred + steps, warp) - layout.rewarp(centred - steps, warp)).T / 2e-6
     stretch, lean = layout.warp_jacobian(point, warp)
-    np.testing.assert_allclose(jacobian, stretch[:, None] * (np.eye(layout.size) + np.pad(lean, [(0, 0), (30, 0)])), atol=1e-5)
+    np.testing.assert_allclose(
+        jacobian, stretch[:, None] * (np.eye(layout.size) + np.pad(lean, [(0, 0), (30, 0)])), atol=1e-5
+    )
     values, log_jacobian = layout.constrain(tf.constant(point), as_tensors(warp))
     np.testing.assert_allclose(values["effect"], centred[layout.index["effect"]], atol=1e-10)
     assert log_jacobian.numpy() == pytest.approx(point[-1] - np.linalg.slogdet(jacobian)[1], abs=1e-5)
@@ -165,7 +175,9 @@ def test_the_warp_inverts_and_has_the_stated_jacobian(target, seed):
 def test_block_arrow_algebra_matches_dense(blocks, width, shared, seed):
     rng, size = np.random.default_rng(seed), blocks * width + shared
     local, corner = rng.normal(size=(blocks, width, width)), rng.normal(size=(shared, shared))
-    indefinite = BlockArrow(local + local.transpose(0, 2, 1), rng.normal(size=(blocks, width, shared)), corner + corner.T)
+    indefinite = BlockArrow(
+        local + local.transpose(0, 2, 1), rng.normal(size=(blocks, width, shared)), corner + corner.T
+    )
     matrix = indefinite.repaired(rng.uniform(0.5, 2, size), 0.5)
     whitener = matrix.whitener()
     root = whitener.colour(np.eye(size)).T

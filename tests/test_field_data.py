@@ -19,7 +19,9 @@ def test_west_brook_lengths_match_the_known_cohorts(field_data):
     run = Study(config).fit(method="advi", progress=False)
     fish = pd.read_csv(field_data / "westbrook" / "captures.csv", low_memory=False)
     fish = fish.query("species == 'bkt' and season == 3 and 2002 <= year <= 2014 and area in ['inside', 'trib']")
-    known = fish.groupby([fish["river"].rename("site"), "year", (fish["year"] - fish["cohort"]).rename("age")])["length_mm"]
+    known = fish.groupby([fish["river"].rename("site"), "year", (fish["year"] - fish["cohort"]).rename("age")])[
+        "length_mm"
+    ]
     known = known.mean()[known.count() >= 15].reset_index().astype({"age": int})
     both = known.merge(run.estimates.query("quantity == 'mean_length'"))
     error = (both["mean"] - both["length_mm"]).abs().groupby(both["age"]).mean()

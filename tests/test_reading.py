@@ -42,7 +42,9 @@ def test_saved_forms_read_alike(write_study, variant):
         path.write_bytes(SAVED_AS[variant](path.read_text()))
     other = tables(config)
     for name in ("fish", "surveys", "environment", "covariates"):
-        ours, theirs = (getattr(t, name).drop(columns="row", errors="ignore").reset_index(drop=True) for t in (clean, other))
+        ours, theirs = (
+            getattr(t, name).drop(columns="row", errors="ignore").reset_index(drop=True) for t in (clean, other)
+        )
         pd.testing.assert_frame_equal(ours, theirs)
 
 
@@ -125,7 +127,9 @@ def test_date_format_settles_an_ambiguous_date():
 
 @given(st.dates(pd.Timestamp("1900-01-01").date(), pd.Timestamp("2100-01-01").date()), st.data())
 def test_unambiguous_dates_round_trip(day, data):
-    layout = data.draw(st.sampled_from(["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d %b %Y", "%B %d, %Y", "%Y-%m-%dT23:30:00-05:00"]))
+    layout = data.draw(
+        st.sampled_from(["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d %b %Y", "%B %d, %Y", "%Y-%m-%dT23:30:00-05:00"])
+    )
     assert cells.to_dates(pd.Series([day.strftime(layout)]))[0] == pd.Timestamp(day)
 
 

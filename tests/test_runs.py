@@ -98,7 +98,7 @@ def test_the_folder_has_the_public_format(finished, study_folder):
     assert (info["format_version"], info["status"], info["method"], info["seed"]) == (1, "ok", "hmc", 1)
     assert set(info["inputs"]) == {"fish", "surveys", "environment", "covariates"}
     estimates = pd.read_csv(folder / "estimates.csv")
-    assert list(estimates)[:11] == "quantity term site year age mean sd lower upper ess r_hat".split()
+    assert list(estimates)[:11] == ["quantity", "term", "site", "year", "age", "mean", "sd", "lower", "upper", "ess", "r_hat"]
     wanted = "effect mean_length density abundance typical_survival survival_sd typical_recruitment recruitment_sd"
     assert {*wanted.split(), "growth_exponent"} <= set(estimates["quantity"])
     tags = EventAccumulator(str(folder / "tensorboard")).Reload().Tags()["tensors"]
@@ -167,7 +167,9 @@ def test_an_awkward_study_fits_from_dataframes():
     fish.loc[fish.index % 7 == 0, "length_mm"] = np.nan
     fish = fish[(year != 2005) & ~(year.isin([2002, 2008]) & (fish["pass"] > 1))]
     environment = made["environment"].drop(columns="site").query("date >= '2001' and not '2003-05' < date < '2003-08'")
-    run = Study({"model": "cohort", "options": options}, fish=fish, environment=environment).fit(method="advi", progress=False)
+    run = Study({"model": "cohort", "options": options}, fish=fish, environment=environment).fit(
+        method="advi", progress=False
+    )
     both = run.estimates.merge(made["truth"], on=["quantity", "site", "year", "age"], suffixes=("", "_true"))
     assert run.passed
     assert set(both.query("quantity == 'density' and year == 2005")["remark"].str[:12]) == {"not surveyed"}
@@ -218,7 +220,17 @@ def test_check_reports_the_data_without_tensorflow(write_study, frames):
 
 
 def test_simulate_is_quiet_and_seeded(study_folder, tmp_path):
-    command = [sys.executable, "-m", "tfp_salmonid", "simulate", study_folder / "config.toml", "--out", tmp_path, "--seed", "5"]
+    command = [
+        sys.executable,
+        "-m",
+        "tfp_salmonid",
+        "simulate",
+        study_folder / "config.toml",
+        "--out",
+        tmp_path,
+        "--seed",
+        "5",
+    ]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stderr == ""
     ours, theirs = (pd.read_csv(folder / "fish.csv").drop(columns="site") for folder in (study_folder, tmp_path))
     pd.testing.assert_frame_equal(ours, theirs)

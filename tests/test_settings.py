@@ -56,7 +56,8 @@ def test_formulas_expand_as_in_lme4(text, labels):
 
 
 @pytest.mark.parametrize(
-    "text", ["open('{path}', 'w')", "__import__('os').mkdir('{path}')", "I(exec(x))", "x - 1", "0 + x", "x^2", "(" * 500, ""]
+    "text",
+    ["open('{path}', 'w')", "__import__('os').mkdir('{path}')", "I(exec(x))", "x - 1", "0 + x", "x^2", "(" * 500, ""],
 )
 def test_a_formula_is_never_run(tmp_path, text):
     with pytest.raises(InputError, match="key: cannot"):
@@ -109,7 +110,9 @@ def test_unusable_covariates_are_refused(frames, flow, message):
 
 
 def test_one_site_drops_the_effects_that_it_cannot_have(frames):
-    found = rates(frames, data={"fish": {"where": {"site": "A"}}}, formulas={"growth": "(1|site) + (1|year) + (1|site:year)"})
+    found = rates(
+        frames, data={"fish": {"where": {"site": "A"}}}, formulas={"growth": "(1|site) + (1|year) + (1|site:year)"}
+    )
     assert (found["growth"].formula(), found["spread"].formula()) == ("1 + (1 | year)", "1")
 
 
@@ -118,7 +121,12 @@ def test_a_specific_prior_wins_over_a_general_one(frames):
     config = {"model": "cohort", "formulas": {"growth": "flow + (1 | site/year)"}, "priors": priors}
     used = Study(config | {"options": {"flat_priors": True}}, **frames)._design.priors.used
     names = ("growth_sd_site", "growth_sd_site_year", "growth:flow", "survival_sd_site_year")
-    assert [str(used[name]) for name in names] == ["gamma(2, 4)", "halfnormal(1)", "normal(0.1, 0.05)", "uniform(0, 10)"]
+    assert [str(used[name]) for name in names] == [
+        "gamma(2, 4)",
+        "halfnormal(1)",
+        "normal(0.1, 0.05)",
+        "uniform(0, 10)",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,9 @@ class Fitter:
         for first in range(0, len(flat), _SLICE):
             values = target.values(flat[first : first + _SLICE], warp)
             derived, predictors = self.model.derive(target, values, rng)
-            part, quantities = with_effects({**values, **derived}, self.model.quantities, self.rates, target.problem.data)
+            part, quantities = with_effects(
+                {**values, **derived}, self.model.quantities, self.rates, target.problem.data
+            )
             for name, array in (part | {"log_likelihood": target.unit_likelihood(predictors)[0]}).items():
                 if name not in arrays:
                     arrays[name] = np.empty((len(flat), *array.shape[1:]), np.float32)
@@ -153,7 +155,9 @@ def _failures(fit: Fit, settings: Hmc) -> list[str]:
         badness = np.nan_to_num(np.fmax((r_hat - 1) / (MAX_R_HAT - 1), MIN_ESS / ess))
         if np.any(r_hat > MAX_R_HAT) or np.any(ess < MIN_ESS):
             worst = np.unravel_index(badness.argmax(), badness.shape)
-            keys = [f"{key} {labels[i]}" for (key, labels), i in zip(fit.quantities[name].keys.items(), worst, strict=True)]
+            keys = [
+                f"{key} {labels[i]}" for (key, labels), i in zip(fit.quantities[name].keys.items(), worst, strict=True)
+            ]
             poor.append((-badness.max(), f"{name} ({', '.join(keys)})" if keys else name))
     if poor:
         failures.append(

@@ -74,25 +74,37 @@ class Study:
         return "\n".join(lines)
 
     def fit(
-        self, out: Folder | None = None, *, method: str = "hmc", seed: int = 0, overwrite: bool = False, progress: bool = True
+        self,
+        out: Folder | None = None,
+        *,
+        method: str = "hmc",
+        seed: int = 0,
+        overwrite: bool = False,
+        progress: bool = True,
     ) -> Run:
         """Fit the formulas as they stand, by "hmc" or "advi". With `out`, save the run in that folder."""
         if method not in ("hmc", "advi"):
             raise InputError(f"There is no method '{method}'. {suggest(method, ['hmc', 'advi'])}")
         return self._execute("fit", method, out, seed, overwrite, progress)
 
-    def screen(self, out: Folder | None = None, *, seed: int = 0, overwrite: bool = False, progress: bool = True) -> Run:
+    def screen(
+        self, out: Folder | None = None, *, seed: int = 0, overwrite: bool = False, progress: bool = True
+    ) -> Run:
         """Rank sets of the candidate terms by ADVI. The estimates are ADVI's, for the recommended set."""
         if not self._candidates:
             with _naming(self._source):
-                raise ConfigError('there is nothing to screen. List candidates under [screen], as in growth = ["flow"].')
+                raise ConfigError(
+                    'there is nothing to screen. List candidates under [screen], as in growth = ["flow"].'
+                )
         return self._execute("screen", "advi", out, seed, overwrite, progress)
 
     def run(self, out: Folder | None = None, *, seed: int = 0, overwrite: bool = False, progress: bool = True) -> Run:
         """Screen the candidate terms, then fit the recommended set by HMC."""
         return self._execute("run", "hmc", out, seed, overwrite, progress)
 
-    def _execute(self, command: str, method: str, out: Folder | None, seed: int, overwrite: bool, progress: bool) -> Run:
+    def _execute(
+        self, command: str, method: str, out: Folder | None, seed: int, overwrite: bool, progress: bool
+    ) -> Run:
         started, folder = time.monotonic(), None if out is None else Path(out)
         _check_seed(seed)
         if folder is not None:
@@ -182,4 +194,6 @@ def _write_simulation(config: Config, tables: dict[str, pd.DataFrame], folder: P
     if settings.get("options", {}).get("known_ages") == "cohort":
         del settings["options"]["known_ages"]
     data = {name: f"{name}.csv" for name in _TABLES if name in tables}
-    (folder / "config.toml").write_text(tomli_w.dumps({"model": config.model, "data": data} | settings), encoding="utf-8")
+    (folder / "config.toml").write_text(
+        tomli_w.dumps({"model": config.model, "data": data} | settings), encoding="utf-8"
+    )

@@ -53,7 +53,9 @@ def execute(config: Config, design: Design, job: Job) -> Run:
         return run
     except BaseException as error:
         if job.folder and not (job.folder / "inputs").exists():
-            write_info(info | {"status": "interrupted" if isinstance(error, KeyboardInterrupt) else "error"}, job.folder)
+            write_info(
+                info | {"status": "interrupted" if isinstance(error, KeyboardInterrupt) else "error"}, job.folder
+            )
         raise
     finally:
         monitor.close()
@@ -78,17 +80,28 @@ def _fit(config: Config, design: Design, job: Job, info: dict[str, Any], monitor
     estimates = estimates_table(fit.draws, fit.quantities, fit.mixing).assign(diagnostics=verdict)
     checks = model.checks(target, target.values(fit.points, fit.warp), np.random.default_rng([job.seed, 4]))
     clock["tables"] = time.monotonic()
-    info = info | fit.facts | {
-        "status": "diagnostics_failed" if fit.failures else "ok",
-        "seconds": round(clock["tables"] - job.started, 1),
-        "seconds_by_stage": dict(zip(clock, np.diff([job.started, *clock.values()]).round(1).tolist(), strict=True)),
-        "failures": fit.failures,
-        "warnings": fitter.warnings + _cautions(fit),
-        "formulas": {name: rate.formula(terms) for name, rate in design.rates.items()},
-        "screening": screening,
-        "tables": list(checks),
+    info = (
+        info
+        | fit.facts
+        | {
+            "status": "diagnostics_failed" if fit.failures else "ok",
+            "seconds": round(clock["tables"] - job.started, 1),
+            "seconds_by_stage": dict(
+                zip(clock, np.diff([job.started, *clock.values()]).round(1).tolist(), strict=True)
+            ),
+            "failures": fit.failures,
+            "warnings": fitter.warnings + _cautions(fit),
+            "formulas": {name: rate.formula(terms) for name, rate in design.rates.items()},
+            "screening": screening,
+            "tables": list(checks),
+        }
+    )
+    attributes = {
+        "model": config.model,
+        "method": job.method,
+        "diagnostics": verdict,
+        "inference_library": "tfp_salmonid",
     }
-    attributes = {"model": config.model, "method": job.method, "diagnostics": verdict, "inference_library": "tfp_salmonid"}
     tables = {name: check.assign(diagnostics=verdict) for name, check in checks.items()}
     return Run(info, estimates, table, tables, data_tree(fit, model, attributes))
 
@@ -116,7 +129,11 @@ def _screen(
     if not table["reliable"].all():
         count = int((~table["reliable"]).sum())
         fitter.warnings.append(f"The scores of {count} of {len(table)} screened sets are unreliable; see screen.csv.")
-    facts = {"recommended": candidates.label(terms), "left_out": level or fitter.model.unit_name, "groups": len(set(groups))}
+    facts = {
+        "recommended": candidates.label(terms),
+        "left_out": level or fitter.model.unit_name,
+        "groups": len(set(groups)),
+    }
     return table, terms, facts, target, state
 
 
@@ -125,7 +142,9 @@ def _cautions(fit: Fit) -> list[str]:
         return ["These intervals come from ADVI and are approximate. Fit by HMC before you publish them."]
     if fit.facts["divergences"] and not fit.failures:
         total = fit.sample_stats["diverging"].size
-        return [f"{fit.facts['divergences']} of {total:,} transitions diverged. A higher hmc.target_accept gives fewer."]
+        return [
+            f"{fit.facts['divergences']} of {total:,} transitions diverged. A higher hmc.target_accept gives fewer."
+        ]
     return []
 
 

@@ -21,9 +21,7 @@ class DailyTemperature:
     filled: np.ndarray
 
 
-def daily_temperature(
-    records: pd.DataFrame, sites: Sequence[str], years: Sequence[int], name: str
-) -> DailyTemperature:
+def daily_temperature(records: pd.DataFrame, sites: Sequence[str], years: Sequence[int], name: str) -> DailyTemperature:
     """Fill days without a reading from the site's own seasonal cycle."""
     days = pd.date_range(f"{years[0]}-01-01", f"{years[-1]}-12-31", unit="s")
     celsius = np.full((len(sites), len(years), 366), np.nan)

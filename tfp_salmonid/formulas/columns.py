@@ -92,9 +92,7 @@ def term_columns(
     ]
 
 
-def _factor_columns(
-    factor: Factor, grid: Grid, every_level: bool, key: str, notes: list[str]
-) -> dict[str, np.ndarray]:
+def _factor_columns(factor: Factor, grid: Grid, every_level: bool, key: str, notes: list[str]) -> dict[str, np.ndarray]:
     inputs = grid.frame[list(factor.variables)]
     known = inputs.notna().all(axis="columns").to_numpy()
     _report_missing(factor, grid, known, notes)

@@ -108,7 +108,9 @@ def step(target: Target, state: State, seed: int) -> State:
 
 def _judge(target: Target, fit: Gaussian, seed: int) -> float:
     """The ELBO on the same draws every time, so that steps and starts can be compared."""
-    return float(elbo(target, fit, paired_noise([seed, 0, 1], 32 if target.is_small else 16, target.layout.size)).mean())
+    return float(
+        elbo(target, fit, paired_noise([seed, 0, 1], 32 if target.is_small else 16, target.layout.size)).mean()
+    )
 
 
 def run(
@@ -132,7 +134,9 @@ def race(target: Target, states: list[State], seed: int, margin: float, watch: C
         running = [
             position
             for position, state in enumerate(states)
-            if state.averaged < 3 and state.steps < MAX_STEPS // 2 and not state.elbo + 2 * gains[position] < lead - 3 * margin
+            if state.averaged < 3
+            and state.steps < MAX_STEPS // 2
+            and not state.elbo + 2 * gains[position] < lead - 3 * margin
         ]
         if len(running) < 2 and all(states[position].elbo == lead for position in running):
             return sorted(states, key=lambda state: -state.elbo)

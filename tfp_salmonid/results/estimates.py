@@ -47,7 +47,9 @@ def truth_table(draws: Values, quantities: Mapping[str, Quantity]) -> pd.DataFra
     return _tidy(quantities, lambda name: {"value": draws[name][0]})
 
 
-def _tidy(quantities: Mapping[str, Quantity], columns: Callable[[str], Mapping[str, np.ndarray | float]]) -> pd.DataFrame:
+def _tidy(
+    quantities: Mapping[str, Quantity], columns: Callable[[str], Mapping[str, np.ndarray | float]]
+) -> pd.DataFrame:
     tables = []
     for name, quantity in quantities.items():
         if not np.any(quantity.reported):

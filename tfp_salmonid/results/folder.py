@@ -6,7 +6,16 @@ from pathlib import Path
 
 from tfp_salmonid.errors import InputError, listing
 
-RUN_ENTRIES = ("run.json", "posterior.nc", "estimates.csv", "screen.csv", "report.html", "tables", "inputs", "tensorboard")
+RUN_ENTRIES = (
+    "run.json",
+    "posterior.nc",
+    "estimates.csv",
+    "screen.csv",
+    "report.html",
+    "tables",
+    "inputs",
+    "tensorboard",
+)
 
 
 def claim(folder: Path, entries: Collection[str], overwrite: bool, marker: str, keep: Collection[Path] = ()) -> None:
@@ -22,7 +31,9 @@ def claim(folder: Path, entries: Collection[str], overwrite: bool, marker: str, 
             "Choose another folder for --out."
         )
     if taken and not overwrite:
-        raise InputError(f"{folder}: it already holds results. Choose another --out, or add --overwrite to replace them.")
+        raise InputError(
+            f"{folder}: it already holds results. Choose another --out, or add --overwrite to replace them."
+        )
     for path in keep:
         if any(path.resolve().is_relative_to(entry.resolve()) for entry in taken):
             raise InputError(f"{folder}: overwriting it would destroy the input {path}. Choose another --out.")

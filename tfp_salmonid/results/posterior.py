@@ -28,10 +28,16 @@ def data_tree(fit: "Fit", model: Model, attributes: Mapping[str, str]) -> xr.Dat
     }
     groups = {
         "posterior": posterior,
-        "log_likelihood": {model.problem.joint.observed[0]: xr.DataArray(fit.log_likelihood, sampled | units, (*sampled, unit))},
-        "sample_stats": {name: xr.DataArray(array, sampled, tuple(sampled)) for name, array in fit.sample_stats.items()},
+        "log_likelihood": {
+            model.problem.joint.observed[0]: xr.DataArray(fit.log_likelihood, sampled | units, (*sampled, unit))
+        },
+        "sample_stats": {
+            name: xr.DataArray(array, sampled, tuple(sampled)) for name, array in fit.sample_stats.items()
+        },
     }
     for group, arrays in model.unit_data().items():
-        groups[group] = {name: xr.DataArray(array, units | axes, (unit, *axes)) for name, (axes, array) in arrays.items()}
+        groups[group] = {
+            name: xr.DataArray(array, units | axes, (unit, *axes)) for name, (axes, array) in arrays.items()
+        }
     datasets = {name: xr.Dataset(arrays, attrs=dict(attributes)) for name, arrays in groups.items() if arrays}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attributes))} | datasets)

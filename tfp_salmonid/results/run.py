@@ -102,4 +102,6 @@ def load(folder: str | os.PathLike[str]) -> Run:
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path}: not a complete run folder ({error}). Give the --out folder of a finished fit.") from None
+        raise InputError(
+            f"{path}: not a complete run folder ({error}). Give the --out folder of a finished fit."
+        ) from None

@@ -54,7 +54,9 @@ def integrated_scores(target: Target, fit: advi.Gaussian, groups: np.ndarray) ->
     rows = []
     for group in np.unique(groups):
         units = np.flatnonzero(groups == group)
-        rows.append(_leave_out(value[units].sum(), slope[units], information[units], own[units], common[units], block[units]))
+        rows.append(
+            _leave_out(value[units].sum(), slope[units], information[units], own[units], common[units], block[units])
+        )
     loo, waic, p_waic = np.array(rows).T
     return Scores(loo, waic, p_waic, bool(np.abs(step).max() < 1 and np.isfinite(loo).all()))
 
@@ -73,7 +75,9 @@ def _gauss_newton(
 ) -> BlockArrow:
     jacobian, width = np.concatenate([local, shared], axis=-1), local.shape[-1]
     weighted = information @ jacobian
-    parts = np.stack([np.tensordot(jacobian[block == b], weighted[block == b], ([0, 1], [0, 1])) for b in range(blocks)])
+    parts = np.stack(
+        [np.tensordot(jacobian[block == b], weighted[block == b], ([0, 1], [0, 1])) for b in range(blocks)]
+    )
     return BlockArrow(parts[:, :width, :width], parts[:, :width, width:], parts[:, width:, width:].sum(axis=0))
 
 

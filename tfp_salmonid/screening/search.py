@@ -33,7 +33,9 @@ class Scored(NamedTuple):
 class Screen:
     """`full` is the ADVI fit with every candidate switched on. Each set starts from it."""
 
-    def __init__(self, target: Target, candidates: Candidates, full: advi.Gaussian, groups: np.ndarray, seed: int) -> None:
+    def __init__(
+        self, target: Target, candidates: Candidates, full: advi.Gaussian, groups: np.ndarray, seed: int
+    ) -> None:
         self._target, self._candidates, self._full, self._groups, self._seed = target, candidates, full, groups, seed
         self._constant = target.log_constant(full.mean, full.warp)
         self.scored: dict[TermSet, Scored] = {}
@@ -43,7 +45,9 @@ class Screen:
         off, prior_mean = self._switched_off(terms)
         full, layout = self._full, target.layout
         # The full fit given that these effects are zero. They then keep their priors, which cost the ELBO nothing.
-        rows = full.whitener.pull_back(np.eye(layout.shared, layout.size, layout.size - layout.shared)[off[-layout.shared :]])
+        rows = full.whitener.pull_back(
+            np.eye(layout.shared, layout.size, layout.size - layout.shared)[off[-layout.shared :]]
+        )
         mean = full.draw(-np.linalg.solve(rows @ rows.T, full.mean[off])[None] @ rows)[0]
         precision = full.precision.detached(off, layout.prior_sd(mean) ** -2)
         start = advi.gaussian(target, np.where(off, prior_mean, mean), precision, full.warp)

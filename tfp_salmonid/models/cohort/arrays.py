@@ -5,8 +5,8 @@ import numpy as np
 from tfp_salmonid.backend import tf
 from tfp_salmonid.components import growth
 from tfp_salmonid.formulas.rate import prior_variable
-from tfp_salmonid.models.cohort.survey_design import Design
 from tfp_salmonid.models.cohort.joint import CohortJoint
+from tfp_salmonid.models.cohort.survey_design import Design
 
 DAYS = np.arange(1.0, 367.0)
 

@@ -110,7 +110,9 @@ def _histograms(run: Run, fitted: pd.DataFrame, sites: list[str]) -> Plot:
         "Bars are the catch, and lines the expected catch of each age. Check that the first mode is the young of the "
         "year. tables/fitted_catch.csv has every survey."
     )
-    return Plot("Length histograms and fitted ages", caption + _selection(chosen, list(surveys.index), "surveys"), figure)
+    return Plot(
+        "Length histograms and fitted ages", caption + _selection(chosen, list(surveys.index), "surveys"), figure
+    )
 
 
 def _predictive_check(fitted: pd.DataFrame) -> Plot:
@@ -118,7 +120,9 @@ def _predictive_check(fitted: pd.DataFrame) -> Plot:
     for _, rows in fitted[fitted["expected"] > 0.5].groupby("site"):
         uniform = (np.arange(len(rows)) + 0.5) / len(rows)
         left.plot(uniform, np.sort(rows["p_value_randomised"]), color=colour(0), linewidth=0.8, alpha=0.6)
-    left.set(xlabel="uniform quantile", ylabel="Pr(replicate ≥ catch)", title="Predictive p-values, a line for each site")
+    left.set(
+        xlabel="uniform quantile", ylabel="Pr(replicate ≥ catch)", title="Predictive p-values, a line for each site"
+    )
     right.plot(fitted["expected"], fitted["catch"], ".", color=colour(0), markersize=3, alpha=0.4)
     right.set(xlabel="expected catch", ylabel="catch", title="Each length class of each survey")
     for panel in (left, right):

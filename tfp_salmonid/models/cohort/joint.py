@@ -220,7 +220,9 @@ class CohortJoint:
             expected = class_totals((1 - odd) * number, lengths)
             expected += odd * tf.reduce_sum(number, -1, keepdims=True) / expected.shape[-1]
         dispersion = tf.exp(survey.log_dispersion) if self.options.counts == "negative_binomial" else None
-        catch = RemovalCatch(expected, self.capture_logit(survey, data), data["fished"], data.get("measured"), dispersion)
+        catch = RemovalCatch(
+            expected, self.capture_logit(survey, data), data["fished"], data.get("measured"), dispersion
+        )
         return {"catch": catch, **nodes}
 
 

@@ -49,7 +49,9 @@ class Options(Section):
 # Priors on sds are lognormal: weak, but kept off zero, where a random effect cannot be sampled well.
 _BY_SITE, _BY_SURVEY = "1 + (1 | site)", "1 + (1 | site) + (1 | site:year)"
 RATES = (
-    RateSpec("growth", _BY_SURVEY, "log", "lognormal(2, 1)", "normal(0, 0.25)", "lognormal(0.15, 0.7)", state=("density",)),
+    RateSpec(
+        "growth", _BY_SURVEY, "log", "lognormal(2, 1)", "normal(0, 0.25)", "lognormal(0.15, 0.7)", state=("density",)
+    ),
     RateSpec("recruitment", _BY_SURVEY, "log", "lognormal(0.1, 2)", "normal(0, 1)", "lognormal(0.7, 0.7)"),
     RateSpec(
         "survival",

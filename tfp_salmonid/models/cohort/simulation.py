@@ -55,7 +55,9 @@ def simulate_study(config: Config, variables: Collection[str], seed: int) -> dic
     width = round(options.class_width_mm)
 
     def classes_up_to(top: float) -> LengthClasses:
-        return LengthClasses(np.arange(max(options.emergence_length_mm // width - 1, 0), top // width + 4) * width, width, 1)
+        return LengthClasses(
+            np.arange(max(options.emergence_length_mm // width - 1, 0), top // width + 4) * width, width, 1
+        )
 
     # A first pass, with no screened or density-dependent terms, draws the random effects and sizes the classes.
     design = Design(config, tables, classes_up_to(options.emergence_length_mm))
@@ -76,7 +78,9 @@ def simulate_study(config: Config, variables: Collection[str], seed: int) -> dic
     tensors = as_tensors(data)
     catch = joint.distribution(tensors).sample(**drawn, seed=_seed(rng)).catch.numpy()[..., :-1]
     if not 0 < catch.sum() < MAX_FISH:
-        raise ConfigError(f"[simulate] gives {catch.sum():,.0f} fish; the limits are 1 and {MAX_FISH:,}. Change area_m2.")
+        raise ConfigError(
+            f"[simulate] gives {catch.sum():,.0f} fish; the limits are 1 and {MAX_FISH:,}. Change area_m2."
+        )
     millimetres = LengthClasses(np.arange(design.classes.lower[0], design.classes.lower[-1] + width), 1, 1)
     survey = joint.survey(joint.predictors(drawn, tensors))
     by_millimetre = joint.fish_by_age(survey, tensors | {"edges": tf.constant(millimetres.edges)}).numpy()
@@ -105,7 +109,9 @@ def _seed(rng: np.random.Generator) -> tuple[int, int]:
     return int(rng.integers(2**31 - 1)), 0
 
 
-def _individuals(catch: np.ndarray, expected: np.ndarray, lengths: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+def _individuals(
+    catch: np.ndarray, expected: np.ndarray, lengths: np.ndarray, rng: np.random.Generator
+) -> pd.DataFrame:
     """Give each fish in `catch` [survey, pass, class] an age and a length, from `expected` [survey, age, mm]."""
     surveys, ages, _ = expected.shape
     within = expected.reshape(surveys, ages, catch.shape[-1], -1).transpose(0, 2, 1, 3)

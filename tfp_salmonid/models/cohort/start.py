@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tfp_salmonid.backend import tf
-from tfp_salmonid.models.cohort.survey_design import Design
 from tfp_salmonid.models.cohort.joint import CohortJoint
+from tfp_salmonid.models.cohort.survey_design import Design
 
 _CV, _CAPTURE = 0.13, 0.6
 # Histograms alone favour slow growth, which puts more ages under the same fish. Pseudo-fish whose numbers
@@ -99,7 +99,9 @@ def _read(
     ]
     # Each year's growth leans toward what its young of the year show.
     log_growth = np.repeat(np.log(rates / law.gain.numpy())[by_site.argmax(axis=0), None], len(design.years), axis=1)
-    gained = [law.size(tf.constant(np.minimum(mm[chosen][:, 0], top), tf.float64)).numpy() - fry for mm in (lengths, expected)]
+    gained = [
+        law.size(tf.constant(np.minimum(mm[chosen][:, 0], top), tf.float64)).numpy() - fry for mm in (lengths, expected)
+    ]
     log_growth[site, year] += 0.7 * np.log(np.clip(gained[0] / np.maximum(gained[1], 1e-9), 0.5, 2))
     return Reading(by_site.max(axis=0).sum(), shape, shift, decline, log_growth, lengths[chosen], density)
 

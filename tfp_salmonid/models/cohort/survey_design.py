@@ -14,7 +14,7 @@ from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.models.cohort.lengths import LengthClasses, length_classes, length_weight
 from tfp_salmonid.models.cohort.options import FLAT_PRIORS, RATES, RECRUITS_PER_SITE, Options
 
-MAX_SITES, MAX_YEARS = 500, 100
+MAX_SITES, MAX_YEARS, MAX_CELLS = 500, 100, 2_000_000
 
 
 class Design:
@@ -24,7 +24,9 @@ class Design:
         self.options = options = validate(Options, config.options, "options")
         self.tables, self.notes = tables, list(tables.notes)
         if tables.environment is None:
-            raise ConfigError("'data.environment' is missing. The cohort model needs a table of date and temperature_c.")
+            raise ConfigError(
+                "'data.environment' is missing. The cohort model needs a table of date and temperature_c."
+            )
         self.surveys = surveys = tables.surveys
         self._refuse_unusable_surveys()
         self.sites = sorted(surveys["site"].unique())
@@ -38,6 +40,11 @@ class Design:
         self.area = surveys["area_m2"].fillna(1.0).to_numpy()
         self.survey_day = self._survey_days()
         self.classes = classes or length_classes(tables.fish, options, tables.name("fish"), self.notes)
+        if self.surveyed.size * len(self.classes.lower) > MAX_CELLS:
+            raise ConfigError(
+                f"sites x years x length classes is over the limit of {MAX_CELLS:,}. Raise options.class_width_mm, "
+                "or fit regions apart."
+            )
         self.weight_a, self.weight_b = length_weight(tables.fish, options, self.notes)
         self.known_age = self._known_ages()
         self.catch, self.aged = self._tally()

@@ -43,7 +43,7 @@ def frames():
         columns=["site", "date", "pass", "length_mm"],
     )
     days = pd.date_range("1996-01-01", "2003-12-31")
-    celsius = 10 - 7 * np.cos(2 * np.pi * (days.dayofyear - 20) / 365) + rng.normal(0, 1, len(days))
+    celsius = 10 - 7 * np.cos(2 * np.pi * (days.day_of_year - 20) / 365) + rng.normal(0, 1, len(days))
     environment = pd.DataFrame({"date": days.strftime("%Y-%m-%d"), "temperature_c": celsius.round(2)})
     covariates = pd.MultiIndex.from_product([["A", "B"], range(1996, 2004)], names=["site", "year"]).to_frame(
         index=False

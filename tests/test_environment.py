@@ -7,7 +7,7 @@ from tfp_salmonid.environment.temperature import daily_temperature
 
 
 def cycle(days):
-    return 10 + 6 * np.sin(2 * np.pi * days.dayofyear.to_numpy() / 365.25)
+    return 10 + 6 * np.sin(2 * np.pi * days.day_of_year.to_numpy() / 365.25)
 
 
 def test_gaps_follow_the_seasonal_cycle_and_readings_stay():

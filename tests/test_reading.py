@@ -30,6 +30,7 @@ SAVED_AS = {
     "a title": lambda text: f"Autumn surveys, 2001 to 2003\n\n{text}".encode(),
     "empty rows": lambda text: text.replace("\n", "\n,,,\n", 3).encode(),
     "capitals and spaces": lambda text: text.replace("site,date", " Site , DATE").replace("\nA,", "\n A ,").encode(),
+    "words for headers": lambda text: text.replace("_m", " M").replace("_c", " C").encode(),
     "day first": lambda text: day_first(text).encode(),
 }
 
@@ -57,6 +58,14 @@ def test_a_windows_code_page_is_read_and_reported(write_study, frames):
     study = Study(config)
     assert "Rivière" in study.check()
     assert any("cp1252" in note for note in study.notes)
+
+
+def test_composed_and_decomposed_accents_are_one_site(frames):
+    frames["fish"]["site"] = frames["fish"]["site"].replace("A", "Rivie\u0300re")
+    frames["surveys"]["site"] = frames["surveys"]["site"].replace("A", "Rivi\u00e8re")
+    study = Study(COHORT, **frames)
+    assert study._design.sites == ["B", "Rivi\u00e8re"]
+    assert any("covariates" in note and "no surveys (A)" in note for note in study.notes)
 
 
 def test_dataframes_and_files_agree(write_study, frames):

@@ -69,9 +69,7 @@ def check(config: ConfigFile) -> None:
 def simulate(config: ConfigFile, out: Out, seed: Seed = 0, overwrite: Overwrite = False) -> None:
     """Write simulated tables, their truth and a config that fits them."""
     tables = tfp_salmonid.simulate(config, out, seed=seed, overwrite=overwrite)
-    print(
-        f"Simulated {len(tables['fish']):,} fish from the settings under [simulate]. The truth is in {out / 'truth.csv'}."
-    )
+    print(f"Simulated {len(tables['fish']):,} fish as set under [simulate]. The truth is in {out / 'truth.csv'}.")
     print(f"Fit them with: salmonid run {out / 'config.toml'} --out DIR")
 
 

@@ -43,11 +43,10 @@ class Source(Section):
         scalar = str | int | float | datetime.date
         for column, condition in where.items():
             if isinstance(condition, dict):
-                valid = set(condition) <= {"min", "max"} and condition
-                values = list(condition.values())
+                values = list(condition.values()) if set(condition) <= {"min", "max"} else []
             else:
-                values = valid = condition if isinstance(condition, list) else [condition]
-            if not valid or not all(isinstance(value, scalar) for value in values):
+                values = condition if isinstance(condition, list) else [condition]
+            if not values or not all(isinstance(value, scalar) for value in values):
                 raise ValueError(f"'{column}' needs a value, a list of values or {{ min = ..., max = ... }}")
         return where
 
@@ -72,7 +71,7 @@ class Window(Section):
     end: str = "12-31"
     statistic: Literal["mean", "min", "max"] = "mean"
     site: str | None = None
-    min_coverage: float = Field(0.8, gt=0, le=1)
+    min_coverage: float = Field(default=0.8, gt=0, le=1)
 
     @field_validator("start", "end")
     @classmethod
@@ -84,12 +83,12 @@ class Window(Section):
 
 
 class Hmc(Section):
-    chains: int = Field(4, ge=2, le=64)
-    warmup: int = Field(300, ge=20, le=100_000)
-    draws: int = Field(500, ge=20, le=100_000)
-    max_draws: int = Field(4000, ge=20, le=100_000)
-    target_accept: float = Field(0.85, ge=0.5, lt=1)
-    max_tree_depth: int = Field(9, ge=2, le=12)
+    chains: int = Field(default=4, ge=2, le=64)
+    warmup: int = Field(default=300, ge=20, le=100_000)
+    draws: int = Field(default=500, ge=20, le=100_000)
+    max_draws: int = Field(default=4000, ge=20, le=100_000)
+    target_accept: float = Field(default=0.85, ge=0.5, lt=1)
+    max_tree_depth: int = Field(default=9, ge=2, le=12)
 
     @model_validator(mode="after")
     def _cap_holds(self) -> Self:
@@ -103,12 +102,12 @@ class Hmc(Section):
 
 
 class Simulation(Section):
-    sites: int = Field(6, ge=1, le=500)
-    years: int = Field(12, ge=1, le=100)
-    first_year: int = Field(2001, ge=1900, le=2100)
-    passes: int = Field(2, ge=1, le=10)
-    area_m2: float = Field(500.0, gt=0, le=100_000)
-    aged_share: float = Field(0.0, ge=0, le=1)
+    sites: int = Field(default=6, ge=1, le=500)
+    years: int = Field(default=12, ge=1, le=100)
+    first_year: int = Field(default=2001, ge=1900, le=2100)
+    passes: int = Field(default=2, ge=1, le=10)
+    area_m2: float = Field(default=500.0, gt=0, le=100_000)
+    aged_share: float = Field(default=0.0, ge=0, le=1)
     covariates: dict[str, Literal["site", "year", "site:year"]] = {}
     effects: dict[str, float] = {}
     truth: dict[str, float | list[float]] = {}
@@ -173,6 +172,6 @@ def _keys_at(section: type[Section], location: list[str]) -> list[str]:
     for part in location:
         if part in section.model_fields:
             annotation = section.model_fields[part].annotation
-            inner = [kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")]
+            inner: list[Any] = [kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")]
             section = inner[0] if inner else section
     return list(section.model_fields)

@@ -161,8 +161,8 @@ def _failures(fit: Fit, settings: Hmc) -> list[str]:
             poor.append((-badness.max(), f"{name} ({', '.join(keys)})" if keys else name))
     if poor:
         failures.append(
-            f"After {fit.facts['draws']:,} draws a chain, R-hat is up to {fit.facts['max_r_hat']:.3f} (limit {MAX_R_HAT}) "
-            f"and ESS is down to {fit.facts['min_ess']:.0f} (limit {MIN_ESS}). Worst: "
+            f"After {fit.facts['draws']:,} draws a chain, R-hat is up to {fit.facts['max_r_hat']:.3f} "
+            f"(limit {MAX_R_HAT}) and ESS is down to {fit.facts['min_ess']:.0f} (limit {MIN_ESS}). Worst: "
             f"{listing((label for _, label in sorted(poor)), 4)}. Raise hmc.max_draws, or simplify the model."
         )
     if (share := fit.sample_stats["diverging"].mean()) > MAX_DIVERGING:

@@ -46,7 +46,7 @@ def read_catches(all_fish: Table, surveys: Table | None) -> tuple[pd.DataFrame, 
                 f"is more than one, but {table.name} has no column 'pass'",
                 "Add or map that column.",
             )
-        visits["site"] = visits["site"].map(lambda site: _spelling(site, fish["site"].unique()))
+        visits["site"] = cells.spelt_as(visits["site"], fish["site"].unique())
         empty = ~np.isin(np.arange(len(visits)), fish["survey"])
         surveys.note(
             pd.Series(empty, index=visits.index),
@@ -54,10 +54,6 @@ def read_catches(all_fish: Table, surveys: Table | None) -> tuple[pd.DataFrame, 
         )
     visits = visits.assign(year=visits["date"].dt.year.astype(int), row=visits.index).reset_index(drop=True)
     return fish, visits
-
-
-def _spelling(site: str, spellings: np.ndarray) -> str:
-    return next((spelling for spelling in spellings if fold(spelling) == fold(site)), site)
 
 
 def _read_fish(table: Table) -> pd.DataFrame:
@@ -81,7 +77,7 @@ def _read_fish(table: Table) -> pd.DataFrame:
     fish["weight_g"] = weight.where(weight > 0)
     fish["age"] = _ages(table)
     fish["cohort"] = cells.to_numbers(table.text("cohort"))
-    species = table.text("species").map(fold).unique()
+    species = {fold(name) for name in table.text("species").unique()}
     if len(species) > 1:
         table.notes.append(
             f"{table.name} holds {len(species)} species ({listing(sorted(species))}), taken as one population. "
@@ -124,7 +120,7 @@ def _infer_surveys(fish: pd.DataFrame, table: Table, all_fish: Table) -> tuple[p
 
 def _occasion_year(fish: pd.DataFrame, table: Table) -> pd.Series:
     """Keeps apart occasions whose labels repeat every year, such as 'autumn'."""
-    return _runs_of_days(fish, [fish["site"], table.text("occasion").map(fold)], gap=180)
+    return _runs_of_days(fish, [fish["site"], cells.each(table.text("occasion"), fold)], gap=180)
 
 
 def _runs_of_days(fish: pd.DataFrame, keys: list[pd.Series], gap: int = SURVEY_GAP_DAYS) -> pd.Series:
@@ -140,7 +136,7 @@ def _passes_of_other_species(survey: pd.Series, table: Table, all_fish: Table) -
     for key, condition in table.source.where.items():
         if everyone.headers[fold(key)] != everyone.headers.get("species"):
             everyone = everyone.keep(everyone.matches(fold(key), condition))
-    day = everyone.text("site").map(fold) + " " + everyone.text("date")
+    day = cells.each(everyone.text("site"), fold) + " " + everyone.text("date")
     passes = cells.to_numbers(everyone.text("pass"), everyone.decimal)
     passes = passes.where(passes.isin(range(1, MAX_PASSES + 1)), 1)
     return passes.groupby(day).transform("max")[survey.index].groupby(survey).max().astype(int)
@@ -190,12 +186,11 @@ def _match(fish: pd.DataFrame, table: Table, visits: pd.DataFrame, surveys: Tabl
 
     def keyed(frame: pd.DataFrame, source: Table) -> pd.DataFrame:
         key = frame["site"] + ("\n" + source.text("occasion") if by_occasion else "")
-        key = key.map({value: fold(value) for value in key.unique()}).astype(object)
-        return pd.DataFrame({"key": key, "date": frame["date"], "position": np.arange(len(frame))})
+        return pd.DataFrame({"key": cells.each(key, fold), "date": frame["date"], "position": np.arange(len(frame))})
 
     known = {fold(site) for site in visits["site"]}
     table.refuse(
-        fish["site"].isin([site for site in fish["site"].unique() if fold(site) not in known]),
+        cells.each(fish["site"], lambda site: fold(site) not in known, bool),
         "site",
         f"is not a site in {surveys.name}",
         f"Add its surveys, or use one of: {listing(visits['site'].unique())}.",

@@ -1,9 +1,13 @@
 """Text cells to numbers and dates. What cannot be read comes back missing, for the caller to report."""
 
+import math
 import re
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
+
+from tfp_salmonid.data.files import fold
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", ".", "?"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -18,8 +22,20 @@ class AmbiguousDates(Exception):
     """Every date reads both as day/month and as month/day."""
 
 
+def each(text: pd.Series, function: Callable[[str], object], dtype: type = object) -> pd.Series:
+    """Apply `function` once to each distinct cell."""
+    codes, values = pd.factorize(text.to_numpy(object))
+    return pd.Series(np.array([function(value) for value in values], dtype)[codes], text.index, dtype)
+
+
+def spelt_as(names: pd.Series, spellings: Iterable[str]) -> pd.Series:
+    """Replace each name that differs from one of `spellings` only in case."""
+    known = {fold(spelling): spelling for spelling in spellings}
+    return each(names, lambda name: known.get(fold(name), name))
+
+
 def is_missing(text: pd.Series) -> pd.Series:
-    return text.isin([value for value in text.unique() if value.casefold() in _MISSING])
+    return each(text, lambda value: value.casefold() in _MISSING, bool)
 
 
 def to_numbers(text: pd.Series, decimal: str = ".") -> pd.Series:
@@ -28,9 +44,9 @@ def to_numbers(text: pd.Series, decimal: str = ".") -> pd.Series:
         if decimal == ",":
             value = "" if "." in value else value.replace(",", ".")
         number = float(value) if _NUMBER.fullmatch(value) else np.nan
-        return number if np.isfinite(number) else np.nan
+        return number if math.isfinite(number) else np.nan
 
-    return text.map({value: read(value) for value in text.unique()}).astype(float)
+    return each(text, read, float)
 
 
 def to_dates(text: pd.Series, date_format: str | None = None) -> pd.Series:

@@ -3,10 +3,12 @@
 import codecs
 import csv
 import io
+import unicodedata
 from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from tfp_salmonid.errors import InputError
@@ -23,9 +25,14 @@ _MARKS = (
 )
 
 
+def tidy(text: str) -> str:
+    """Without stray spaces, and with one spelling of each accented letter."""
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
 def fold(name: object) -> str:
-    """The form in which names are compared: case and stray spaces do not count."""
-    return " ".join(str(name).split()).casefold()
+    """The form in which names are compared."""
+    return tidy(str(name)).casefold()
 
 
 def read_bytes(path: Path) -> bytes:
@@ -45,7 +52,7 @@ def decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str
     if raw[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1") or raw[:2] == b"\x1f\x8b":
         raise InputError(f"{name}: this is a workbook or another binary file. Save the table as CSV.")
     encoding = encoding or next((code for mark, code in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
         encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
     try:
         return raw.decode(encoding or "utf-8").lstrip("\ufeff").rstrip("\x1a")
@@ -68,9 +75,10 @@ def split(text: str, name: str, expected: Collection[str], notes: list[str]) -> 
     """Return the cells below the header, indexed by spreadsheet row, and the delimiter."""
     delimiter, header_row = _find_header(text, {fold(column) for column in expected})
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True)
-    rows: list[list[str]] = []
+    # Tuples of strings, unlike lists, are soon ignored by the garbage collector; that halves the time.
+    rows: list[tuple[str, ...]] = []
     try:
-        rows.extend(reader)
+        rows.extend(map(tuple, reader))
     except csv.Error as error:
         raise InputError(f"{name}, row {len(rows) + 1}: {error}. Check the quotation marks there.") from None
     if not any(map(any, rows)):
@@ -79,19 +87,16 @@ def split(text: str, name: str, expected: Collection[str], notes: list[str]) -> 
         notes.append(f"{name}: the header is row {header_row + 1}; the text above it was skipped.")
     header = [cell.strip() for cell in rows[header_row]]
     width = len(header)
-    kept = {}
-    for number, row in enumerate(rows[header_row + 1 :], start=header_row + 2):
-        if not "".join(row).strip():
-            continue
-        if len(row) != width:
-            if "".join(row[width:]).strip():
-                raise InputError(
-                    f"{name}, row {number}: {len(row)} cells under {width} column names. "
-                    f"Remove the extra cells, or put quotes around a value that holds {delimiter!r}."
-                )
-            row = (row + [""] * width)[:width]
-        kept[number] = row
-    return pd.DataFrame(list(kept.values()), index=list(kept), columns=header, dtype=object), delimiter
+    kept = [number for number in range(header_row + 1, len(rows)) if "".join(rows[number]).strip()]
+    for number in [number for number in kept if len(rows[number]) != width]:
+        if "".join(rows[number][width:]).strip():
+            raise InputError(
+                f"{name}, row {number + 1}: {len(rows[number])} cells under {width} column names. "
+                f"Remove the extra cells, or put quotes around a value that holds {delimiter!r}."
+            )
+        rows[number] = (rows[number] + ("",) * width)[:width]
+    grid = np.array([rows[number] for number in kept], object).reshape(len(kept), width)
+    return pd.DataFrame(grid, np.array(kept, int) + 1, header, dtype=object, copy=False), delimiter
 
 
 def _find_header(text: str, expected: set[str]) -> tuple[str, int]:

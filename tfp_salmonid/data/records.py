@@ -72,8 +72,9 @@ def read_covariates(table: Table, used: Collection[str], sites: Collection[str])
 
 def _site_names(table: Table, sites: Collection[str]) -> pd.Series:
     """Sites as the fish table spells them."""
-    spelling = {fold(site): site for site in sites}
-    names = table.names("site")
-    if not any(fold(name) in spelling for name in names.unique()):
-        table.fail(names != "", "site", "is not a surveyed site", f"Use the fish table's: {listing(sites)}.")
-    return names.map({name: spelling.get(fold(name), name) for name in names.unique()}).astype(object)
+    names = cells.spelt_as(table.names("site"), sites)
+    unknown = ~names.isin(list(sites))
+    if unknown.all():
+        table.fail(unknown, "site", "is not a surveyed site", f"Use the fish table's: {listing(sites)}.")
+    table.note(unknown, f"the site has no surveys ({listing(names[unknown].unique(), 4)}).")
+    return names

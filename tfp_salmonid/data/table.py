@@ -12,7 +12,7 @@ import pandas as pd
 
 from tfp_salmonid.config import ConfigError, Source
 from tfp_salmonid.data import cells, files
-from tfp_salmonid.data.files import fold
+from tfp_salmonid.data.files import fold, tidy
 from tfp_salmonid.errors import InputError, counted, listing, suggest
 
 
@@ -75,7 +75,7 @@ class Table:
         raw = self.cells[self.headers[column]]
         if isinstance(raw, pd.DataFrame):
             raise InputError(f"{self.name}: two columns are named '{self.headers[column]}'. Rename one.")
-        return raw.map({value: " ".join(value.split()) for value in raw.unique()}).astype(object)
+        return cells.each(raw, tidy)
 
     def names(self, column: str) -> pd.Series:
         """Labels. Spellings that differ only in case become the commonest one."""
@@ -84,7 +84,7 @@ class Table:
         usual: dict[str, str] = {}
         for spelling in text.value_counts().index:
             usual.setdefault(fold(spelling), spelling)
-        merged = text.map({value: usual[fold(value)] for value in text.unique()}).astype(object)
+        merged = cells.each(text, lambda value: usual[fold(value)])
         self.note(merged != text, f"a {column} that differs from another only in case was taken as the same.")
         return merged
 
@@ -100,7 +100,9 @@ class Table:
     ) -> pd.Series:
         text = self.text(column)
         values = cells.to_numbers(text, self.decimal)
-        unread = values.isna() & (required | ~cells.is_missing(text))
+        unread = values.isna()
+        if not required:
+            unread[unread] = ~cells.is_missing(text[unread])
         self.refuse(
             unread,
             column,
@@ -132,7 +134,7 @@ class Table:
             text = self.text(column)
             labels = {fold(value) for value in wanted}
             figures = [value for value in wanted if isinstance(value, int | float)]
-            same_text = text.isin([value for value in text.unique() if fold(value) in labels])
+            same_text = cells.each(text, lambda value: fold(value) in labels, bool)
             return same_text | cells.to_numbers(text, self.decimal).isin(figures)
         if any(isinstance(bound, str | datetime.date) for bound in condition.values()):
             bounds = cells.to_dates(pd.Series({key: str(bound) for key, bound in condition.items()}))
@@ -168,6 +170,7 @@ def open_table(
     kind: str, source: Source, frame: pd.DataFrame | None, folder: Path, known: Collection[str], notes: list[str]
 ) -> Table:
     """Read a file or DataFrame, and give its columns the package's names."""
+    decimal: str
     if frame is not None:
         name, decimal = f"the {kind} DataFrame", source.decimal or "."
         grid = _as_text(frame, name)
@@ -186,6 +189,9 @@ def open_table(
     for header in grid.columns:
         if header and headers.setdefault(fold(header), header) != header:
             raise InputError(f"{name}: columns '{headers[fold(header)]}' and '{header}' clash. Rename one.")
+    headers = {
+        name.replace(" ", "_"): header for name, header in headers.items() if name.replace(" ", "_") in known
+    } | headers
     mapped = {}
     for ours, theirs in source.columns.items():
         if fold(theirs) not in headers:

@@ -40,11 +40,12 @@ class Tables:
         fish, surveys = self.fish, self.surveys
         measured = fish[fish["length_mm"].notna() & (fish["count"] > 0)]
         length, by_pass = measured["length_mm"], fish.groupby("pass")["count"].sum()
+        mean = np.average(length, weights=measured["count"])
         return [
             f"Fish: {fish['count'].sum():,} caught, {measured['count'].sum():,} measured",
             f"Surveys: {len(surveys):,} at {counted(surveys['site'].nunique(), 'site')}",
             f"Catch by pass: {'; '.join(f'pass {number}: {count:,}' for number, count in by_pass.items())}",
-            f"Mean length: {np.average(length, weights=measured['count']):.1f} mm ({length.min():g} to {length.max():g})",
+            f"Mean length: {mean:.1f} mm ({length.min():g} to {length.max():g})",
             f"Dates: {fish['date'].min():%Y-%m-%d} to {fish['date'].max():%Y-%m-%d}",
         ]
 

@@ -35,7 +35,7 @@ def daily_temperature(records: pd.DataFrame, sites: Sequence[str], years: Sequen
         )
     for position, site in enumerate(sites):
         readings = by_site[site].set_index("date")["temperature_c"].sort_index()
-        cell = (position, days.year - years[0], days.dayofyear - 1)
+        cell = (position, days.year - years[0], days.day_of_year - 1)
         celsius[cell] = _fill(readings, days, f"{name}, column 'temperature_c', site '{site}'")
         filled[cell] = ~days.isin(readings.index)
     return DailyTemperature(celsius, filled)
@@ -60,5 +60,5 @@ def _fill(readings: pd.Series, days: pd.DatetimeIndex, place: str) -> np.ndarray
 
 
 def _seasons(days: pd.DatetimeIndex, harmonics: int) -> np.ndarray:
-    angle = np.outer(days.dayofyear, np.arange(1, harmonics + 1)) * 2 * np.pi / 365.25
+    angle = np.outer(days.day_of_year, np.arange(1, harmonics + 1)) * 2 * np.pi / 365.25
     return np.column_stack([np.ones(len(days)), np.sin(angle), np.cos(angle)])

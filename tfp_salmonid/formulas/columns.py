@@ -126,7 +126,7 @@ def _factor_columns(factor: Factor, grid: Grid, every_level: bool, key: str, not
     if factor.degree == 1:
         return {factor.label: standard}
     powers = np.vander(standard, factor.degree + 1, increasing=True)
-    triangle = np.linalg.qr(powers[basis], mode="r")
+    triangle = np.linalg.qr(powers[basis]).R
     orthogonal = np.linalg.solve(triangle.T, powers.T).T * np.sign(np.diag(triangle)) * np.sqrt(basis.sum())
     return {f"{factor.label}[{power}]": orthogonal[:, power] * known for power in range(1, factor.degree + 1)}
 

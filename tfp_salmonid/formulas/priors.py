@@ -33,6 +33,14 @@ class Prior:
             return self.arguments[0], self.arguments[1]
         return {"normal": REAL, "beta": UNIT}.get(self.family, POSITIVE)
 
+    @property
+    def spread(self) -> float:
+        """Roughly the sd of the value, or of its log or logit where it is bounded."""
+        if self.family in ("normal", "lognormal"):
+            return self.arguments[1]
+        shapes = {"gamma": self.arguments[:1], "beta": self.arguments, "halfnormal": (1.0,), "uniform": (1.0, 1.0)}
+        return math.sqrt(sum(1 / shape + 1 / (2 * shape**2) for shape in shapes[self.family]))
+
     def quantile(self, probability: float) -> float:
         from scipy import special
 

@@ -64,8 +64,7 @@ class Predictor:
 
 def prior_variable(name: str, prior: Prior, dims: Mapping[str, Sequence] | None = None) -> Variable:
     sizes = {dim: len(labels) for dim, labels in (dims or {}).items()}
-    central = prior.quantile(0.16), prior.quantile(0.84)
-    return Variable.spanning(name, tuple(sizes), tuple(sizes.values()), prior.support, central)
+    return Variable(name, tuple(sizes), tuple(sizes.values()), prior.support, (prior.spread,))
 
 
 def formula_terms(name: str, formula: str, candidates: Sequence[str]) -> tuple[list[Term], list[Term]]:
@@ -94,7 +93,7 @@ class Rate:
         fixed, self.candidates = formula_terms(spec.name, formula, candidates)
         for term in fixed + self.candidates:
             grid.require(term, spec.state, self._key(term))
-        by_stratum = {(frozenset([dim]), frozenset()) for dim in self._strata}
+        by_stratum = {term.key for dim in self._strata for term in parse_formula(dim, "")}
         self.candidates = [term for term in self.candidates if term.key not in by_stratum]
         self.terms = [term for term in fixed if not term.group and term.key not in by_stratum]
         every = self.terms + self.candidates
@@ -136,8 +135,8 @@ class Rate:
         typical = self.predictor.typical
         centre = left[observed].reshape(-1, *typical.shape).mean(axis=0)
         left = np.where(observed, left - np.broadcast_to(centre, self.grid.shape).ravel(), 0.0)
-        natural = {"log": np.exp, "logit": lambda x: 1 / (1 + np.exp(-x)), "identity": np.asarray}
-        values = {typical.name: natural[self.spec.link](centre)}
+        natural = {"log": np.exp(centre), "logit": 1 / (1 + np.exp(-centre)), "identity": centre}
+        values = {typical.name: natural[self.spec.link]}
         if self.predictor.effect:
             values[self.predictor.effect.name] = np.zeros(len(self.columns))
         for part in self.predictor.random:
@@ -168,7 +167,7 @@ class Rate:
         design = np.stack([column.values for column in self.columns], axis=-1)
         self.arrays[f"{self.name}_design"] = self._compact(design.reshape(*self.grid.shape, -1))
         self.arrays[f"{self.name}_mask"] = self.mask(())
-        spread = tuple(prior.arguments[1] for prior in priors)
+        spread = tuple(prior.spread for prior in priors)
         return Variable(f"{self.name}_effect", (dim,), (len(priors),), REAL, spread)
 
     def _compact(self, array: np.ndarray) -> np.ndarray:

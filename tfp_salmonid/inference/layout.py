@@ -7,7 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from tfp_salmonid.backend import tf
-from tfp_salmonid.inference.problem import Variable, unconstrain
+from tfp_salmonid.inference.problem import Variable
+
+
+def _unconstrain(value: np.ndarray | float, support: tuple[float, float]) -> np.ndarray:
+    """To the real line. A value on or past a bound is first moved just inside it."""
+    low, high = support
+    if math.isinf(low):
+        return np.asarray(value, float)
+    if math.isinf(high):
+        return np.log(np.maximum(np.asarray(value) - low, 1e-12))
+    share = np.clip((np.asarray(value) - low) / (high - low), 1e-9, 1 - 1e-4)
+    return np.log(share / (1 - share))
 
 
 class Warp(NamedTuple):
@@ -99,7 +110,7 @@ class Layout:
     def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         vector = np.empty(self.size)
         for name, variable in self.variables.items():
-            vector[self.index[name]] = unconstrain(values[name], variable.support)
+            vector[self.index[name]] = _unconstrain(values[name], variable.support)
         return vector
 
     def centred(self) -> Warp:

@@ -8,17 +8,6 @@ from typing import Any, Protocol
 import numpy as np
 
 
-def unconstrain(value: np.ndarray | float, support: tuple[float, float]) -> np.ndarray:
-    """To the real line. A value on or past a bound is first moved just inside it."""
-    low, high = support
-    if math.isinf(low):
-        return np.asarray(value, float)
-    if math.isinf(high):
-        return np.log(np.maximum(np.asarray(value) - low, 1e-12))
-    share = np.clip((np.asarray(value) - low) / (high - low), 1e-9, 1 - 1e-4)
-    return np.log(share / (1 - share))
-
-
 @dataclass(frozen=True)
 class Variable:
     """One named node of the joint distribution."""
@@ -33,19 +22,6 @@ class Variable:
     # The first axis of a local variable runs over blocks, which are independent given the shared variables.
     local: bool = False
 
-    @classmethod
-    def spanning(
-        cls,
-        name: str,
-        dims: tuple[str, ...],
-        shape: tuple[int, ...],
-        support: tuple[float, float],
-        central: tuple[float, float],
-    ) -> "Variable":
-        """A shared variable whose prior has `central` as its middle 68%."""
-        low, high = unconstrain(np.array(central), support)
-        return cls(name, dims, shape, support, (max(float(high - low) / 2, 1e-6),))
-
     @property
     def size(self) -> int:
         return math.prod(self.shape)
@@ -57,6 +33,8 @@ class Joint(Protocol):
     The data come in units, such as surveys. Each unit depends on the variables only through a short
     vector of predictors, and on the local variables of one block only.
     """
+
+    def __hash__(self) -> int: ...
 
     @property
     def variables(self) -> tuple[Variable, ...]:

@@ -31,7 +31,7 @@ def surveys(plan: Simulation, first_day: int, rng: np.random.Generator) -> pd.Da
 def temperatures(sites: Collection[str], years: range, rng: np.random.Generator) -> pd.DataFrame:
     """A temperate stream: a seasonal cycle, weather that the sites share, and a little of their own."""
     days = pd.date_range(f"{years[0]}-01-01", f"{years[-1]}-12-31", unit="s")
-    season = np.cos(2 * np.pi * (days.dayofyear.to_numpy() - 210) / 365.25)
+    season = np.cos(2 * np.pi * (days.day_of_year.to_numpy() - 210) / 365.25)
     weather = lfilter([0.35], [1, -0.95], rng.standard_normal(len(days)))
     records = []
     for site in sites:

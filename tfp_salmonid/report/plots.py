@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -56,12 +57,12 @@ def panels(
 
 def legend(figure: Figure) -> None:
     """One legend above all panels, with each label once."""
-    handles = {}
+    handles: dict[str, Artist] = {}
     for axes in figure.axes:
         found, labels = axes.get_legend_handles_labels()
         handles.update(zip(labels, found, strict=True))
     if handles:
-        figure.legend(handles.values(), handles.keys(), loc="upper center", ncols=min(len(handles), 8))
+        figure.legend(list(handles.values()), list(handles), loc="upper center", ncols=min(len(handles), 8))
 
 
 def band(axes: Axes, rows: pd.DataFrame, number: int, label: str) -> None:

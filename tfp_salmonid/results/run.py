@@ -51,7 +51,8 @@ class Run:
             import arviz
         if not arviz.__version__.startswith("0."):
             return self.data
-        return arviz.InferenceData(**{name: group.to_dataset() for name, group in self.data.children.items()})
+        groups: dict[str, Any] = {name: group.to_dataset() for name, group in self.data.children.items()}
+        return arviz.InferenceData(**groups)
 
     def report(self) -> str:
         """The report, as one self-contained HTML page."""

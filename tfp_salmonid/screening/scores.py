@@ -94,7 +94,7 @@ def _leave_out(
     for units in (block == b for b in np.unique(block)):
         size = slope[units].size
         # Only as many directions matter as there are predictors; a triangular factor has no more columns.
-        root = np.linalg.qr(own[units].reshape(size, -1).T, mode="r").T.reshape(*slope[units].shape, -1)
+        root = np.asarray(np.linalg.qr(own[units].reshape(size, -1).T, mode="r")).T.reshape(*slope[units].shape, -1)
         weighted = information[units] @ root
         cavity = np.eye(root.shape[-1]) - np.tensordot(root, weighted, ([0, 1], [0, 1]))
         own_pull = np.einsum("ue,uer->r", slope[units], root)

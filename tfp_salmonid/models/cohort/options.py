@@ -12,24 +12,24 @@ WEIGHT_A, WEIGHT_B = 1.09e-5, 3.010
 
 
 class Options(Section):
-    ages: int = Field(4, ge=2, le=12)
+    ages: int = Field(default=4, ge=2, le=12)
     plus_group: bool = True
     outliers: bool = True
     skew: bool = True
     known_ages: Literal["age", "cohort", "none"] = "age"
     counts: Literal["poisson", "negative_binomial"] = "poisson"
-    class_width_mm: float = Field(10.0, ge=1, le=50)
-    max_length_mm: float | None = Field(None, ge=50, le=2000)
+    class_width_mm: float = Field(default=10.0, ge=1, le=50)
+    max_length_mm: float | None = Field(default=None, ge=50, le=2000)
     growth_law: Literal["power", "von_bertalanffy", "gompertz"] = "power"
-    emergence_day: int = Field(105, ge=1, le=330)
-    emergence_width: int = Field(120, ge=1, le=180)
-    emergence_length_mm: float = Field(30.0, ge=5, le=100)
-    temperature_min: float = Field(3.56, ge=-10, le=40)
-    temperature_opt: float = Field(13.11, ge=-10, le=40)
-    temperature_max: float = Field(19.48, ge=-10, le=40)
+    emergence_day: int = Field(default=105, ge=1, le=330)
+    emergence_width: int = Field(default=120, ge=1, le=180)
+    emergence_length_mm: float = Field(default=30.0, ge=5, le=100)
+    temperature_min: float = Field(default=3.56, ge=-10, le=40)
+    temperature_opt: float = Field(default=13.11, ge=-10, le=40)
+    temperature_max: float = Field(default=19.48, ge=-10, le=40)
     estimate_temperatures: bool = False
-    weight_a: float | None = Field(None, ge=1e-8, le=1e-2)
-    weight_b: float | None = Field(None, ge=2, le=4)
+    weight_a: float | None = Field(default=None, ge=1e-8, le=1e-2)
+    weight_b: float | None = Field(default=None, ge=2, le=4)
     flat_priors: bool = False
 
     @model_validator(mode="after")

@@ -92,7 +92,7 @@ class Design:
                 f"{second['year']} ({listing(same['date'].dt.date)}), and the cohort model takes one a year. Keep "
                 "one season, as in where = { season = 3 }, or give days of one survey the same `occasion`."
             )
-        early = surveys[surveys["date"].dt.dayofyear <= self.options.emergence_day]
+        early = surveys[surveys["date"].dt.day_of_year <= self.options.emergence_day]
         if len(early):
             raise InputError(
                 f"{name}, row {early['row'].iloc[0]}, column 'date': {early['date'].iloc[0]:%Y-%m-%d} is not after "
@@ -102,7 +102,7 @@ class Design:
 
     def _survey_days(self) -> np.ndarray:
         """Day of the year, with the site's usual day in years without a survey."""
-        day = self.surveys["date"].dt.dayofyear.to_numpy()
+        day = self.surveys["date"].dt.day_of_year.to_numpy()
         usual = pd.Series(day).groupby(self.site_of).median().round().to_numpy(int)
         days = np.repeat(usual[:, None], len(self.years), axis=1)
         days[self.site_of, self.year_of] = day

@@ -78,7 +78,7 @@ def test_skewed_lengths_keep_their_mean_and_cv(skew):
     lengths = stats.rv_discrete(values=(np.append(edges, 400) - 0.05, shares / shares.sum()))
     assert lengths.mean() == pytest.approx(100, abs=0.03)
     assert lengths.std() == pytest.approx(12, rel=0.02)
-    assert lengths.stats("s") == pytest.approx(3 * 0.12 * skew, abs=0.05)
+    assert lengths.stats(moments="s") == pytest.approx(3 * 0.12 * skew, abs=0.05)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(tf.float64, 1e-8), (tf.float32, 2e-3)])

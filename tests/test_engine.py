@@ -208,5 +208,5 @@ def test_diagnostics_agree_with_arviz(kind):
     }[kind]
     found = diagnostics.mixing(draws)
     tail = min(arviz.ess(draws, method="quantile", prob=prob) for prob in (0.05, 0.95))
-    assert found.r_hat == pytest.approx(float(arviz.rhat(draws)), abs=1e-6)
+    assert found.r_hat == pytest.approx(float(arviz.rhat(draws)), abs=1e-5)
     assert found.ess == pytest.approx(float(min(arviz.ess(draws, method="bulk"), tail)), rel=0.02)

@@ -1,8 +1,17 @@
 """Catches by pass and length class, with the number of fish present summed out."""
 
+from collections.abc import Callable
 from typing import Any
 
 from tfp_salmonid.backend import tf, tfd, tfp
+
+
+@tf.custom_gradient
+def _log(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+    """XLA takes float64 logarithms one at a time. A float32 one and a Newton step are as exact, and vectorise."""
+    rough = tf.cast(tf.math.log(tf.cast(x, tf.float32)), x.dtype)
+    miss = x * tf.exp(-rough) - 1
+    return rough + miss - miss * miss / 2, lambda upstream: upstream / x
 
 
 def pass_shares(capture_logit: tf.Tensor, fished: tf.Tensor) -> tf.Tensor:
@@ -58,8 +67,8 @@ class RemovalCatch(tfd.Distribution):
         total = tf.reduce_sum(catch, -2)
         escapes = tf.reduce_sum(catch * tf.range(catch.shape[-2], dtype=self.dtype)[:, None], -2)
         # log(1 - p) = log p - logit, which saves a logarithm.
-        log_capture = -tf.math.log(1 + tf.exp(-self.capture_logit))
-        by_class = total * tf.math.log(self.expected) + (total + escapes) * log_capture - escapes * self.capture_logit
+        log_capture = -_log(1 + tf.exp(-self.capture_logit))
+        by_class = total * _log(self.expected) + (total + escapes) * log_capture - escapes * self.capture_logit
         shares = pass_shares(self.capture_logit, self.fished)
         seen = shares if self.measured is None else shares * self.measured[..., None]
         mean = self.expected * tf.add_n(tf.unstack(seen, axis=-2))

@@ -7,7 +7,7 @@ asks whether to stop. These take all quantities at once, and the tests hold them
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special, stats
+from scipy import fft, special
 
 from tfp_salmonid.inference.target import pool
 
@@ -24,27 +24,38 @@ class Mixing(NamedTuple):
 def mixing(draws: np.ndarray) -> Mixing:
     """Diagnose `draws` [chain, draw, ...]."""
     columns = draws.reshape(*draws.shape[:2], -1)
-    parts = pool().map(lambda first: _mixing(columns[..., first : first + 128]), range(0, columns.shape[-1], 128))
+    parts = pool().map(lambda first: _mixing(columns[..., first : first + 32]), range(0, columns.shape[-1], 32))
     return Mixing(*(np.concatenate(values).reshape(draws.shape[2:]) for values in zip(*parts, strict=True)))
 
 
 def _mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     half = draws.shape[1] // 2
-    split = np.ascontiguousarray(np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1), float)
-    low, median, high = np.quantile(split, [0.05, 0.5, 0.95], axis=(1, 2), keepdims=True)
-    bulk = _normal_scores(split)
+    split = np.ascontiguousarray(np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1))
+    bulk, ordered = _normal_scores(split)
+    size = ordered.shape[1]
+    low, high = (ordered[:, int(share * (size - 1)), None, None] for share in (0.05, 0.95))
+    median = ordered[:, size // 2 - 1 : size // 2 + 1].mean(axis=1)[:, None, None]
     with np.errstate(all="ignore"):
-        r_hat = np.fmax(_r_hat(bulk), _r_hat(_normal_scores(np.abs(split - median))))
+        r_hat = np.fmax(_r_hat(bulk), _r_hat(_normal_scores(np.abs(split - median))[0]))
         ess = np.fmin(_ess(bulk), np.fmin(_ess(split <= low), _ess(split <= high)))
-    varies = np.ptp(split, axis=(1, 2)) > 0
+    varies = ordered[:, -1] > ordered[:, 0]
     return np.where(varies, r_hat, np.nan), np.where(varies, ess, np.nan)
 
 
-def _normal_scores(split: np.ndarray) -> np.ndarray:
-    size = split[0].size
-    ranks = stats.rankdata(split.reshape(len(split), size), axis=1)
-    scores = special.ndtri((np.arange(2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
-    return scores[np.nan_to_num(2 * ranks).astype(int)].reshape(split.shape)
+def _normal_scores(split: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Normal quantiles of the ranks, with ties sharing their mean rank; and the draws in order."""
+    flat = split.reshape(len(split), -1)
+    size = flat.shape[1]
+    order = (np.argsort(flat, axis=1) + size * np.arange(len(flat))[:, None]).ravel()
+    ordered = flat.ravel()[order]
+    begins = np.append(True, ordered[1:] != ordered[:-1])
+    begins[::size] = True
+    firsts = np.flatnonzero(begins)
+    ties = np.diff(firsts, append=len(ordered))
+    quantiles = special.ndtri((np.arange(1, 2 * size + 1) / 2 + 1 / 8) / (size + 1 / 4)).astype(np.float32)
+    scores = np.empty(len(ordered), np.float32)
+    scores[order] = np.repeat(quantiles[2 * (firsts % size) + ties - 1], ties)
+    return scores.reshape(split.shape), ordered.reshape(flat.shape)
 
 
 def _r_hat(split: np.ndarray) -> np.ndarray:
@@ -54,9 +65,10 @@ def _r_hat(split: np.ndarray) -> np.ndarray:
 
 def _ess(split: np.ndarray) -> np.ndarray:
     _, chains, length = split.shape
+    split = split.astype(np.float32, copy=False)
     means = split.mean(-1, keepdims=True)
     padded = fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft((split - means).astype(np.float32), padded)
+    spectrum = fft.rfft(split - means, padded)
     covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length] / length
     within = covariance[:, :1] * length / (length - 1)
     correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(axis=1, ddof=1))

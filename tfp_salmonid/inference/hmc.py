@@ -97,11 +97,18 @@ def reshape(target: Target, state: State, draws: np.ndarray) -> State:
 
 
 def _widened(whitener: Whitener, draws: np.ndarray) -> Whitener:
-    """Curvature understates the spread along a bent ridge. Stretch the shared directions where draws show it."""
-    size = len(whitener.shared)
-    whitened = np.linalg.solve(whitener.shared, draws[:, -size:].T)
-    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(whitened)))
-    # Sampling noise alone gives eigenvalues up to this (Marchenko and Pastur), if a third of the draws count.
-    noise = (1 + np.sqrt(3 * size / len(draws))) ** 2
-    stretch = np.where(variances > noise, (variances / np.sqrt(noise)) ** 0.4, 1.0)
-    return whitener._replace(shared=whitener.shared @ (directions * stretch))
+    """Curvature understates the spread along a bent ridge. Stretch the directions in which the draws show it."""
+    blocks, width, shared = whitener.coupling.shape
+    whitened = whitener.whiten(draws - draws.mean(axis=0))
+    by_block = whitened[:, :-shared].reshape(len(draws), blocks, width).transpose(1, 0, 2)
+    return Whitener(
+        whitener.local @ _stretches(by_block), whitener.coupling, whitener.shared @ _stretches(whitened[:, -shared:])
+    )
+
+
+def _stretches(whitened: np.ndarray) -> np.ndarray:
+    count, size = whitened.shape[-2:]
+    variances, directions = np.linalg.eigh(np.swapaxes(whitened, -1, -2) @ whitened / count)
+    # Sampling noise alone gives eigenvalues up to this (Marchenko and Pastur), if half of the draws count.
+    noise = (1 + np.sqrt(2 * size / count)) ** 2
+    return directions * np.where(variances > noise, variances / np.sqrt(noise), 1.0)[..., None, :] ** 0.4

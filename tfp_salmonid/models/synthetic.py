@@ -20,7 +20,7 @@ def surveys(plan: Simulation, first_day: int, rng: np.random.Generator) -> pd.Da
     table = pd.MultiIndex.from_product([sites, years], names=["site", "year"]).to_frame(index=False)
     days = pd.to_timedelta(first_day - 1 + rng.integers(20, size=len(table)), "D")
     return table.assign(
-        date=pd.to_datetime(table["year"], format="%Y") + days,
+        date=pd.to_datetime(table["year"].astype(str), format="%Y") + days,
         passes=plan.passes,
         area_m2=np.repeat(plan.area_m2 * rng.uniform(0.7, 1.3, plan.sites), plan.years).round(2),
         proportion_sampled=1.0,

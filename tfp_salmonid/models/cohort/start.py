@@ -103,7 +103,7 @@ def _read(
         law.size(tf.constant(np.minimum(mm[chosen][:, 0], top), tf.float64)).numpy() - fry for mm in (lengths, expected)
     ]
     log_growth[site, year] += 0.7 * np.log(np.clip(gained[0] / np.maximum(gained[1], 1e-9), 0.5, 2))
-    return Reading(by_site.max(axis=0).sum(), shape, shift, decline, log_growth, lengths[chosen], density)
+    return Reading(by_site.max(axis=0).sum(), shape, shift, decline, log_growth, lengths[chosen].astype(float), density)
 
 
 def _fit_mixtures(

@@ -198,3 +198,18 @@ def test_the_joint_distribution_simulates_from_its_prior(frames):
     assert draws.catch.shape == (3, *model.design.catch.shape)
     assert not draws.catch[:, 2, 1:].numpy().any()
     assert tf.math.is_finite(joint.log_prob(draws)).numpy().tolist() == [True] * 3
+
+
+def test_the_engine_s_density_is_the_joint_distribution_s(frames):
+    model, values = build(frames, {"recruitment": "flow + (1 | site/year)"})
+    target, layout = Target(model.problem), Target(model.problem).layout
+    point, warp = layout.flatten(values), layout.centred()
+    steps = point + 1e-6 * np.eye(layout.size + 1, layout.size, -1)
+    named = target.values(steps, warp)
+    flat = np.concatenate([draws.reshape(len(steps), -1) for draws in named.values()], axis=1)
+    log_jacobian = np.linalg.slogdet((flat[1:] - flat[0]) / 1e-6)[1]
+    at_point = as_tensors({name: np.asarray(draws[0]) for name, draws in named.items()})
+    joint = model.joint.distribution(target.data).log_prob(**at_point, catch=target.data["catch"]).numpy()
+    density, gradient = target.value_and_gradient(steps, warp)
+    assert density[0] + target.log_constant(point, warp) == pytest.approx(joint + log_jacobian, abs=1e-3)
+    np.testing.assert_allclose(gradient[0], (density[1:] - density[0]) / 1e-6, rtol=1e-3, atol=0.02)

@@ -50,6 +50,9 @@ class Regression:
 
         return tfd.JointDistributionCoroutine(model)
 
+    def straighten(self, values, data):
+        return values
+
     def predictors(self, values, data):
         effect = tf.reshape(values["effect"], [*values["effect"].shape[:-2], -1])
         return (tf.linalg.matvec(DESIGN, values["line"]) + tf.linalg.matvec(MIXING, effect))[..., None]

@@ -176,7 +176,10 @@ def test_an_awkward_study_fits_from_dataframes():
     for quantity, count in (("mean_length", 40), ("abundance", 36)):
         rows = both[both["quantity"] == quantity]
         assert len(rows) == count
-        assert rows["value"].between(rows["lower"], rows["upper"]).mean() > 0.8
+        # One site's errors move together, so their sizes say more than the share of intervals that hold.
+        errors = (rows["mean"] - rows["value"]).abs() / rows["sd"]
+        assert errors.median() < 1.3
+        assert errors.max() < 4
 
 
 def test_results_are_not_overwritten_unasked(finished, study_folder, salmonid):

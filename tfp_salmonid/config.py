@@ -86,19 +86,19 @@ class Hmc(Section):
     chains: int = Field(default=4, ge=2, le=64)
     warmup: int = Field(default=300, ge=20, le=100_000)
     draws: int = Field(default=500, ge=20, le=100_000)
-    max_draws: int = Field(default=4000, ge=20, le=100_000)
+    max_draws: int | None = Field(default=None, ge=20, le=100_000)
     target_accept: float = Field(default=0.85, ge=0.5, lt=1)
     max_tree_depth: int = Field(default=9, ge=2, le=12)
 
     @model_validator(mode="after")
     def _cap_holds(self) -> Self:
-        if {"draws", "max_draws"} <= self.model_fields_set and self.draws > self.max_draws:
+        if "draws" in self.model_fields_set and self.max_draws and self.draws > self.max_draws:
             raise ValueError("draws is above max_draws; raise max_draws")
         return self
 
-    @property
-    def cap(self) -> int:
-        return self.max_draws if "max_draws" in self.model_fields_set else max(self.draws, self.max_draws)
+    def cap(self, parameters: int) -> int:
+        """The most draws a chain. By default, as many as keep a large model's draws within about 1 GB."""
+        return self.max_draws or max(self.draws, min(max(80_000_000 // (parameters * self.chains), 1000), 10_000))
 
 
 class Simulation(Section):

@@ -83,7 +83,7 @@ class Fitter:
             state = hmc.init(target, start, settings, self.seed)
             state = hmc.warm_up(target, state, settings, self.seed, lambda trace: _report(stage, "warmup", trace))
         warp, rng = state.geometry.warp, np.random.default_rng([self.seed, 3])
-        cap = settings.cap // nuts.CHUNK
+        cap = settings.cap(target.layout.size) // nuts.CHUNK
         done, goal, fit = 0, min(-(-settings.draws // nuts.CHUNK), cap), None
         with self.monitor.stage("HMC sampling") as stage:
             while True:

@@ -16,6 +16,8 @@ Trace = dict[str, np.ndarray]
 Watch = Callable[[Trace], None]
 # Shares of the warm-up: its start is discarded, and each of the two windows ends with a new curvature.
 _PHASES = (0.1, 0.3, 0.4, 0.2)
+# A whitened posterior is orbited in 2 pi. NUTS can miss the U-turn of a whole orbit, and then circles to no purpose.
+_LONGEST_PATH = 8.0
 
 
 class State(NamedTuple):
@@ -50,8 +52,12 @@ def advance(
         rng = np.random.default_rng([seed, 2, state.chunks, chain])
         # A little jitter keeps trajectories from coming full circle just as the U-turn is checked.
         steps = state.step_size * rng.uniform(0.85, 1.15, nuts.CHUNK)
+        depths = np.ceil(np.log2(_LONGEST_PATH / steps)).astype(np.int32)
+        # One transition in each chunk is short and careful, which frees a chain from a narrow tail.
+        steps[0], depths[0] = steps[0] / 3, depths[0] - 1
+        depths = depths.clip(1, settings.max_tree_depth)
         seeds = rng.integers(2**31 - 1, size=(nuts.CHUNK, 2), dtype=np.int32)
-        positions[chain], trace = run(positions[chain], *as_tensors((steps, seeds)), geometry, target.data)
+        positions[chain], trace = run(positions[chain], *as_tensors((steps, depths, seeds)), geometry, target.data)
         return {name: part.numpy() for name, part in trace.items()}
 
     traces = []
@@ -62,7 +68,7 @@ def advance(
         trace = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
         state = state._replace(points=trace["point"][:, -1], chunks=state.chunks + 1)
         if tune:
-            error = np.nan_to_num(trace["acceptance_rate"]).mean() - settings.target_accept
+            error = np.nan_to_num(trace["acceptance_rate"][:, 1:]).mean() - settings.target_accept
             state = state._replace(step_size=state.step_size * float(np.exp(2.5 * error / np.sqrt(1 + done / 2))))
         traces.append(trace)
         watch(trace)

@@ -1,7 +1,6 @@
 """A few transitions of TFP's NUTS on one chain, in whitened coordinates, as one XLA program."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,8 +10,6 @@ from tfp_salmonid.inference.layout import Warp
 from tfp_salmonid.inference.target import Graphs, Tensors
 
 CHUNK = 10
-# A whitened posterior is orbited in 2 pi. NUTS can miss the U-turn of a whole orbit, and then circles to no purpose.
-LONGEST_PATH = 8.0
 
 
 class Position(NamedTuple):
@@ -59,10 +56,15 @@ class _CappedNuts(tfp.mcmc.NoUTurnSampler):
 
 @functools.lru_cache(maxsize=4)
 def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[Position, dict[str, tf.Tensor]]]:
-    """`CHUNK` transitions, each with its own step size and seed."""
+    """`CHUNK` transitions, each with its own step size, greatest tree depth and seed."""
 
     def run(
-        position: Position, step_sizes: tf.Tensor, seeds: tf.Tensor, geometry: Geometry, data: Tensors
+        position: Position,
+        step_sizes: tf.Tensor,
+        depths: tf.Tensor,
+        seeds: tf.Tensor,
+        geometry: Geometry,
+        data: Tensors,
     ) -> tuple[Position, dict[str, tf.Tensor]]:
         @tf.custom_gradient
         def log_density(whitened: tf.Tensor) -> tuple[tf.Tensor, Callable]:
@@ -70,11 +72,10 @@ def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[Posi
             value, gradient = graphs.value_and_gradient(point, geometry.warp, data)
             return value, lambda upstream: upstream * _pull_back(geometry.whitener, gradient)
 
-        def one_step(last: tuple[Position, dict], now: tuple[tf.Tensor, tf.Tensor]) -> tuple[Position, dict]:
-            (whitened, value, gradient), (step_size, seed) = last[0], now
+        def one_step(last: tuple[Position, dict], now: tuple[tf.Tensor, ...]) -> tuple[Position, dict]:
+            (whitened, value, gradient), (step_size, depth, seed) = last[0], now
             kernel = _CappedNuts(log_density, step_size, max_tree_depth)
-            enough = tf.cast(tf.math.ceil(tf.math.log(LONGEST_PATH / step_size) / math.log(2)), tf.int32)
-            kernel.depth = tf.clip_by_value(enough, 1, max_tree_depth)
+            kernel.depth = depth
             # The density and gradient are known. Bootstrapping the real kernel would compile the model twice.
             blank = tfp.mcmc.NoUTurnSampler(tf.reduce_sum, step_size, 1).bootstrap_results(whitened)
             known = blank._replace(target_log_prob=value, grads_target_log_prob=[gradient])
@@ -85,13 +86,13 @@ def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[Posi
                 "energy": -result.energy,
                 "n_steps": result.leapfrogs_taken,
                 "diverging": result.has_divergence,
-                "reached_max_treedepth": result.reach_max_depth & (enough > max_tree_depth),
+                "reached_max_treedepth": result.reach_max_depth & (depth == max_tree_depth),
             }
 
         zero, no = tf.zeros_like(position.log_density), tf.constant(False)
         first = {"point": geometry.mean, "acceptance_rate": zero, "energy": zero, "n_steps": tf.constant(0)}
         first |= {"diverging": no, "reached_max_treedepth": no}
-        positions, trace = tf.scan(one_step, (step_sizes, seeds), (position, first))
+        positions, trace = tf.scan(one_step, (step_sizes, depths, seeds), (position, first))
         trace |= {"lp": positions.log_density, "step_size": step_sizes}
         return Position(*(part[-1] for part in positions)), trace
 

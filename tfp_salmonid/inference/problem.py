@@ -47,6 +47,13 @@ class Joint(Protocol):
     def distribution(self, data: Mapping[str, Any]) -> Any:
         """A `JointDistributionCoroutine` of the variables, then each observation as `Independent` over units."""
 
+    def straighten(self, values: Mapping[str, Any], data: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The variables, from the sampler's version of them. This changes only how well the sampler mixes.
+
+        Where data fix a curved function of two variables, add a function of one to the other, so that the ridge is
+        straight. Such a shift must keep volumes and blocks, and be near zero at the starting values.
+        """
+
     def predictors(self, values: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
         """[..., units, predictors]"""
 

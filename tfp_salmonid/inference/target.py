@@ -33,13 +33,17 @@ class Graphs:
     def __init__(self, joint: Joint) -> None:
         self.joint, self.layout = joint, Layout(joint.variables)
         self.value_and_gradient = compiled(self._value_and_gradient)
-        self.values = compiled(lambda x, warp, data: self.layout.constrain(x, warp)[0])
-        self.predictors = compiled(lambda x, warp, data: joint.predictors(self.layout.constrain(x, warp)[0], data))
+        self.values = compiled(lambda x, warp, data: self._constrain(x, warp, data)[0])
+        self.predictors = compiled(lambda x, warp, data: joint.predictors(self._constrain(x, warp, data)[0], data))
         self.unit_likelihood = compiled(self._unit_likelihood)
+
+    def _constrain(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tuple[Tensors, tf.Tensor]:
+        values, log_jacobian = self.layout.constrain(x, warp)
+        return self.joint.straighten(values, data), log_jacobian
 
     def log_density(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tf.Tensor:
         """The joint log density on the unconstrained scale, less terms that depend on the data alone."""
-        values, total = self.layout.constrain(x, warp)
+        values, total = self._constrain(x, warp, data)
         # The distribution's own methods would trace its coroutine three times over, to learn shapes.
         coroutine, value = self.joint.distribution(data).model(), None
         for name in values:

@@ -23,6 +23,12 @@ def build_joint(design: Design) -> CohortJoint:
 def build_arrays(design: Design) -> dict[str, np.ndarray]:
     surveys, catch, options = design.surveys, design.catch, design.options
     years = np.array(design.years)
+    by_class = catch[..., :-1].sum(axis=1) + 1e-9
+
+    def site_mean(by_survey: np.ndarray) -> np.ndarray:
+        fish = by_class.sum(axis=1)
+        return np.bincount(design.site_of, fish * by_survey) / np.bincount(design.site_of, fish)
+
     arrays = {
         "catch": catch,
         "fished": (np.arange(catch.shape[1]) < surveys["passes"].to_numpy()[:, None]).astype(float),
@@ -30,6 +36,8 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
         "cell": design.site_of * len(years) + design.year_of,
         "edges": design.classes.edges,
         "centres": design.classes.centres,
+        "site_passes": site_mean(surveys["passes"].to_numpy()),
+        "site_length": site_mean(by_class @ design.classes.centres / by_class.sum(axis=1)),
         "survey_day": design.survey_day.astype(float),
         # The day that a common year lacks is too cold to grow in.
         "celsius": np.nan_to_num(design.temperature.celsius, nan=-273.0),

@@ -12,7 +12,7 @@ from tfp_salmonid.components.removal import RemovalCatch
 from tfp_salmonid.formulas.priors import Prior
 from tfp_salmonid.formulas.rate import Predictor
 from tfp_salmonid.inference.problem import Variable
-from tfp_salmonid.models.cohort.options import Options
+from tfp_salmonid.models.cohort.options import USUAL_CAPTURE, Options
 
 # Cohorts older than the grid are absent. The share of outliers keeps this floor even when they are off.
 _LOG_ABSENT, _LEAST_OUTLIERS = -25.0, 1e-9
@@ -64,6 +64,18 @@ class CohortJoint:
                 yield tfd.Independent(by_survey, 1, name=name)
 
         return tfd.JointDistributionCoroutine(cohort)
+
+    def straighten(self, values: Tensors, data: Tensors) -> Tensors:
+        """Sample each site's recruits as fish caught. One-pass surveys fix that well, and density only by the prior."""
+        recruitment = next(rate for rate in self.rates if rate.name == "recruitment")
+        by_site = [part.variable for part in recruitment.random if part.variable.local and not part.has_slope]
+        if not by_site:
+            return values
+        base, slope = (tf.reduce_mean(self.rate(name, values, data), [-2, -1]) for name in ("capture", "capture_slope"))
+        missed = tf.sigmoid(-base - slope * (data["site_length"] - 100) / 1000)
+        caught = (1 - missed ** data["site_passes"]) / (1 - (1 - USUAL_CAPTURE) ** data["site_passes"])
+        name, shift = by_site[0].name, tf.math.log(caught)[(..., *[None] * (len(by_site[0].shape) - 1))]
+        return {**values, name: values[name] - shift}
 
     # The population
 

@@ -9,6 +9,8 @@ from tfp_salmonid.formulas.rate import RateSpec
 
 # Brown trout, from Laplanche et al. (2019).
 WEIGHT_A, WEIGHT_B = 1.09e-5, 3.010
+# The chance of capture on one pass that starting values assume.
+USUAL_CAPTURE = 0.6
 
 
 class Options(Section):

@@ -12,9 +12,10 @@ import numpy as np
 
 from tfp_salmonid.backend import tf
 from tfp_salmonid.models.cohort.joint import CohortJoint
+from tfp_salmonid.models.cohort.options import USUAL_CAPTURE
 from tfp_salmonid.models.cohort.survey_design import Design
 
-_CV, _CAPTURE = 0.13, 0.6
+_CV = 0.13
 # Histograms alone favour slow growth, which puts more ages under the same fish. Pseudo-fish whose numbers
 # fall with age by one of these ratios keep that in check, and each ratio may give its own reading.
 _DECLINES, _PSEUDO_SHARE = (0.15, 0.35, 0.6), 0.5
@@ -93,7 +94,7 @@ def _read(
 
     by_site = np.stack([np.bincount(site, row, len(design.sites)) for row in score])
     chosen = by_site.argmax(axis=0)[site], np.arange(len(site))
-    caught = design.catch.sum(axis=(1, 2)) / (1 - (1 - _CAPTURE) ** design.surveys["passes"].to_numpy())
+    caught = design.catch.sum(axis=(1, 2)) / (1 - (1 - USUAL_CAPTURE) ** design.surveys["passes"].to_numpy())
     density = (caught[surveys, None] * shares[chosen] + decline ** np.arange(options.groups)) / data["area_fished"][
         surveys, None
     ]
@@ -144,7 +145,7 @@ def start_values(design: Design, reading: Reading) -> dict[str, np.ndarray]:
         "survival": log_survival,
         "emergence": width * np.arctanh(reading.shift / width),
         "spread": np.log(_CV),
-        "capture": np.log(_CAPTURE / (1 - _CAPTURE)),
+        "capture": np.log(USUAL_CAPTURE / (1 - USUAL_CAPTURE)),
         "capture_slope": 0.0,
     }
     for name, rate in rates.items():

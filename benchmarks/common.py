@@ -35,6 +35,13 @@ def measure(*command: object, cwd: Path | None = None) -> Measured:
         return Measured(os.waitstatus_to_exitcode(status), seconds, usage.ru_maxrss * 1024 / 1e9, output.read())
 
 
+def shipped_config(name: str, folder: Path) -> Path:
+    """A copy of one of configs/ that finds the field data wherever they are."""
+    text = (ROOT / "configs" / f"{name}.toml").read_text()
+    (folder / f"{name}.toml").write_text(text.replace("../../shared/data", FIELD_DATA.as_posix()))
+    return folder / f"{name}.toml"
+
+
 def verdict(name: str, figure: object, met: bool, target: str) -> bool:
     print(f"{'met   ' if met else 'MISSED'} {name}: {figure} (target: {target})", flush=True)
     return met

@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
-from common import FIELD_DATA, ROOT, SALMONID, measure, verdict
+from common import FIELD_DATA, SALMONID, measure, shipped_config, verdict
 
 import tfp_salmonid
 
@@ -27,9 +27,7 @@ def main(streams: list[str], work: Path) -> bool:
     met = []
     work.mkdir(parents=True, exist_ok=True)
     for stream in streams:
-        config, text = work / f"{stream}.toml", (ROOT / "configs" / f"{stream}.toml").read_text()
-        config.write_text(text.replace("../../shared/data", FIELD_DATA.as_posix()))
-        result = measure(*SALMONID, "run", config, "--out", work / stream, "--quiet")
+        result = measure(*SALMONID, "run", shipped_config(stream, work), "--out", work / stream, "--quiet")
         print(result.output)
         met.append(verdict(stream, result, result.status == 0, "diagnostics pass"))
         if stream == "westbrook":

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import ROOT, SALMONID, measure, verdict
+from common import ROOT, SALMONID, measure, shipped_config, verdict
 
 
 def main(parts: list[str], work: Path) -> bool:
@@ -20,7 +20,7 @@ def main(parts: list[str], work: Path) -> bool:
         measure(*SALMONID, "simulate", ROOT / "configs" / "paper_size.toml", "--out", work / "paper", "--seed", 1)
     config = work / "paper" / "config.toml"
     if "quick" in parts:
-        for arguments in (["--help"], ["check", config], ["check", ROOT / "configs" / "westbrook.toml"]):
+        for arguments in (["--help"], ["check", config], ["check", shipped_config("westbrook", work)]):
             runs = [measure(*SALMONID, *arguments) for _ in range(5)]
             seconds, name = statistics.median(run.seconds for run in runs), " ".join(Path(a).name for a in arguments)
             if runs[0].status:

@@ -169,7 +169,9 @@ def climb(target: Target, around: Gaussian, noise: np.ndarray, stiffness: np.nda
         slope = stiffness * shift - gradients.mean(axis=0)
         return np.sum(stiffness * shift**2) / 2 - values.mean(), whitener.pull_back(slope)[0]
 
-    options = {"maxiter": 30, "maxfun": 45, "gtol": 0.03, "ftol": 0.0}
+    # Later steps correct a climb that stops short, and a large model cannot afford long ones.
+    most = 30 if target.is_small or len(noise) == 1 else 14
+    options = {"maxiter": most, "maxfun": 2 * most, "gtol": 0.03, "ftol": 0.0}
     return minimize(loss, np.zeros(target.layout.size), jac=True, method="L-BFGS-B", options=options).x
 
 

@@ -81,6 +81,7 @@ class Target:
         self.layout = self.graphs.layout
         arrays = {"unit_weight": np.ones(len(problem.unit_block)), **problem.data}
         self.data = {name: tf.constant(array) for name, array in arrays.items()}
+        self._called: set[Callable[..., Any]] = set()
         self.is_small = self.layout.size < 2000
         # Larger batches share the overhead of a call; smaller ones stay in the processor's cache.
         self.batch = 16 if self.is_small else 4
@@ -121,9 +122,12 @@ class Target:
             batch = tf.nest.map_structure(lambda array: tf.constant(array[taken], tf.float64), rows)
             return tf.nest.map_structure(lambda out: out.numpy(), function(batch, *arguments, self.data))
 
-        firsts = range(0, count, self.batch)
-        # The first call may trace and compile, which must happen once.
-        results = [run(0), *pool().map(run, firsts[1:])]
+        firsts, results = range(0, count, self.batch), []
+        # A first call may trace and compile, which must happen once.
+        if function not in self._called or len(firsts) == 1:
+            results.append(run(0))
+            self._called.add(function)
+        results += pool().map(run, firsts[len(results) :])
         return tf.nest.map_structure(lambda *parts: np.concatenate(parts)[:count], *results)
 
 

@@ -1,7 +1,10 @@
 """CSV files in which users' text stays text when a spreadsheet opens them."""
 
+import csv
+import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 # A spreadsheet would run a cell that starts with one of these. An apostrophe in front stops that.
@@ -10,13 +13,22 @@ _TEXT_COLUMNS = ("quantity", "term", "terms", "site", "unit", "remark", "diagnos
 
 
 def write_csv(table: pd.DataFrame, path: Path, digits: int | None = 7) -> None:
-    safe = table.copy()
-    for name in table.select_dtypes(include=["object", "string"]):
-        distinct = pd.Series(table[name].dropna().unique(), dtype=object)
-        guarded = distinct.astype(str).str.replace(_GUARDED, "'", regex=True)
-        safe[name] = table[name].map(dict(zip(distinct, guarded, strict=True)))
-    safe.columns = safe.columns.str.replace(_GUARDED, "'", regex=True)
-    safe.to_csv(path, index=False, float_format=f"%.{digits}g" if digits else None, lineterminator="\n")
+    def spell(value: object) -> str:
+        if isinstance(value, str):
+            return re.sub(_GUARDED, "'", value)
+        if isinstance(value, pd.Timestamp):
+            return f"{value:%Y-%m-%d}"
+        return f"{value:.{digits}g}" if digits and isinstance(value, float) else str(value)
+
+    # Long tables repeat their values, so spelling each distinct one once is much the fastest.
+    columns = []
+    for name in table:
+        codes, values = pd.factorize(table[name])
+        columns.append(np.array([*map(spell, values.tolist()), ""], object)[codes])
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(spell, table.columns))
+        writer.writerows(zip(*columns, strict=True))
 
 
 def read_csv(path: Path) -> pd.DataFrame:

@@ -11,7 +11,7 @@ _HISTOGRAM_SITES, _HISTOGRAM_YEARS, _SERIES_SITES = 6, 6, 12
 
 def figures(run: Run) -> list[Plot]:
     fitted = run.tables["fitted_catch"]
-    sites = list(fitted["site"].unique())
+    sites = sorted(fitted["site"].unique())
     drawn = [
         _by_year(
             run,

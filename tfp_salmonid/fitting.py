@@ -11,6 +11,7 @@ from tfp_salmonid.errors import FitError, listing
 from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.inference import advi, diagnostics, hmc, nuts
 from tfp_salmonid.inference.diagnostics import MAX_DIVERGING, MAX_R_HAT, MIN_ESS, Mixing
+from tfp_salmonid.inference.graft import graft
 from tfp_salmonid.inference.layout import Warp
 from tfp_salmonid.inference.monitor import Monitor, Stage
 from tfp_salmonid.inference.target import Target
@@ -63,6 +64,10 @@ class Fitter:
                 if gap < CLOSE_RIVAL and story:
                     self.warnings.append(f"A rival solution is only {gap:.1f} behind in ELBO: {story}.")
                     break
+            # Two steps bring the shared variables close enough to judge each block by.
+            best = advi.run(target, best, self.seed, lambda state: state.steps >= 2, watch)
+            for restart in self.model.restarts:
+                best = graft(target, best, restart, self.seed)
             return advi.run(target, best, self.seed, watch=watch)
 
     def from_advi(self, target: Target, state: advi.State) -> Fit:

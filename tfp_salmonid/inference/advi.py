@@ -21,7 +21,7 @@ MAX_STEPS = 50
 # Stop when a step moves the averaged mean by less than these many posterior sds.
 TOLERANCE_TYPICAL, TOLERANCE_SHARED = 0.05, 0.15
 CURVATURE_FLOOR = 0.5
-_TEMPERING = (0.05, 0.25, 1.0)
+TEMPERING = (0.05, 0.25, 1.0)
 # Precisions that hold the log sds at the start, and that keep any one step from moving them far.
 _HELD, _WARY = 1e4, 2.0
 
@@ -61,23 +61,28 @@ def gaussian(target: Target, mean: np.ndarray, precision: BlockArrow, warp: Warp
     return Gaussian(mean, precision, precision.whitener(), warp_at(layout, mean, precision))
 
 
-def init(target: Target, start: np.ndarray, seed: int) -> State:
-    """Let the random effects settle under their starting sds, while the data come in by degrees.
+def init(target: Target, start: np.ndarray, seed: int, powers: Sequence[float] = TEMPERING) -> State:
+    near = settle(target, start, target.layout.is_scale, seed, powers)
+    first = gaussian(target, near.mean, near.precision.detached(target.layout.is_scale, 50.0), target.layout.centred())
+    return State(first, elbo=_judge(target, first, seed))
+
+
+def settle(target: Target, mean: np.ndarray, held: np.ndarray, seed: int, powers: Sequence[float]) -> Gaussian:
+    """Move all but the `held` coordinates toward a mode, while the data come in by degrees.
 
     With weak data the priors pull each effect toward the ordinary, and out of local optima that a rough start
     would otherwise fix for good.
     """
-    layout, mean = target.layout, start
-    for number, power in enumerate(_TEMPERING):
+    layout = target.layout
+    for number, power in enumerate(powers):
         tempered = target.tempered(power)
         precision = curvature(tempered, mean[None], layout.centred())
         if precision is None:
             raise FitError("The model has no finite density near its starting values. Check the priors and options.")
-        near = gaussian(target, mean, precision.detached(layout.is_scale, _HELD), layout.centred())
+        near = gaussian(target, mean, precision.detached(held, _HELD), layout.centred())
         noise = 0.3 * paired_noise([seed, 0, 3 + number], 4, layout.size)
-        mean = layout.unwarp(near.draw(climb(tempered, near, noise, layout.is_scale * _HELD)[None])[0], near.warp)
-    settled = gaussian(target, mean, near.precision.detached(layout.is_scale, 50.0), layout.centred())
-    return State(settled, elbo=_judge(target, settled, seed))
+        mean = layout.unwarp(near.draw(climb(tempered, near, noise, held * _HELD)[None])[0], near.warp)
+    return near._replace(mean=mean)
 
 
 def step(target: Target, state: State, seed: int) -> State:
@@ -85,7 +90,9 @@ def step(target: Target, state: State, seed: int) -> State:
     current, layout = state.gaussian, target.layout
     noise = paired_noise([seed, state.steps], 16 if target.is_small else 8, layout.size)
     weight = 2 / (state.averaged + 2)
-    whitened = weight * climb(target, current, noise, layout.is_scale * _WARY)
+    # Averaging corrects a climb that stops short.
+    most = 14 if state.averaged and not target.is_small else 30
+    whitened = weight * climb(target, current, noise, layout.is_scale * _WARY, most)
     shift = current.whitener.colour(whitened[None])[0]
     moved = current._replace(mean=current.mean + shift)
     fresh = curvature(target, moved.draw(noise[: 4 if target.is_small else 2]), current.warp) or current.precision
@@ -154,7 +161,9 @@ def refine(target: Target, near: Gaussian, seed: int, steps: int) -> State:
     return state
 
 
-def climb(target: Target, around: Gaussian, noise: np.ndarray, stiffness: np.ndarray | float = 0.0) -> np.ndarray:
+def climb(
+    target: Target, around: Gaussian, noise: np.ndarray, stiffness: np.ndarray | float = 0.0, most: int = 30
+) -> np.ndarray:
     """The whitened shift of the mean that maximises the mean log density of fixed draws.
 
     `stiffness` is the precision of a spring that holds each coordinate where it is.
@@ -169,8 +178,6 @@ def climb(target: Target, around: Gaussian, noise: np.ndarray, stiffness: np.nda
         slope = stiffness * shift - gradients.mean(axis=0)
         return np.sum(stiffness * shift**2) / 2 - values.mean(), whitener.pull_back(slope)[0]
 
-    # Later steps correct a climb that stops short, and a large model cannot afford long ones.
-    most = 30 if target.is_small or len(noise) == 1 else 14
     options = {"maxiter": most, "maxfun": 2 * most, "gtol": 0.03, "ftol": 0.0}
     return minimize(loss, np.zeros(target.layout.size), jac=True, method="L-BFGS-B", options=options).x
 

@@ -51,6 +51,8 @@ class Design(Protocol):
 class Model(Protocol):
     problem: Problem
     starts: list[dict[str, np.ndarray]]
+    # Other values of local random effects from which to try each block again; NaN leaves one as it is.
+    restarts: list[dict[str, np.ndarray]]
     # Labels of every variable and derived quantity.
     quantities: dict[str, Quantity]
     # A row for each unit of data, with the columns by which screening may group them.

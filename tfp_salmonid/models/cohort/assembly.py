@@ -47,6 +47,7 @@ class CohortModel:
         self, design: Design, joint: CohortJoint, data: dict[str, np.ndarray], starts: list[dict[str, np.ndarray]]
     ) -> None:
         self.design, self.joint, self.starts = design, joint, starts
+        self.restarts = [start.younger_first_cohorts(design)]
         self.problem = Problem(joint, data, design.site_of)
         self.units = design.surveys[["site", "year"]]
         self._first = design.years.index(design.first_survey_year)

@@ -151,3 +151,21 @@ def start_values(design: Design, reading: Reading) -> dict[str, np.ndarray]:
     for name, rate in rates.items():
         values |= rate.start(cells[name])
     return values
+
+
+def younger_first_cohorts(design: Design) -> dict[str, np.ndarray]:
+    """A restart for cohorts that hatched before the first survey.
+
+    No survey saw them as fry, so a strong one that grew well is easily read as a year too old. This makes them all
+    ordinary in number, and a little fast in growth.
+    """
+    restart, year = {}, np.array(design.years)
+    for name, value in (("growth", 0.15), ("recruitment", 0.0), ("survival", 0.0), ("emergence", 0.0)):
+        for part in design.rates[name].predictor.random:
+            variable = part.variable
+            if variable.dims[:2] == ("site", "year") and not part.has_slope:
+                hatched = year.reshape(-1, *[1] * (len(variable.shape) - 2))
+                if name == "survival":
+                    hatched = hatched - 1 - np.arange(variable.shape[-1])
+                restart[variable.name] = np.where(hatched < design.first_survey_year, value, np.nan)
+    return restart

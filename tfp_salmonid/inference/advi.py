@@ -21,6 +21,8 @@ MAX_STEPS = 50
 # Stop when a step moves the averaged mean by less than these many posterior sds.
 TOLERANCE_TYPICAL, TOLERANCE_SHARED = 0.05, 0.15
 CURVATURE_FLOOR = 0.5
+# The first curvature is from one point, and may be far too wide somewhere. The first draws stay nearer the mean.
+_FIRST_REACH = 0.4
 TEMPERING = (0.05, 0.25, 1.0)
 # Precisions that hold the log sds at the start, and that keep any one step from moving them far.
 _HELD, _WARY = 1e4, 2.0
@@ -64,7 +66,7 @@ def gaussian(target: Target, mean: np.ndarray, precision: BlockArrow, warp: Warp
 def init(target: Target, start: np.ndarray, seed: int, powers: Sequence[float] = TEMPERING) -> State:
     near = settle(target, start, target.layout.is_scale, seed, powers)
     first = gaussian(target, near.mean, near.precision.detached(target.layout.is_scale, 50.0), target.layout.centred())
-    return State(first, elbo=_judge(target, first, seed))
+    return State(first, elbo=_judge(target, first, seed, _FIRST_REACH))
 
 
 def settle(target: Target, mean: np.ndarray, held: np.ndarray, seed: int, powers: Sequence[float]) -> Gaussian:
@@ -88,7 +90,8 @@ def settle(target: Target, mean: np.ndarray, held: np.ndarray, seed: int, powers
 def step(target: Target, state: State, seed: int) -> State:
     """Steps are taken whole while the ELBO rises, and averaged after that, with most weight on the latest."""
     current, layout = state.gaussian, target.layout
-    noise = paired_noise([seed, state.steps], 16 if target.is_small else 8, layout.size)
+    reach, before = (1.0, state.elbo) if state.steps else (_FIRST_REACH, -np.inf)
+    noise = reach * paired_noise([seed, state.steps], 16 if target.is_small else 8, layout.size)
     weight = 2 / (state.averaged + 2)
     # Averaging corrects a climb that stops short.
     most = 14 if state.averaged and not target.is_small else 30
@@ -102,21 +105,21 @@ def step(target: Target, state: State, seed: int) -> State:
     for share in np.array([1.0, 0.3, 0.0]) * min(weight, 0.6 if state.steps else 0.9):
         updated = gaussian(target, moved.mean, current.precision.blend(fresh, share), current.warp)
         bound = _judge(target, updated, seed)
-        if bound > state.elbo - slack:
+        if bound > before - slack:
             break
-    if not bound > state.elbo - 10 * slack:
-        updated, bound = current, state.elbo
+    if not bound > before - 10 * slack:
+        updated, bound = current, before
     move = float(np.sqrt(np.mean(whitened**2)))
     largest = np.max((np.abs(shift) / np.sqrt(updated.whitener.variances()))[-layout.shared :])
     converged = state.averaged >= 4 and move < TOLERANCE_TYPICAL and largest < TOLERANCE_SHARED
-    averaged = state.averaged + bool(state.averaged or (state.steps and bound < state.elbo + slack))
+    averaged = state.averaged + bool(state.averaged or bound < before + slack)
     return State(updated, state.steps + 1, averaged, bound, move, bool(converged and np.isfinite(bound)))
 
 
-def _judge(target: Target, fit: Gaussian, seed: int) -> float:
+def _judge(target: Target, fit: Gaussian, seed: int, reach: float = 1.0) -> float:
     """The ELBO on the same draws every time, so that steps and starts can be compared."""
     return float(
-        elbo(target, fit, paired_noise([seed, 0, 1], 32 if target.is_small else 16, target.layout.size)).mean()
+        elbo(target, fit, reach * paired_noise([seed, 0, 1], 32 if target.is_small else 16, target.layout.size)).mean()
     )
 
 

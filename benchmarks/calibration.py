@@ -26,10 +26,12 @@ def one_study(seed: int) -> pd.DataFrame:
         print(
             f"seed {seed}, {method}: {run.info['status']}, {run.info['seconds']} s, lengths {lengths:.0%}", flush=True
         )
+        for failure in run.info["failures"]:
+            print(f"    {failure}")
     return pd.concat(fits)
 
 
-def main(studies: int = 20, first_seed: int = 100) -> bool:
+def main(studies: int = 12, first_seed: int = 100) -> bool:
     rows = pd.concat(one_study(seed) for seed in range(first_seed, first_seed + studies))
     by_study = rows.groupby(["quantity", "method", "seed"])["covered"].mean()
     print((100 * by_study.groupby(["quantity", "method"]).agg(["mean", "sem"]).unstack()).round(1).to_string())

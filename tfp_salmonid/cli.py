@@ -1,6 +1,7 @@
 """The `salmonid` command."""
 
 import enum
+import gc
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -62,7 +63,13 @@ def demo(
 @app.command()
 def check(config: ConfigFile) -> None:
     """Read the data and print what was understood, without fitting."""
-    print(tfp_salmonid.Study(config).check())
+    # Collecting garbage among so many new objects, now and at exit, would take much of this short command's time.
+    gc.disable()
+    try:
+        print(tfp_salmonid.Study(config).check())
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @app.command()

@@ -32,7 +32,7 @@ DESIGN = np.column_stack([np.ones_like(X), X])
 
 @dataclass(frozen=True)
 class Regression:
-    observed = ("y",)
+    observed, auxiliary = ("y",), ()
     variables = (
         Variable("line", ("term",), (2,), REAL, (2.0,)),
         Variable("sd", (), (), POSITIVE, (0.7,)),

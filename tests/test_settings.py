@@ -143,7 +143,7 @@ def test_a_specific_prior_wins_over_a_general_one(frames):
 def test_priors_mean_what_they_say(text, reference):
     from tfp_salmonid.backend import tf
     from tfp_salmonid.components.linear import prior_node
-    from tfp_salmonid.formulas.rate import prior_variable
+    from tfp_salmonid.formulas.predictor import prior_variable
 
     prior = parse_prior(text, "key")
     assert prior.quantile(0.3) == pytest.approx(reference.ppf(0.3))

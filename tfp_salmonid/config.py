@@ -61,6 +61,11 @@ class Data(Section):
     surveys: SourceOrPath = None
     environment: SourceOrPath = None
     covariates: SourceOrPath = None
+    air: SourceOrPath = None
+    locations: SourceOrPath = None
+    emigration: SourceOrPath = None
+    scale_pairs: SourceOrPath = None
+    scale_checks: SourceOrPath = None
 
 
 class Window(Section):
@@ -82,6 +87,33 @@ class Window(Section):
             raise ValueError('write a day that every year has as "MM-DD", such as "06-01"') from None
 
 
+class Competitor(Section):
+    """A class of fish whose abundance, from the depletion model, is a covariate."""
+
+    species: str | list[str] | None = None
+    ages: list[int] | None = None
+    min_length_mm: float | None = Field(default=None, ge=0)
+    max_length_mm: float | None = Field(default=None, gt=0)
+
+
+class Search(Section):
+    """How the candidates under [screen] are searched and scored."""
+
+    method: Literal["auto", "ranked", "all", "forward", "backward", "staged", "listed"] = "auto"
+    sets: list[list[str]] = []
+    options: dict[str, list[str | int | bool]] = {}
+    max_correlation: float = Field(default=0.7, gt=0, le=1)
+    leave_out: str = "auto"
+    folds: int | None = Field(default=None, ge=2, le=1000)
+    confirm: int = Field(default=0, ge=0, le=20)
+
+    @model_validator(mode="after")
+    def _listed_has_sets(self) -> Self:
+        if self.method == "listed" and not self.sets:
+            raise ValueError('the method "listed" needs sets, such as [["growth:flow"], []]')
+        return self
+
+
 class Hmc(Section):
     chains: int = Field(default=4, ge=2, le=64)
     warmup: int = Field(default=300, ge=20, le=100_000)
@@ -89,6 +121,8 @@ class Hmc(Section):
     max_draws: int | None = Field(default=None, ge=20, le=100_000)
     target_accept: float = Field(default=0.85, ge=0.5, lt=1)
     max_tree_depth: int = Field(default=9, ge=2, le=12)
+    sampler: Literal["auto", "nuts", "blocks"] = "auto"
+    precision: Literal["auto", "float32", "float64"] = "auto"
 
     @model_validator(mode="after")
     def _cap_holds(self) -> Self:
@@ -107,6 +141,9 @@ class Simulation(Section):
     first_year: int = Field(default=2001, ge=1900, le=2100)
     passes: int = Field(default=2, ge=1, le=10)
     area_m2: float = Field(default=500.0, gt=0, le=100_000)
+    # For models of individual fish: how many, and how many occasions a year.
+    fish: int = Field(default=1000, ge=1, le=500_000)
+    seasons: int = Field(default=4, ge=1, le=12)
     aged_share: float = Field(default=0.0, ge=0, le=1)
     covariates: dict[str, Literal["site", "year", "site:year"]] = {}
     effects: dict[str, float] = {}
@@ -121,6 +158,8 @@ class Config(Section):
     screen: dict[str, list[str]] = {}
     priors: dict[str, str] = {}
     covariates: dict[str, Window] = {}
+    competitors: dict[str, Competitor] = {}
+    search: Search = Search()
     hmc: Hmc = Hmc()
     simulate: Simulation = Simulation()
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from tfp_salmonid.config import Config, ConfigError, read_config, validate
-from tfp_salmonid.data.tables import load_tables
+from tfp_salmonid.config import Config, ConfigError, Data, read_config, validate
+from tfp_salmonid.data.sources import open_sources
 from tfp_salmonid.errors import InputError, suggest
 from tfp_salmonid.formulas.rate import formula_terms
 from tfp_salmonid.models import model_package
@@ -21,7 +21,7 @@ from tfp_salmonid.screening.candidates import Candidates
 
 Folder = str | os.PathLike[str]
 ConfigLike = Folder | Mapping[str, Any]
-_TABLES = ("fish", "surveys", "environment", "covariates")
+_TABLES = tuple(Data.model_fields)
 _SIMULATED_ENTRIES = ("truth.csv", "config.toml", *(f"{name}.csv" for name in _TABLES))
 
 
@@ -30,29 +30,24 @@ class Study:
 
     Args:
         config: the path of a TOML file, or a dict with the same keys.
-        fish, surveys, environment, covariates: tables to use in place of the config's files.
+        tables: DataFrames to use in place of the config's files, by their names under [data]: `fish=...`.
             The config's `columns` and `where` apply to them too.
 
     Raises:
         InputError: for anything wrong with the config or the data.
     """
 
-    def __init__(
-        self,
-        config: ConfigLike,
-        *,
-        fish: pd.DataFrame | None = None,
-        surveys: pd.DataFrame | None = None,
-        environment: pd.DataFrame | None = None,
-        covariates: pd.DataFrame | None = None,
-    ) -> None:
+    def __init__(self, config: ConfigLike, **tables: pd.DataFrame | None) -> None:
+        for name in tables:
+            if name not in _TABLES:
+                raise TypeError(f"Study takes no table '{name}'. {suggest(name, _TABLES)}")
         self._source = config
         folder = Path() if isinstance(config, Mapping) else Path(config).parent
-        frames = dict(zip(_TABLES, (fish, surveys, environment, covariates), strict=True))
         with _naming(config):
             self._config = _validated(config)
-            tables = load_tables(self._config, frames, folder, _variables(self._config))
-            self._design = model_package(self._config.model).design(self._config, tables)
+            package = model_package(self._config.model)
+            self._sources = open_sources(self._config, tables, folder, package.TABLES, _variables(self._config))
+            self._design = package.design(self._config, self._sources.fresh())
             self._candidates = Candidates(self._design.rates).names
         self._files = [folder / source.path for _, source in self._config.data if source and source.path]
 
@@ -64,8 +59,8 @@ class Study:
     def check(self) -> str:
         """What was understood from the data, as text."""
         design = self._design
-        lines = [f"Model: {self._config.model}", *design.tables.summary(), *design.summary(), "", "By site:"]
-        lines += [f"  {line}" for line in design.tables.by_site().to_string(index=False).splitlines()]
+        lines = [f"Model: {self._config.model}", *design.summary(), ""]
+        lines += [f"  {line}" for line in design.overview().to_string(index=False).splitlines()]
         lines += ["", "Formulas:", *(f"  {name} = {rate.formula()}" for name, rate in design.rates.items())]
         if self._candidates:
             lines += ["", f"Candidate terms: {', '.join(self._candidates)}"]
@@ -112,7 +107,7 @@ class Study:
         from tfp_salmonid import workflow
 
         job = workflow.Job(command, method, int(seed), folder, progress, started)
-        return workflow.execute(self._config, self._design, job)
+        return workflow.execute(self._config, self._sources, self._design, job)
 
 
 def simulate(
@@ -147,7 +142,7 @@ def demo(
     from tfp_salmonid import workflow
 
     job = workflow.Job("run", "hmc", int(seed), None if out is None else Path(out), progress, started)
-    return workflow.execute(study._config, study._design, job)
+    return workflow.execute(study._config, study._sources, study._design, job)
 
 
 @contextlib.contextmanager
@@ -171,7 +166,7 @@ def _check_seed(seed: int) -> None:
 
 def _variables(config: Config) -> set[str]:
     """The names that the formulas and candidates use."""
-    defaults = {spec.name: spec.formula for spec in model_package(config.model).RATES}
+    defaults = {spec.name: spec.formula for spec in model_package(config.model).rates(config)}
     for section, rates in (("formulas", config.formulas), ("screen", config.screen)):
         for name in rates:
             if name not in defaults:

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from tfp_salmonid._version import __version__
 from tfp_salmonid.backend import tf
 from tfp_salmonid.config import Config
+from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.fitting import Fit, Fitter
 from tfp_salmonid.inference import advi
 from tfp_salmonid.inference.monitor import Monitor
@@ -22,6 +23,7 @@ from tfp_salmonid.models.base import Design
 from tfp_salmonid.results.estimates import estimates_table
 from tfp_salmonid.results.posterior import data_tree
 from tfp_salmonid.results.run import FORMAT_VERSION, Run, save, write_info
+from tfp_salmonid.sampling import sample
 from tfp_salmonid.screening.candidates import Candidates, TermSet
 from tfp_salmonid.screening.search import Scored, Screen, rank
 
@@ -37,8 +39,8 @@ class Job(NamedTuple):
     started: float
 
 
-def execute(config: Config, design: Design, job: Job) -> Run:
-    info = _describe(config, design, job)
+def execute(config: Config, sources: Sources, design: Design, job: Job) -> Run:
+    info = _describe(config, sources, design, job)
     if job.folder:
         write_info(info, job.folder)
     monitor = Monitor(job.folder / "tensorboard" if job.folder else None, job.progress)
@@ -48,7 +50,7 @@ def execute(config: Config, design: Design, job: Job) -> Run:
             run = _fit(config, design, job, info, monitor)
         if job.folder:
             with monitor.stage("Saving"):
-                save(run, _inputs(design), job.folder)
+                save(run, design.inputs(), job.folder)
                 (job.folder / "report.html").write_text(run.report(), encoding="utf-8")
         return run
     except BaseException as error:
@@ -73,7 +75,7 @@ def _fit(config: Config, design: Design, job: Job, info: dict[str, Any], monitor
     if job.command != "fit":
         table, terms, screening, target, state = _screen(fitter, candidates, target, state)
         clock["screen"] = time.monotonic()
-    fit = fitter.sample(target, state.gaussian, config.hmc) if job.method == "hmc" else fitter.from_advi(target, state)
+    fit = sample(fitter, target, state.gaussian, config.hmc) if job.method == "hmc" else fitter.from_advi(target, state)
     clock["hmc" if job.method == "hmc" else "draws"] = time.monotonic()
 
     verdict = "FAILED" if fit.failures else "passed" if job.method == "hmc" else "approximate"
@@ -90,7 +92,7 @@ def _fit(config: Config, design: Design, job: Job, info: dict[str, Any], monitor
                 zip(clock, np.diff([job.started, *clock.values()]).round(1).tolist(), strict=True)
             ),
             "failures": fit.failures,
-            "warnings": fitter.warnings + _cautions(fit),
+            "warnings": fitter.warnings + model.warnings(fit.draws) + _cautions(fit),
             "formulas": {name: rate.formula(terms) for name, rate in design.rates.items()},
             "screening": screening,
             "tables": list(checks),
@@ -148,8 +150,7 @@ def _cautions(fit: Fit) -> list[str]:
     return []
 
 
-def _describe(config: Config, design: Design, job: Job) -> dict[str, Any]:
-    tables = design.tables
+def _describe(config: Config, sources: Sources, design: Design, job: Job) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "status": "running",
@@ -164,18 +165,7 @@ def _describe(config: Config, design: Design, job: Job) -> dict[str, Any]:
         "config": config.model_dump(mode="json", exclude_unset=True),
         "options": design.options.model_dump(mode="json"),
         "priors": {name: str(prior) for name, prior in design.priors.used.items()},
-        "inputs": {kind: {"name": tables.name(kind), "sha256": digest} for kind, digest in tables.hashes.items()},
-        "summary": tables.summary() + design.summary(),
+        "inputs": {kind: {"name": table.name, "sha256": table.sha256} for kind, table in sources.tables.items()},
+        "summary": design.summary(),
         "notes": design.notes,
     }
-
-
-def _inputs(design: Design) -> dict[str, pd.DataFrame]:
-    tables = design.tables
-    frames = {
-        "fish": tables.fish.rename_axis("row").reset_index(),
-        "surveys": tables.surveys,
-        "environment": tables.environment,
-        "covariates": tables.covariates,
-    }
-    return {name: frame for name, frame in frames.items() if frame is not None}

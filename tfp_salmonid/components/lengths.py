@@ -1,5 +1,7 @@
 """Normal lengths integrated over classes. The first and last classes are open."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,33 +11,39 @@ from scipy.special import erfcx
 
 from tfp_salmonid.backend import tf
 
-# XLA evaluates a float64 erf one element at a time. The tail is the density times Mills' ratio, which is
-# a polynomial in 1 / (1 + |z| / 4) to 1e-10; that vectorises, and shares its exp with the gradient.
-_MILLS = (
-    Chebyshev.interpolate(lambda t: np.sqrt(np.pi / 2) * erfcx(4 * (1 / t - 1) / np.sqrt(2)), 13, domain=[0.25, 1])
-    .convert(kind=Polynomial)
-    .coef
-)
+
+@functools.cache
+def _mills(degree: int) -> list[float]:
+    """Mills' ratio as a polynomial in 1 / (1 + |z| / 4): to 1e-10 at degree 13, and to 1e-6 at degree 8."""
+    fitted = Chebyshev.interpolate(
+        lambda t: np.sqrt(np.pi / 2) * erfcx(4 * (1 / t - 1) / np.sqrt(2)), degree, [0.25, 1]
+    )
+    return fitted.convert(kind=Polynomial).coef.tolist()
 
 
-def _cdf_and_density(z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    t = 1 / (1 + tf.abs(z) / 4)
-    ratio = float(_MILLS[-1])
-    for coefficient in _MILLS[-2::-1]:
-        ratio = ratio * t + float(coefficient)
-    density = tf.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-    return tf.where(z > 0, 1 - density * ratio, density * ratio), density
+def _shares_and_density(z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The standard normal's share in each class, and its density at the inner edges `z`.
+
+    XLA evaluates erf one element at a time. The density times a polynomial vectorises, and serves the gradient too.
+    """
+    t, (*coefficients, ratio) = 1 / (1 + tf.abs(z) / 4), _mills(13 if z.dtype == tf.float64 else 8)
+    for coefficient in reversed(coefficients):
+        ratio = ratio * t + coefficient
+    density = tf.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    # Tails are differenced apart from the step at the mean, so that a small share keeps its digits in float32.
+    step = tf.cast(z > 0, z.dtype)
+    return tf.maximum(_differences((1 - 2 * step) * density * ratio, 0) + _differences(step, 1), 0), density
 
 
-def _between(below: tf.Tensor, total: tf.Tensor) -> tf.Tensor:
-    """Amounts in classes, from the amount below each inner edge."""
-    return tf.maximum(tf.concat([below, total], -1) - tf.concat([tf.zeros_like(total), below], -1), 0)
+def _differences(below: tf.Tensor, top: float) -> tf.Tensor:
+    outer = [[0, 0]] * (below.shape.rank - 1)
+    return tf.pad(below, [*outer, [0, 1]], constant_values=top) - tf.pad(below, [*outer, [1, 0]])
 
 
 @tf.custom_gradient
-def _normal_cdf(z: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-    cdf, density = _cdf_and_density(z)
-    return cdf, lambda upstream: upstream * density
+def _shares(z: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+    shares, density = _shares_and_density(z)
+    return shares, lambda upstream: (upstream[..., :-1] - upstream[..., 1:]) * density
 
 
 class Normals(NamedTuple):
@@ -62,27 +70,27 @@ def normals(log_mean: tf.Tensor, log_cv: tf.Tensor, edges: tf.Tensor, skew: tf.T
 
 def class_shares(lengths: Normals) -> tf.Tensor:
     """[..., components, classes]: the share of each component in each class."""
-    below = _normal_cdf((lengths.edges[..., None, :] - lengths.mean[..., None]) / lengths.sd[..., None])
-    return _between(below, tf.ones_like(below[..., :1]))
+    return _shares((lengths.edges[..., None, :] - lengths.mean[..., None]) / lengths.sd[..., None])
 
 
 def class_totals(amount: tf.Tensor, lengths: Normals) -> tf.Tensor:
     """`amount` times `class_shares`, summed over components."""
-    return _between(_amount_below(amount, *lengths), tf.reduce_sum(amount, -1, keepdims=True))
+    return _totals(amount, *lengths)
 
 
 @tf.custom_gradient
-def _amount_below(amount: tf.Tensor, mean: tf.Tensor, sd: tf.Tensor, edges: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+def _totals(amount: tf.Tensor, mean: tf.Tensor, sd: tf.Tensor, edges: tf.Tensor) -> tuple[tf.Tensor, Callable]:
     """This is most of a model's arithmetic, and XLA does better with the gradient as matrix products."""
-    cdf, density = _cdf_and_density((edges[..., None, :] - mean[..., None]) * (1 / sd)[..., None])
+    shares, density = _shares_and_density((edges[..., None, :] - mean[..., None]) * (1 / sd)[..., None])
 
-    def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    def gradient(by_class: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        upstream = by_class[..., :-1] - by_class[..., 1:]
         plain, by_edge = tf.linalg.matvec(density, upstream), tf.linalg.matvec(density, upstream * edges)
         return (
-            tf.linalg.matvec(cdf, upstream),
+            tf.linalg.matvec(shares, by_class),
             -amount * plain / sd,
             amount * (mean * plain - by_edge) / sd**2,
             upstream * tf.linalg.matvec(density, amount / sd, transpose_a=True),
         )
 
-    return tf.linalg.matvec(cdf, amount, transpose_a=True), gradient
+    return tf.linalg.matvec(shares, amount, transpose_a=True), gradient

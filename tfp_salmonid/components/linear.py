@@ -1,11 +1,11 @@
 """Priors and linear predictors inside a `JointDistributionCoroutine`."""
 
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterable, Mapping
 from typing import Any
 
 from tfp_salmonid.backend import tf, tfd
+from tfp_salmonid.formulas.predictor import Predictor, RandomEffect
 from tfp_salmonid.formulas.priors import Prior
-from tfp_salmonid.formulas.rate import Predictor
 from tfp_salmonid.inference.problem import Variable
 
 Root = tfd.JointDistributionCoroutine.Root
@@ -27,7 +27,9 @@ def prior_node(variable: Variable, prior: Prior, dtype: tf.DType) -> Any:
 
 def rate_priors(rate: Predictor, dtype: tf.DType) -> Generator[Any, tf.Tensor, dict[str, tf.Tensor]]:
     """Yield a rate's typical value, covariate effects, and random effects with their sds."""
-    values = {rate.typical.name: (yield prior_node(rate.typical, rate.typical_prior, dtype))}
+    values = {}
+    if rate.typical and rate.typical_prior:
+        values[rate.typical.name] = yield prior_node(rate.typical, rate.typical_prior, dtype)
     if rate.effect:
         mean, sd = tf.unstack(tf.constant([prior.arguments for prior in rate.effect_priors], dtype), axis=1)
         values[rate.effect.name] = yield Root(tfd.Independent(tfd.Normal(mean, sd), 1, name=rate.effect.name))
@@ -40,32 +42,52 @@ def rate_priors(rate: Predictor, dtype: tf.DType) -> Generator[Any, tf.Tensor, d
     return values
 
 
-def linear_predictor(rate: Predictor, values: Tensors, data: Tensors) -> tf.Tensor:
-    """The rate on its link scale, apart from terms in the model's own state. It broadcasts over the grid."""
-    typical = values[rate.typical.name]
-    total = typical if rate.link == "identity" else tf.math.log(typical)
-    if rate.link == "logit":
-        total -= tf.math.log1p(-typical)
-    total = _with_event_shape(total, rate.typical, (1,) * (rate.rank - len(rate.typical.shape)) + rate.typical.shape)
-    if None in rate.effect_states:
-        total += state_slope(rate, None, values, data)
+def all_priors(
+    constants: Iterable[tuple[Variable, Prior]], rates: Iterable[Predictor], dtype: tf.DType
+) -> Generator[Any, tf.Tensor, dict[str, tf.Tensor]]:
+    """Yield the parameters that take no formula, and then every rate's."""
+    values = {}
+    for variable, prior in constants:
+        values[variable.name] = yield prior_node(variable, prior, dtype)
+    for rate in rates:
+        values |= yield from rate_priors(rate, dtype)
+    return values
+
+
+def linear_predictor(rate: Predictor, values: Tensors, data: Tensors, state: str | None = None) -> Any:
+    """The rate on its link scale, apart from terms in the model's own quantities; or its slope in one, `state`.
+
+    It broadcasts over the grid, and is plain 0 if there are no such terms.
+    """
+    total = 0.0
+    if rate.typical and state is None:
+        typical = values[rate.typical.name]
+        total = typical if rate.link == "identity" else tf.math.log(typical)
+        if rate.link == "logit":
+            total -= tf.math.log1p(-typical)
+        total = _with_event_shape(
+            total, rate.typical, (1,) * (rate.rank - len(rate.typical.shape)) + rate.typical.shape
+        )
+    if rate.effect and state in rate.effect_states:
+        switches = data[f"{rate.name}_mask"] * [float(other == state) for other in rate.effect_states]
+        effects = _with_event_shape(
+            values[rate.effect.name] * switches, rate.effect, (1,) * rate.rank + rate.effect.shape
+        )
+        total += tf.reduce_sum(data[f"{rate.name}_design"] * effects, axis=-1)
     for part in rate.random:
-        name = part.variable.name
-        if part.view is None:
-            flat = _with_event_shape(values[name], part.variable, (part.variable.size,))
-            effect = tf.gather(flat, data[f"{name}_index"], axis=-1)
-        else:
-            effect = _with_event_shape(values[name], part.variable, part.view)
-        total += effect * data[f"{name}_slope"] if part.has_slope else effect
+        if part.state == state:
+            total += _random_part(part, values, data)
     return total
 
 
-def state_slope(rate: Predictor, state: str | None, values: Tensors, data: Tensors) -> tf.Tensor:
-    """The sum of the switched-on terms that multiply `state`."""
-    assert rate.effect is not None
-    switches = data[f"{rate.name}_mask"] * [float(other == state) for other in rate.effect_states]
-    effects = _with_event_shape(values[rate.effect.name] * switches, rate.effect, (1,) * rate.rank + rate.effect.shape)
-    return tf.reduce_sum(data[f"{rate.name}_design"] * effects, axis=-1)
+def _random_part(part: RandomEffect, values: Tensors, data: Tensors) -> tf.Tensor:
+    name = part.variable.name
+    effect = _with_event_shape(values[name], part.variable, part.view or (part.variable.size,))
+    if part.switch:
+        effect *= data[part.switch]
+    if part.view is None:
+        effect = tf.gather(effect, data[f"{name}_index"], axis=-1)
+    return effect * data[f"{name}_slope"] if part.has_slope else effect
 
 
 def _with_event_shape(value: tf.Tensor, variable: Variable, shape: tuple[int, ...]) -> tf.Tensor:

@@ -9,9 +9,11 @@ from tfp_salmonid.backend import tf, tfd, tfp
 @tf.custom_gradient
 def _log(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
     """XLA takes float64 logarithms one at a time. A float32 one and a Newton step are as exact, and vectorise."""
-    rough = tf.cast(tf.math.log(tf.cast(x, tf.float32)), x.dtype)
-    miss = x * tf.exp(-rough) - 1
-    return rough + miss - miss * miss / 2, lambda upstream: upstream / x
+    result = tf.cast(tf.math.log(tf.cast(x, tf.float32)), x.dtype)
+    if x.dtype != tf.float32:
+        miss = x * tf.exp(-result) - 1
+        result += miss - miss * miss / 2
+    return result, lambda upstream: upstream / x
 
 
 def pass_shares(capture_logit: tf.Tensor, fished: tf.Tensor) -> tf.Tensor:

@@ -1,19 +1,17 @@
-"""All of a study's checked tables."""
+"""The checked tables of a study that is made of surveys."""
 
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.config import Config, ConfigError, Source
+from tfp_salmonid.config import Config
 from tfp_salmonid.data.catches import FISH_COLUMNS, SURVEY_COLUMNS, read_catches
 from tfp_salmonid.data.records import COVARIATE_COLUMNS, ENVIRONMENT_COLUMNS, read_covariates, read_environment
-from tfp_salmonid.data.table import Table, open_table
+from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.errors import counted
 
-_COLUMNS = {
+SURVEY_TABLES = {
     "fish": FISH_COLUMNS,
     "surveys": SURVEY_COLUMNS,
     "environment": ENVIRONMENT_COLUMNS,
@@ -27,9 +25,8 @@ class Tables:
     surveys: pd.DataFrame
     environment: pd.DataFrame | None = None
     covariates: pd.DataFrame | None = None
-    # By table: what to call it in a message, and the hash of what was read.
+    # What to call each table in a message.
     names: dict[str, str] = field(default_factory=dict)
-    hashes: dict[str, str] = field(default_factory=dict)
     covariate_columns: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
 
@@ -49,6 +46,11 @@ class Tables:
             f"Dates: {fish['date'].min():%Y-%m-%d} to {fish['date'].max():%Y-%m-%d}",
         ]
 
+    def as_understood(self) -> dict[str, pd.DataFrame]:
+        frames = {"surveys": self.surveys, "environment": self.environment, "covariates": self.covariates}
+        given = {name: frame for name, frame in frames.items() if frame is not None}
+        return {"fish": self.fish.rename_axis("row").reset_index()} | given
+
     def by_site(self) -> pd.DataFrame:
         fish, surveys = self.fish, self.surveys.groupby("site")
         measured = fish["count"].where(fish["length_mm"].notna(), 0)
@@ -64,18 +66,8 @@ class Tables:
         return table.assign(mean_length_mm=length.round(1)).reset_index()
 
 
-def load_tables(
-    config: Config, frames: Mapping[str, pd.DataFrame | None], folder: Path, variables: Collection[str]
-) -> Tables:
-    """Read every table that is given. `variables` are the names that formulas use."""
-    notes: list[str] = []
-    opened: dict[str, Table] = {}
-    for kind, columns in _COLUMNS.items():
-        source, frame = getattr(config.data, kind), frames.get(kind)
-        if source is not None or frame is not None:
-            opened[kind] = open_table(kind, source or Source(), frame, folder, columns, notes)
-    if "fish" not in opened:
-        raise ConfigError("'data.fish' is missing. Under [data], add fish = \"your_file.csv\".")
+def load_tables(config: Config, sources: Sources) -> Tables:
+    opened = sources.tables
     fish, surveys = read_catches(opened["fish"], opened.get("surveys"))
     sites = list(surveys["site"].unique())
     environment = covariates = None
@@ -83,7 +75,7 @@ def load_tables(
         series = [window.series for window in config.covariates.values()]
         environment = read_environment(opened["environment"], series, sites)
     if "covariates" in opened:
-        covariates = read_covariates(opened["covariates"], variables, sites)
+        covariates = read_covariates(opened["covariates"], sources.variables, sites)
     names = {kind: table.name for kind, table in opened.items()}
     return Tables(
         fish,
@@ -91,7 +83,6 @@ def load_tables(
         environment,
         covariates,
         names={"surveys": names["fish"]} | names,
-        hashes={kind: table.sha256 for kind, table in opened.items()},
         covariate_columns=tuple(opened["covariates"].headers) if "covariates" in opened else (),
-        notes=notes,
+        notes=sources.notes,
     )

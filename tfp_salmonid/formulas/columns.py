@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -26,6 +26,9 @@ class Grid:
     observed: np.ndarray
     source: str
     other_columns: tuple[str, ...] = ()
+    # Whether the first dimension runs over blocks, which are independent given the shared variables.
+    has_blocks: bool = True
+    noun: str = "survey"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,7 +38,17 @@ class Grid:
         """Add a last dimension, which formulas see as a factor."""
         frame = self.frame.merge(pd.DataFrame({dim: [str(label) for label in labels]}), how="cross")
         observed = np.repeat(self.observed, len(labels))
-        return Grid(self.dims | {dim: list(labels)}, frame, observed, self.source, self.other_columns)
+        return replace(self, dims=self.dims | {dim: list(labels)}, frame=frame, observed=observed)
+
+    def rough(self, column: "Column") -> np.ndarray:
+        """A column's values, with the frame's rough ones standing in for the model's own quantities, or else 0."""
+        values = column.values
+        for name in column.state.split(":") if column.state else ():
+            if name not in self.frame:
+                return np.zeros(len(values))
+            known = self.frame.loc[self.observed, name]
+            values = values * ((self.frame[name] - known.mean()) / known.std(ddof=0)).fillna(0).to_numpy()
+        return values
 
     def name_cells(self, which: np.ndarray) -> list[str]:
         keys = self.frame.loc[which, list(self.dims)[:2]].drop_duplicates()
@@ -53,7 +66,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Column:
-    """`state` names a quantity of the model's own that multiplies the column."""
+    """`state` names a quantity of the model's own that multiplies the column, or a product of them as `a:b`."""
 
     label: str
     term: Term
@@ -66,11 +79,8 @@ def term_columns(
 ) -> list[Column]:
     """Each numeric factor has mean 0 and sd 1, and an interaction is their product."""
     own = [factor for factor in term.factors if set(factor.variables) & set(state)]
-    if len(own) > 1 or (own and (term.group or not own[0].is_plain)):
-        raise ConfigError(
-            f"{key}: in '{term.label}', use one of the model's own quantities ({listing(state)}) "
-            "untransformed, and outside random effects."
-        )
+    if not all(factor.is_plain for factor in own):
+        raise ConfigError(f"{key}: in '{term.label}', use the model's own quantities ({listing(state)}) untransformed.")
     present = {other.key for other in others}
     parts = []
     for factor in term.factors:
@@ -86,7 +96,7 @@ def term_columns(
             ":".join(label for label, _ in combination),
             term,
             reduce(np.multiply, [values for _, values in combination]),
-            own[0].variables[0] if own else None,
+            ":".join(sorted(factor.variables[0] for factor in own)) or None,
         )
         for combination in itertools.product(*(part.items() for part in parts))
     ]
@@ -111,7 +121,7 @@ def _factor_columns(factor: Factor, grid: Grid, every_level: bool, key: str, not
     if len(levels) <= factor.degree:
         raise InputError(
             f"{grid.source}, column '{factor.variables[0]}': {factor.label} has {counted(len(levels), 'value')} "
-            f"over the surveys, too few to estimate an effect. Remove it from {key}."
+            f"over the {grid.noun}s, too few to estimate an effect. Remove it from {key}."
         )
     if words or factor.categorical:
         if len(levels) > MAX_LEVELS:
@@ -136,11 +146,11 @@ def _report_missing(factor: Factor, grid: Grid, known: np.ndarray, notes: list[s
     names = listing(f"'{name}'" for name in factor.variables)
     if np.mean(~known[grid.observed]) > MAX_MISSING_SHARE:
         raise InputError(
-            f"{grid.source}, column {names}: no value for {counted(len(absent), 'survey')} ({listing(absent)}), "
+            f"{grid.source}, column {names}: no value for {counted(len(absent), grid.noun)} ({listing(absent)}), "
             f"over the limit of {MAX_MISSING_SHARE:.0%}. Supply the values, or remove the term."
         )
     unsurveyed = len(grid.name_cells(~grid.observed & ~known))
-    places = [f"{counted(len(absent), 'survey')} ({listing(absent, 4)})"] * bool(absent)
+    places = [f"{counted(len(absent), grid.noun)} ({listing(absent, 4)})"] * bool(absent)
     places += [f"{counted(unsurveyed, 'site-year')} before or between surveys"] * bool(unsurveyed)
     if places and (note := f"Covariate {names} is missing for {' and '.join(places)}; its mean was used.") not in notes:
         notes.append(note)

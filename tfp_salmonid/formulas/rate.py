@@ -2,69 +2,19 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from tfp_salmonid.config import ConfigError
 from tfp_salmonid.formulas.columns import Column, Grid, term_columns
 from tfp_salmonid.formulas.parse import Term, parse_formula, unique
+from tfp_salmonid.formulas.predictor import Predictor, RandomEffect, RateSpec, from_link, prior_variable
 from tfp_salmonid.formulas.priors import POSITIVE, REAL, UNIT, Prior, Priors, parse_prior
 from tfp_salmonid.inference.problem import Variable
 
-Link = Literal["log", "logit", "identity"]
 _DOMAINS = {"log": POSITIVE, "logit": UNIT, "identity": REAL}
-
-
-@dataclass(frozen=True)
-class RateSpec:
-    """What a model declares about a rate: its default formula and priors."""
-
-    name: str
-    formula: str
-    link: Link
-    typical: str
-    effect: str
-    sd: str
-    # The intercept and random effects of a stratified rate differ along the grid's last dimension.
-    stratified: bool = False
-    state: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class RandomEffect:
-    variable: Variable
-    sd: Variable
-    prior: Prior
-    # The shape that broadcasts it over the grid; None if it is looked up by an index array.
-    view: tuple[int, ...] | None
-    has_slope: bool
-
-
-@dataclass(frozen=True)
-class Predictor:
-    """All that a rate's graph depends on. It holds no data, so equal predictors share compiled code."""
-
-    name: str
-    link: Link
-    rank: int
-    typical: Variable
-    typical_prior: Prior
-    effect: Variable | None
-    effect_priors: tuple[Prior, ...]
-    effect_states: tuple[str | None, ...]
-    random: tuple[RandomEffect, ...]
-
-    @property
-    def variables(self) -> list[Variable]:
-        fixed = [self.typical, self.effect] if self.effect else [self.typical]
-        return fixed + [variable for part in self.random for variable in (part.sd, part.variable)]
-
-
-def prior_variable(name: str, prior: Prior, dims: Mapping[str, Sequence] | None = None) -> Variable:
-    sizes = {dim: len(labels) for dim, labels in (dims or {}).items()}
-    return Variable(name, tuple(sizes), tuple(sizes.values()), prior.support, (prior.spread,))
+# Fewer years or sites than this cannot give the sd of a random effect.
+_FEW_LEVELS = 4
 
 
 def formula_terms(name: str, formula: str, candidates: Sequence[str]) -> tuple[list[Term], list[Term]]:
@@ -72,8 +22,6 @@ def formula_terms(name: str, formula: str, candidates: Sequence[str]) -> tuple[l
     fixed = parse_formula(formula, f"formulas.{name}")
     optional = unique([term for text in candidates for term in parse_formula(text, f"screen.{name}")])
     for term in optional:
-        if term.group:
-            raise ConfigError(f"screen.{name}: {term.label} is a random effect. Move it to formulas.{name}.")
         if term.key in {other.key for other in fixed}:
             raise ConfigError(f"screen.{name}: '{term.label}' is already in formulas.{name}. Keep it in one.")
     return fixed, optional
@@ -96,58 +44,123 @@ class Rate:
         by_stratum = {term.key for dim in self._strata for term in parse_formula(dim, "")}
         self.candidates = [term for term in self.candidates if term.key not in by_stratum]
         self.terms = [term for term in fixed if not term.group and term.key not in by_stratum]
-        every = self.terms + self.candidates
+        every = self.terms + [term for term in self.candidates if not term.group]
         self.columns: list[Column] = [
             column for term in every for column in term_columns(term, every, grid, spec.state, self._key(term), notes)
         ]
-        self.random_terms: list[Term] = []
-        random = [self._random_effect(term, priors, notes) for term in fixed if term.group]
-        typical = priors.get(f"typical_{spec.name}", spec.typical, _DOMAINS[spec.link])
+        self.random: dict[Term, RandomEffect] = {}
+        for term in fixed + self.candidates:
+            if term.group:
+                self._add_random_effect(term, priors, notes)
+        self._guard_against_shared_noise(priors, notes)
+        self.candidates = [term for term in self.candidates if not term.group or term in self.random]
+        typical = priors.get(f"typical_{spec.name}", spec.typical, _DOMAINS[spec.link]) if spec.typical else None
         effect_priors = tuple(self._effect_prior(column, priors) for column in self.columns)
         self.predictor = Predictor(
             spec.name,
             spec.link,
             len(grid.shape),
-            prior_variable(f"typical_{spec.name}", typical, self._strata),
+            prior_variable(f"typical_{spec.name}", typical, self._strata) if typical else None,
             typical,
             self._effect_variable(effect_priors),
             effect_priors,
             tuple(column.state for column in self.columns),
-            tuple(part for part in random if part),
+            tuple(self.random.values()),
         )
+        self.arrays |= self.switches(())
 
     def formula(self, chosen: Collection[str] = ()) -> str:
         """The formula as it is fitted, with the chosen candidates."""
-        terms = self.terms + [term for term in self.candidates if self.full_name(term.label) in chosen]
-        return " + ".join(["1", *(term.label for term in terms + self.random_terms)])
+        terms = [*self.terms, *(term for term in self.candidates if not term.group), *self.random]
+        return " + ".join(["1", *(term.label for term in terms if self._is_on(term, chosen))])
 
     def full_name(self, label: str) -> str:
         return f"{self.name}:{label}"
 
     def mask(self, chosen: Collection[str]) -> np.ndarray:
         """1 for each column that is in the formula or among the chosen candidates."""
-        return np.array([c.term in self.terms or self.full_name(c.term.label) in chosen for c in self.columns], float)
+        return np.array([self._is_on(column.term, chosen) for column in self.columns], float)
+
+    def switches(self, chosen: Collection[str]) -> dict[str, np.ndarray]:
+        """The arrays that turn on the chosen candidates, and turn off the rest."""
+        arrays = {f"{self.name}_mask": self.mask(chosen)} if self.columns else {}
+        return arrays | {
+            part.switch: np.asarray(float(self._is_on(term, chosen)))
+            for term, part in self.random.items()
+            if part.switch
+        }
+
+    def intercept_sd(self, values: Mapping[str, np.ndarray], data: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The sd of the sum of the random intercepts that are on."""
+        parts = [part for part in self.random.values() if not part.has_slope and data.get(str(part.switch), 1)]
+        return np.sqrt(
+            sum((values[part.sd.name] ** 2 for part in parts), np.zeros_like(values[f"typical_{self.name}"]))
+        )
+
+    def varies_only_by(self, key: str) -> list[Term]:
+        """The candidate covariates that have one value for each `key`, such as for each year."""
+        cells = self.grid.frame[self.grid.observed]
+        if key not in cells:
+            return []
+        groups = cells.groupby([key, *self._strata]).ngroup().to_numpy()
+        first = np.unique(groups, return_index=True)[1]
+        columns = [(column.term, self.grid.rough(column)[self.grid.observed]) for column in self.columns]
+        return unique(
+            [
+                term
+                for term, values in columns
+                if term in self.candidates and np.ptp(values) and np.allclose(values, values[first][groups])
+            ]
+        )
+
+    def _switched_by(self, term: Term) -> list[Term]:
+        """A candidate switches itself, and takes its random slopes with it."""
+        return [other for other in self.candidates if other.key in (term.key, Term(term.factors).key)]
+
+    def _is_on(self, term: Term, chosen: Collection[str]) -> bool:
+        return all(self.full_name(other.label) in chosen for other in self._switched_by(term))
+
+    def _guard_against_shared_noise(self, priors: Priors, notes: list[str]) -> None:
+        """Noise that a year's surveys share would make any yearly covariate look real; likewise for a site's."""
+        for key in ("year", "site"):
+            term, exposed = Term((), (key,)), self.varies_only_by(key)
+            if exposed and self.grid.frame.loc[self.grid.observed, key].nunique() >= _FEW_LEVELS:
+                if term in self.random or term in self.candidates:
+                    continue
+                self.candidates.append(term)
+                self._add_random_effect(term, priors, notes)
+                if term in self.random:
+                    notes.append(
+                        f"{self.full_name(exposed[0].label)} varies only by {key}, so screening also tries "
+                        f"{self.full_name(term.label)}: noise shared within a {key} could pass for its effect."
+                    )
 
     def start(self, cells: np.ndarray | float) -> dict[str, np.ndarray]:
         """Values that roughly give `cells`, on the link scale, by fitting one term after another."""
         observed = self.grid.observed
         left = np.broadcast_to(cells, self.grid.shape).ravel().astype(float)
         typical = self.predictor.typical
-        centre = left[observed].reshape(-1, *typical.shape).mean(axis=0)
+        centre = left[observed].reshape(-1, *typical.shape).mean(axis=0) if typical else np.zeros(())
         left = np.where(observed, left - np.broadcast_to(centre, self.grid.shape).ravel(), 0.0)
-        natural = {"log": np.exp(centre), "logit": 1 / (1 + np.exp(-centre)), "identity": centre}
-        values = {typical.name: natural[self.spec.link]}
+        values = {typical.name: from_link(self.spec.link, centre)} if typical else {}
         if self.predictor.effect:
             values[self.predictor.effect.name] = np.zeros(len(self.columns))
-        for part in self.predictor.random:
+        for part in sorted(self.predictor.random, key=lambda part: part.variable.size):
             level = self._levels[part.variable.name]
             counts = np.bincount(level, observed, part.variable.size)
-            means = np.bincount(level, left, part.variable.size) / np.maximum(counts, 1) * (not part.has_slope)
+            means = (
+                np.bincount(level, left, part.variable.size)
+                / np.maximum(counts, 1)
+                * (not (part.has_slope or part.switch))
+            )
             left = left - means[level] * observed
             spread = np.sqrt(np.mean(means[counts > 0].reshape(-1, *part.sd.shape) ** 2, axis=0))
-            values[part.sd.name] = np.maximum(spread, parse_prior(self.spec.sd, "").quantile(0.3))
+            values[part.sd.name] = np.maximum(spread, parse_prior(self._default_sd(part.has_slope), "").quantile(0.3))
             values[part.variable.name] = means.reshape(part.variable.shape)
         return values
+
+    def _default_sd(self, has_slope: bool) -> str:
+        return (self.spec.slope_sd if has_slope else None) or self.spec.sd
 
     def _key(self, term: Term) -> str:
         return f"{'screen' if term in self.candidates else 'formulas'}.{self.name}"
@@ -166,7 +179,6 @@ class Rate:
         self.coords[dim] = [self.full_name(column.label) for column in self.columns]
         design = np.stack([column.values for column in self.columns], axis=-1)
         self.arrays[f"{self.name}_design"] = self._compact(design.reshape(*self.grid.shape, -1))
-        self.arrays[f"{self.name}_mask"] = self.mask(())
         spread = tuple(prior.spread for prior in priors)
         return Variable(f"{self.name}_effect", (dim,), (len(priors),), REAL, spread)
 
@@ -177,7 +189,7 @@ class Rate:
             array = first if (array == first).all() else array
         return array
 
-    def _random_effect(self, term: Term, priors: Priors, notes: list[str]) -> RandomEffect | None:
+    def _add_random_effect(self, term: Term, priors: Priors, notes: list[str]) -> None:
         grid, key = self.grid, self._key(term)
         group = [name for name in term.group if name not in self._strata]
         if set(group) & set(self.spec.state) or grid.frame.loc[grid.observed, group].isna().any(axis=None):
@@ -187,10 +199,10 @@ class Rate:
         repeated = any(
             other.factors == term.factors
             and np.array_equal(level, self._codes([name for name in other.group if name not in self._strata]))
-            for other in self.random_terms
+            for other in self.random
         )
         if not level.any() or repeated:
-            return None
+            return
         words = [*group, *(factor.label for factor in term.factors)]
         suffix = re.sub(r"\W+", "_", "_".join(words), flags=re.ASCII).strip("_")
         name = f"{self.name}_by_{suffix}"
@@ -208,18 +220,23 @@ class Rate:
             strata = grid.shape[-1] if self._strata else 1
             self._levels[name] = level * strata + np.arange(len(level)) % strata
             self.arrays[f"{name}_index"] = self._compact(self._levels[name].reshape(grid.shape))
+        state = None
         if term.factors:
             columns = term_columns(term, [], grid, self.spec.state, key, notes)
             if len(columns) > 1:
                 raise ConfigError(f"{key}: the slope in {term.label} must be a single numeric covariate.")
             self.arrays[f"{name}_slope"] = self._compact(columns[0].values.reshape(grid.shape))
-        prior = priors.get(f"{self.name}_sd_{suffix}", self.spec.sd, POSITIVE, general=f"{self.name}_sd")
+            state = columns[0].state
+        prior = priors.get(
+            f"{self.name}_sd_{suffix}", self._default_sd(bool(term.factors)), POSITIVE, general=f"{self.name}_sd"
+        )
         sd = prior_variable(f"{self.name}_sd_{suffix}", prior, self._strata)
         shape = tuple(len(labels) for labels in dims.values())
-        local = next(iter(dims)) == next(iter(grid.dims))
-        self.random_terms.append(term)
-        variable = Variable(name, tuple(dims), shape, REAL, local=local, scale=sd.name)
-        return RandomEffect(variable, sd, prior, view, bool(term.factors))
+        local = grid.has_blocks and next(iter(dims)) == next(iter(grid.dims))
+        leads = self.spec.leads or any(dim not in dims for dim in list(grid.dims)[1:2] if dim not in self._strata)
+        variable = Variable(name, tuple(dims), shape, REAL, local=local, leads=leads, scale=sd.name)
+        switch = f"{name}_on" if self._switched_by(term) else None
+        self.random[term] = RandomEffect(variable, sd, prior, view, bool(term.factors), state, switch)
 
     def _codes(self, group: list[str]) -> np.ndarray:
         if not group:

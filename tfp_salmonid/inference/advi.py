@@ -57,9 +57,9 @@ def paired_noise(seed: Sequence[int], count: int, size: int) -> np.ndarray:
 def gaussian(target: Target, mean: np.ndarray, precision: BlockArrow, warp: Warp) -> Gaussian:
     """From a mean and precision under `warp`, a Gaussian under the warp that suits them."""
     layout = target.layout
-    stretch, lean = layout.warp_jacobian(mean, warp)
-    mean = layout.unwarp(mean, warp)
-    precision = precision.scaled(stretch).sheared(lean).repaired(layout.prior_sd(mean), CURVATURE_FLOOR)
+    if warp.weight.any():
+        mean, precision = layout.unwarp(mean, warp), precision.transformed(layout.warp_jacobian(mean, warp))
+    precision = precision.repaired(layout.prior_sd(mean), CURVATURE_FLOOR)
     return Gaussian(mean, precision, precision.whitener(), warp_at(layout, mean, precision))
 
 
@@ -87,14 +87,14 @@ def settle(target: Target, mean: np.ndarray, held: np.ndarray, seed: int, powers
     return near._replace(mean=mean)
 
 
-def step(target: Target, state: State, seed: int) -> State:
+def step(target: Target, state: State, seed: int, most: int = 30) -> State:
     """Steps are taken whole while the ELBO rises, and averaged after that, with most weight on the latest."""
     current, layout = state.gaussian, target.layout
     reach, before = (1.0, state.elbo) if state.steps else (_FIRST_REACH, -np.inf)
     noise = reach * paired_noise([seed, state.steps], 16 if target.is_small else 8, layout.size)
     weight = 2 / (state.averaged + 2)
     # Averaging corrects a climb that stops short.
-    most = 14 if state.averaged and not target.is_small else 30
+    most = min(most, 14) if state.averaged and not target.is_small else most
     whitened = weight * climb(target, current, noise, layout.is_scale * _WARY, most)
     shift = current.whitener.colour(whitened[None])[0]
     moved = current._replace(mean=current.mean + shift)
@@ -156,11 +156,21 @@ def race(target: Target, states: list[State], seed: int, margin: float, watch: C
             watch(states[position])
 
 
-def refine(target: Target, near: Gaussian, seed: int, steps: int) -> State:
-    """A fixed number of steps from a fit of a similar model: the first is whole, and the rest are averaged."""
-    state = State(near, steps=1)
-    for done in range(steps):
-        state = step(target, state._replace(averaged=done), seed)
+def with_sds(target: Target, near: Gaussian, mean: np.ndarray) -> Gaussian:
+    """Move to `mean` without a new curvature: the likelihood's stays, and the random effects' priors are renewed."""
+    layout = target.layout
+    change = (layout.prior_sd(mean) ** -2 - layout.prior_sd(near.mean) ** -2) * layout.is_random_effect
+    return gaussian(target, mean, near.precision.plus_diagonal(change), layout.centred())
+
+
+def refine(target: Target, near: Gaussian, seed: int) -> State:
+    """From a fit of a similar model, by the same steps on the same draws whatever the model."""
+    layout = target.layout
+    noise = paired_noise([seed, 0, 2], 8 if target.is_small else 4, layout.size)
+    moved = near.draw(climb(target, near, noise, layout.is_scale * _WARY, 20 if target.is_small else 10)[None])[0]
+    state = State(with_sds(target, near, layout.unwarp(moved, near.warp)), steps=1)
+    for done in range(2 if target.is_small else 1):
+        state = step(target, state._replace(averaged=done), seed, most=14)
     return state
 
 

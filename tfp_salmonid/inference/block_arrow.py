@@ -56,6 +56,14 @@ class Whitener(NamedTuple):
         return float(np.linalg.slogdet(self.local)[1].sum() + np.linalg.slogdet(self.shared)[1])
 
 
+class Triangular(NamedTuple):
+    """A linear map in which the shared coordinates do not depend on the local ones."""
+
+    local: np.ndarray
+    border: np.ndarray
+    shared: np.ndarray
+
+
 class BlockArrow(NamedTuple):
     """A symmetric matrix: `local` [blocks, width, width], `border` [blocks, width, shared] and `shared`."""
 
@@ -70,6 +78,11 @@ class BlockArrow(NamedTuple):
         blocks, width, _ = self.local.shape
         return vector[: blocks * width].reshape(blocks, width), vector[blocks * width :]
 
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        local, shared = self._split(vector)
+        of_local = (self.local @ local[..., None])[..., 0] + self.border @ shared
+        return np.append(of_local, np.einsum("bws,bw->s", self.border, local) + self.shared @ shared)
+
     def scaled(self, factors: np.ndarray) -> "BlockArrow":
         """diag(factors) @ self @ diag(factors)"""
         local, shared = self._split(factors)
@@ -79,14 +92,13 @@ class BlockArrow(NamedTuple):
             self.shared * np.outer(shared, shared),
         )
 
-    def sheared(self, lean: np.ndarray) -> "BlockArrow":
-        """T' @ self @ T, where T is the identity plus `lean` [size, shared] in the shared columns."""
-        blocks, width, shared = self.border.shape
-        of_local, of_shared = lean[: blocks * width].reshape(self.border.shape), np.eye(shared) + lean[-shared:]
-        crossed = self.border @ of_shared
-        border = self.local @ of_local + crossed
-        corner = (_transpose(of_local) @ border + _transpose(crossed) @ of_local).sum(axis=0)
-        return BlockArrow(self.local, border, corner + of_shared.T @ self.shared @ of_shared)
+    def transformed(self, by: Triangular) -> "BlockArrow":
+        """by' @ self @ by"""
+        crossed = self.border @ by.shared
+        border = self.local @ by.border + crossed
+        corner = (_transpose(by.border) @ border + _transpose(crossed) @ by.border).sum(axis=0)
+        left = _transpose(by.local)
+        return BlockArrow(left @ self.local @ by.local, left @ border, corner + by.shared.T @ self.shared @ by.shared)
 
     def plus_diagonal(self, diagonal: np.ndarray) -> "BlockArrow":
         local, shared = self._split(diagonal)

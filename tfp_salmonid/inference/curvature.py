@@ -45,4 +45,10 @@ def warp_at(layout: Layout, mean: np.ndarray, precision: BlockArrow) -> Warp:
     """Non-centre each random effect by how little the data add to its prior."""
     random = layout.is_random_effect
     variance = precision.detached(~random, 1.0).whitener().variances()
-    return Warp(mean, np.clip(variance / layout.prior_sd(mean) ** 2, 0, 1) * random)
+    first, leaders = layout.size - layout.shared, layout.leaders[0]
+    free = np.flatnonzero(~np.isin(np.arange(layout.width), leaders))
+    columns = np.where(leaders < first, leaders, leaders - first + layout.width)
+    rows = np.concatenate([precision.local, precision.border], axis=-1)[:, free]
+    follow = layout.centred().follow
+    follow[:, free] = -np.linalg.solve(rows[..., free], rows[..., columns])
+    return Warp(mean, np.clip(variance / layout.prior_sd(mean) ** 2, 0, 1) * random, follow)

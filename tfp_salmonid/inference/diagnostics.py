@@ -20,6 +20,12 @@ class Mixing(NamedTuple):
     r_hat: np.ndarray
     ess: np.ndarray
 
+    @property
+    def shortfall(self) -> np.ndarray:
+        """About how many times the draws are needed to pass; R-hat's excess over 1 and the ESS both scale so."""
+        with np.errstate(divide="ignore"):
+            return np.nan_to_num(np.fmax((self.r_hat - 1) / (MAX_R_HAT - 1), MIN_ESS / self.ess))
+
 
 def mixing(draws: np.ndarray) -> Mixing:
     """Diagnose `draws` [chain, draw, ...]."""

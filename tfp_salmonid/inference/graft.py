@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from tfp_salmonid.errors import FitError
 from tfp_salmonid.inference import advi
 from tfp_salmonid.inference.target import Target
 
@@ -22,24 +23,14 @@ def graft(target: Target, state: advi.State, restart: Mapping[str, np.ndarray], 
     for name, values in restart.items():
         other[layout.index[name]] = np.where(np.isnan(values), mean[layout.index[name]], values)
     shared = np.arange(layout.size) >= layout.size - layout.shared
-    ours = advi.settle(target, mean, shared, seed, [1.0]).mean
-    theirs = advi.settle(target, other, shared, seed, advi.TEMPERING).mean
-    before, after = block_log_densities(target, np.stack([ours, theirs]))
+    try:
+        ours = advi.settle(target, mean, shared, seed, [1.0]).mean
+        theirs = advi.settle(target, other, shared, seed, advi.TEMPERING).mean
+    except FitError:
+        return state
+    before, after = target.density(np.stack([ours, theirs]), layout.centred()).by_block
     better = after > before + _CLEAR_GAIN
     if not better.any():
         return state
     taken = np.append(np.repeat(better, layout.width), np.zeros(layout.shared, bool))
     return advi.init(target, np.where(taken, theirs, ours), seed, [1.0])
-
-
-def block_log_densities(target: Target, points: np.ndarray) -> np.ndarray:
-    """[point, block]: each block's likelihood and random-effect priors, up to terms in the shared variables."""
-    layout, centred = target.layout, target.layout.centred()
-    by_unit = target.unit_likelihood(target.predictors(points, centred))[0] * target.data["unit_weight"].numpy()
-    total = np.stack([np.bincount(target.problem.unit_block, row, layout.blocks) for row in by_unit])
-    values, sd = target.values(points, centred), layout.prior_sd(points[0])
-    for name, variable in layout.variables.items():
-        if variable.local and variable.scale:
-            squares = (values[name] / sd[layout.index[name]]) ** 2
-            total -= squares.reshape(len(points), layout.blocks, -1).sum(axis=-1) / 2
-    return total

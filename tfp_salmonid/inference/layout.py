@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfp_salmonid.backend import tf
+from tfp_salmonid.inference.block_arrow import Triangular
 from tfp_salmonid.inference.problem import Variable
 
 
@@ -27,10 +28,14 @@ class Warp(NamedTuple):
     Where data say little about an effect, its posterior sd follows its prior sd, and the pair form a funnel.
     `weight` is the posterior variance over the prior variance: 0 leaves an effect centred and 1 non-centres it.
     At `reference` the warp is the identity to first order, so a mean and curvature survive a change of warp.
+
+    Data often fix only a sum of effects, such as a site's and its survey's. When the warp bends a leader, the others
+    must give way, by `follow` [blocks, width, leaders]: their regression on it.
     """
 
     reference: np.ndarray
     weight: np.ndarray
+    follow: np.ndarray
 
 
 class Layout:
@@ -48,6 +53,12 @@ class Layout:
         for variable in variables:
             if variable.scale:
                 self._scale_of[self.index[variable.name]] = self.index[variable.scale]
+        self._leaders = [v for v in variables if v.scale and (v.leads or not v.local) and self._local]
+        places = [self.index[v.name].reshape(self.blocks if v.local else 1, -1) for v in self._leaders]
+        # [blocks, leaders]: the shared random effects, and the local ones that lead.
+        self.leaders = np.hstack(
+            [np.zeros((self.blocks, 0), int), *(np.resize(p, (self.blocks, p.shape[1])) for p in places)]
+        )
 
     def split(self, vector: tf.Tensor) -> dict[str, tf.Tensor]:
         batch = list(vector.shape[:-1])
@@ -61,51 +72,80 @@ class Layout:
             for variable, part in zip(self._shared + self._local, parts, strict=True)
         }
 
-    def constrain(self, vector: tf.Tensor, warp: Warp) -> tuple[dict[str, tf.Tensor], tf.Tensor]:
-        """The variables on their own scales, in the model's order, and the log Jacobian."""
+    def constrain(self, vector: tf.Tensor, warp: Warp) -> tuple[dict[str, tf.Tensor], dict[str, tf.Tensor]]:
+        """The variables on their own scales, in the model's order, and the log Jacobian of each element."""
         raw, reference, weight = self.split(vector), self.split(warp.reference), self.split(warp.weight)
         batch = list(vector.shape[:-1])
-        values, log_jacobian = {}, tf.zeros(batch, vector.dtype)
+        values, log_slopes = {}, {}
+
+        def unwarp(variable: Variable) -> None:
+            name, scale = variable.name, self.variables[str(variable.scale)]
+            padded = [*batch, *[1] * (len(variable.shape) - len(scale.shape)), *scale.shape]
+            change, w = tf.reshape(raw[scale.name] - reference[scale.name], padded), weight[name]
+            inverse_square = 1 - w + w * tf.exp(-2 * change)
+            values[name] = (raw[name] - reference[name] * w * change) * tf.math.rsqrt(inverse_square)
+            log_slopes[name] = -tf.math.log(inverse_square) / 2
+
+        followers = [variable for variable in self._local if variable not in self._leaders]
+        bends = []
+        for variable in self._leaders:
+            unwarp(variable)
+            rows = self.blocks if variable.local else 1
+            bend = tf.reshape(values[variable.name] - raw[variable.name], [*batch, rows, -1])
+            bends.append(bend + tf.zeros([self.blocks, 1], bend.dtype))
+        if bends and followers:
+            shift = tf.linalg.matvec(warp.follow, tf.concat(bends, -1))
+            shifts = tf.split(shift, [variable.size // self.blocks for variable in self._local], -1)
+            for variable, part in zip(self._local, shifts, strict=True):
+                if variable in followers:
+                    raw[variable.name] += tf.reshape(part, [*batch, *variable.shape])
         for name, variable in self.variables.items():
             x, (low, high) = raw[name], variable.support
+            if name in values:
+                continue
             if variable.scale:
-                shape = self.variables[variable.scale].shape
-                padded = [*batch, *[1] * (len(variable.shape) - len(shape)), *shape]
-                change, w = tf.reshape(raw[variable.scale] - reference[variable.scale], padded), weight[name]
-                inverse_square = 1 - w + w * tf.exp(-2 * change)
-                values[name] = (x - reference[name] * w * change) * tf.math.rsqrt(inverse_square)
-                log_slope = -tf.math.log(inverse_square) / 2
+                unwarp(variable)
             elif math.isinf(low):
                 values[name] = x
-                continue
             elif math.isinf(high):
-                values[name], log_slope = low + tf.exp(x), x
+                values[name], log_slopes[name] = low + tf.exp(x), x
             else:
                 values[name] = low + (high - low) * tf.sigmoid(x)
-                log_slope = math.log(high - low) + x - 2 * tf.math.softplus(x)
-            log_jacobian += tf.reduce_sum(tf.reshape(log_slope, [*batch, -1]), -1)
-        return values, log_jacobian
+                log_slopes[name] = math.log(high - low) + x - 2 * tf.math.softplus(x)
+        return {name: values[name] for name in self.variables}, log_slopes
 
     def _stretch(self, points: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
         change = (points - warp.reference)[..., self._scale_of] * (warp.weight > 0)
         return change, np.sqrt(1 - warp.weight + warp.weight * np.exp(-2 * change))
 
+    def _following(self, bend: np.ndarray, warp: Warp) -> np.ndarray:
+        shift = (warp.follow @ bend[..., self.leaders, None]).reshape(*bend.shape[:-1], -1)
+        return np.concatenate([shift, np.zeros((*bend.shape[:-1], self.shared))], axis=-1)
+
     def unwarp(self, points: np.ndarray, warp: Warp) -> np.ndarray:
         """Warped coordinates x to centred ones u."""
         change, stretch = self._stretch(points, warp)
-        return (points - warp.reference * warp.weight * change) / stretch
+        alone = (points - warp.reference * warp.weight * change) / stretch
+        return alone + self._following(alone - points, warp) / stretch
 
     def rewarp(self, points: np.ndarray, warp: Warp) -> np.ndarray:
         change, stretch = self._stretch(points, warp)
-        return points * stretch + warp.reference * warp.weight * change
+        alone = points * stretch + warp.reference * warp.weight * change
+        return alone - self._following(points - alone, warp)
 
-    def warp_jacobian(self, point: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
-        """`stretch` and `lean` in dx = stretch * (du + lean @ du_shared), at the warped `point`."""
+    def warp_jacobian(self, point: np.ndarray, warp: Warp) -> Triangular:
+        """dx/du at the warped `point`."""
         change, stretch = self._stretch(point, warp)
-        slope = warp.reference / stretch - self.unwarp(point, warp) * np.exp(-2 * change) / stretch**2
-        lean = np.zeros((self.size, self.shared))
-        lean[np.arange(self.size), self._scale_of - self.size] = warp.weight * slope
-        return stretch, lean
+        slope = warp.reference - self.unwarp(point, warp) * np.exp(-2 * change) / stretch
+        first, shared = self.size - self.shared, np.arange(self.shared)
+        by_shared = np.zeros((self.size, self.shared))
+        by_shared[np.arange(self.size), self._scale_of - first] = warp.weight * slope
+        by_shared[first + shared, shared] += stretch[first:] - 1
+        border = by_shared[:first].reshape(self.blocks, self.width, self.shared) + warp.follow @ by_shared[self.leaders]
+        local = stretch[:first].reshape(self.blocks, self.width, 1) * np.eye(self.width)
+        own = self.leaders[0] < first
+        local[..., self.leaders[0, own]] += warp.follow[..., own] * (stretch[self.leaders[:, own]] - 1)[:, None]
+        return Triangular(local, border, by_shared[first:] + np.eye(self.shared))
 
     def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         vector = np.empty(self.size)
@@ -114,7 +154,9 @@ class Layout:
         return vector
 
     def centred(self) -> Warp:
-        return Warp(np.zeros(self.size), np.zeros(self.size))
+        return Warp(
+            np.zeros(self.size), np.zeros(self.size), np.zeros((self.blocks, self.width, self.leaders.shape[1]))
+        )
 
     def prior_sd(self, vector: np.ndarray) -> np.ndarray:
         """Each coordinate's prior sd, given the sds of the random effects in `vector`."""

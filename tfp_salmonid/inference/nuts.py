@@ -1,47 +1,46 @@
-"""A few transitions of TFP's NUTS on one chain, in whitened coordinates, as one XLA program."""
+"""TFP's NUTS on all variables at once: a chunk of one chain's transitions, as one XLA program."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tfp_salmonid.backend import compiled, tf, tfp
-from tfp_salmonid.inference.block_arrow import Whitener
-from tfp_salmonid.inference.layout import Warp
+from tfp_salmonid.config import Hmc
+from tfp_salmonid.inference.layout import Layout
 from tfp_salmonid.inference.target import Graphs, Tensors
+from tfp_salmonid.inference.whitened import CHUNK, Geometry
 
-CHUNK = 10
-
-
-class Position(NamedTuple):
-    whitened: Any
-    log_density: Any
-    gradient: Any
-
-
-class Geometry(NamedTuple):
-    """The whitener is float32, which makes it four times faster. Any fixed linear map leaves HMC exact."""
-
-    mean: Any
-    whitener: Whitener
-    warp: Warp
+# A whitened posterior is orbited in 2 pi. NUTS can miss the U-turn of a whole orbit, and then circles to no purpose.
+_LONGEST_PATH = 8.0
+# A transition of zero length from this log density is always accepted, and so evaluates the true one.
+# Asking TFP to bootstrap its kernel instead would compile the model twice.
+_UNKNOWN = -1e30
 
 
-def _colour(whitener: Whitener, whitened: tf.Tensor) -> tf.Tensor:
-    blocks, width, _ = whitener.local.shape
-    local, shared = tf.split(tf.cast(whitened, tf.float32), [blocks * width, -1])
-    shared = tf.linalg.matvec(whitener.shared, shared)
-    local = tf.linalg.matvec(whitener.local, tf.reshape(local, [blocks, width]))
-    local += tf.linalg.matvec(whitener.coupling, shared)
-    return tf.cast(tf.concat([tf.reshape(local, [-1]), shared], 0), whitened.dtype)
+class Plan(NamedTuple):
+    """A step size, greatest tree depth and seed for each transition."""
+
+    step_size: Any
+    depth: Any
+    seed: Any
 
 
-def _pull_back(whitener: Whitener, gradient: tf.Tensor) -> tf.Tensor:
-    blocks, width, size = whitener.coupling.shape
-    local, shared = tf.split(tf.cast(gradient, tf.float32), [blocks * width, -1])
-    shared += tf.linalg.matvec(tf.reshape(whitener.coupling, [blocks * width, size]), local, transpose_a=True)
-    local = tf.linalg.matvec(whitener.local, tf.reshape(local, [blocks, width]), transpose_a=True)
-    shared = tf.linalg.matvec(whitener.shared, shared, transpose_a=True)
-    return tf.cast(tf.concat([tf.reshape(local, [-1]), shared], 0), gradient.dtype)
+def first_steps(layout: Layout) -> np.ndarray:
+    return np.array([0.7 * layout.size**-0.25])
+
+
+def plan(steps: np.ndarray, cycles: int, settings: Hmc, rng: np.random.Generator) -> Plan:
+    # A little jitter keeps trajectories from coming full circle just as the U-turn is checked.
+    sizes = steps[0] * rng.uniform(0.85, 1.15, 1 + CHUNK)
+    depths = np.ceil(np.log2(_LONGEST_PATH / sizes)).astype(np.int32)
+    sizes[0], depths[0] = 0, 1
+    # One transition in each chunk is short and careful, which frees a chain from a narrow tail.
+    sizes[1], depths[1] = sizes[1] / 3, depths[1] - 1
+    return Plan(
+        sizes, depths.clip(1, settings.max_tree_depth), rng.integers(2**31 - 1, size=(1 + CHUNK, 2), dtype=np.int32)
+    )
 
 
 class _CappedNuts(tfp.mcmc.NoUTurnSampler):
@@ -55,45 +54,41 @@ class _CappedNuts(tfp.mcmc.NoUTurnSampler):
 
 
 @functools.lru_cache(maxsize=4)
-def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[Position, dict[str, tf.Tensor]]]:
-    """`CHUNK` transitions, each with its own step size, greatest tree depth and seed."""
+def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[tf.Tensor, tf.Tensor, Tensors]]:
+    """The function gives the chain's new whitened position, its acceptance rate for tuning, and its trace."""
 
-    def run(
-        position: Position,
-        step_sizes: tf.Tensor,
-        depths: tf.Tensor,
-        seeds: tf.Tensor,
-        geometry: Geometry,
-        data: Tensors,
-    ) -> tuple[Position, dict[str, tf.Tensor]]:
+    def run(start: tf.Tensor, plan: Plan, geometry: Geometry, data: Tensors) -> tuple[tf.Tensor, tf.Tensor, Tensors]:
         @tf.custom_gradient
         def log_density(whitened: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-            point = geometry.mean + _colour(geometry.whitener, whitened)
-            value, gradient = graphs.value_and_gradient(point, geometry.warp, data)
-            return value, lambda upstream: upstream * _pull_back(geometry.whitener, gradient)
+            value, _, gradient = geometry.density(graphs, whitened, data)
+            return value, lambda upstream: upstream * gradient
 
-        def one_step(last: tuple[Position, dict], now: tuple[tf.Tensor, ...]) -> tuple[Position, dict]:
-            (whitened, value, gradient), (step_size, depth, seed) = last[0], now
-            kernel = _CappedNuts(log_density, step_size, max_tree_depth)
-            kernel.depth = depth
-            # The density and gradient are known. Bootstrapping the real kernel would compile the model twice.
-            blank = tfp.mcmc.NoUTurnSampler(tf.reduce_sum, step_size, 1).bootstrap_results(whitened)
-            known = blank._replace(target_log_prob=value, grads_target_log_prob=[gradient])
-            whitened, result = kernel.one_step(whitened, known, seed)
-            return Position(whitened, result.target_log_prob, result.grads_target_log_prob[0]), {
-                "point": geometry.mean + _colour(geometry.whitener, whitened),
-                "acceptance_rate": tf.exp(result.log_accept_ratio),
-                "energy": -result.energy,
-                "n_steps": result.leapfrogs_taken,
-                "diverging": result.has_divergence,
-                "reached_max_treedepth": result.reach_max_depth & (depth == max_tree_depth),
-            }
+        def one_step(last: tuple, now: Plan) -> tuple:
+            whitened, gradient, trace = last
+            kernel = _CappedNuts(log_density, now.step_size, max_tree_depth)
+            kernel.depth = now.depth
+            blank = tfp.mcmc.NoUTurnSampler(tf.reduce_sum, now.step_size, 1).bootstrap_results(whitened)
+            known = blank._replace(target_log_prob=trace["lp"], grads_target_log_prob=[gradient])
+            whitened, result = kernel.one_step(whitened, known, now.seed)
+            return (
+                whitened,
+                result.grads_target_log_prob[0],
+                {
+                    "point": geometry.point(whitened),
+                    "lp": result.target_log_prob,
+                    "acceptance_rate": tf.exp(result.log_accept_ratio),
+                    "energy": -result.energy,
+                    "n_steps": result.leapfrogs_taken,
+                    "diverging": result.has_divergence,
+                    "reached_max_treedepth": result.reach_max_depth & (now.depth == max_tree_depth),
+                },
+            )
 
-        zero, no = tf.zeros_like(position.log_density), tf.constant(False)
-        first = {"point": geometry.mean, "acceptance_rate": zero, "energy": zero, "n_steps": tf.constant(0)}
-        first |= {"diverging": no, "reached_max_treedepth": no}
-        positions, trace = tf.scan(one_step, (step_sizes, depths, seeds), (position, first))
-        trace |= {"lp": positions.log_density, "step_size": step_sizes}
-        return Position(*(part[-1] for part in positions)), trace
+        zero, no = tf.zeros([], start.dtype), tf.constant(False)
+        first = {"point": start, "lp": zero + _UNKNOWN, "acceptance_rate": zero, "energy": zero}
+        first |= {"n_steps": tf.constant(0), "diverging": no, "reached_max_treedepth": no}
+        positions, _, trace = tf.scan(one_step, plan, (start, tf.zeros_like(start), first))
+        trace = {name: values[1:] for name, values in (trace | {"step_size": plan.step_size}).items()}
+        return positions[-1], trace["acceptance_rate"][1:, None], trace
 
     return compiled(run)

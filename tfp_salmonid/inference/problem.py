@@ -21,6 +21,8 @@ class Variable:
     scale: str | None = None
     # The first axis of a local variable runs over blocks, which are independent given the shared variables.
     local: bool = False
+    # A local random effect that others can make up for, as its surveys' can for a site's. See `layout.Warp`.
+    leads: bool = False
 
     @property
     def size(self) -> int:
@@ -44,6 +46,10 @@ class Joint(Protocol):
     def observed(self) -> tuple[str, ...]:
         """The names, in `data`, of the observations that follow them."""
 
+    @property
+    def auxiliary(self) -> tuple[str, ...]:
+        """Further observations, yielded last, that belong to no unit and bear only on shared variables."""
+
     def distribution(self, data: Mapping[str, Any]) -> Any:
         """A `JointDistributionCoroutine` of the variables, then each observation as `Independent` over units."""
 
@@ -51,7 +57,8 @@ class Joint(Protocol):
         """The variables, from the sampler's version of them. This changes only how well the sampler mixes.
 
         Where data fix a curved function of two variables, add a function of one to the other, so that the ridge is
-        straight. Such a shift must keep volumes and blocks, and be near zero at the starting values.
+        straight. Such a shift must keep the blocks apart, and be near zero at the starting values. A positive
+        variable is shifted on the log scale.
         """
 
     def predictors(self, values: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
@@ -66,3 +73,5 @@ class Problem:
     joint: Joint
     data: Mapping[str, np.ndarray]
     unit_block: np.ndarray
+    # A unit that depends on too much for a short vector has one predictor: its own log likelihood.
+    predicts_likelihood: bool = False

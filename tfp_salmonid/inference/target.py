@@ -1,11 +1,12 @@
 """A problem's log density and its relatives, compiled by XLA and called with NumPy arrays."""
 
+import copy
 import functools
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,38 +28,67 @@ def pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), thread_name_prefix="salmonid")
 
 
+class Density(NamedTuple):
+    """`by_block` is the part of the log density that depends on each block's local variables."""
+
+    value: Any
+    by_block: Any
+    gradient: Any
+
+
 class Graphs:
     """The compiled functions of one model structure. Data are arguments, so new data need no new compile."""
 
     def __init__(self, joint: Joint) -> None:
         self.joint, self.layout = joint, Layout(joint.variables)
-        self.value_and_gradient = compiled(self._value_and_gradient)
+        self.density = compiled(self._density)
         self.values = compiled(lambda x, warp, data: self._constrain(x, warp, data)[0])
         self.predictors = compiled(lambda x, warp, data: joint.predictors(self._constrain(x, warp, data)[0], data))
         self.unit_likelihood = compiled(self._unit_likelihood)
 
-    def _constrain(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tuple[Tensors, tf.Tensor]:
-        values, log_jacobian = self.layout.constrain(x, warp)
-        return self.joint.straighten(values, data), log_jacobian
+    def _constrain(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tuple[Tensors, Tensors]:
+        values, log_slopes = self.layout.constrain(x, warp)
+        straight = self.joint.straighten(values, data)
+        shifted = [name for name in values if straight[name] is not values[name]]
+        positive = [name for name in shifted if self.layout.variables[name].support[0] == 0]
+        return straight, log_slopes | {name: tf.math.log(straight[name]) for name in positive}
 
-    def log_density(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tf.Tensor:
-        """The joint log density on the unconstrained scale, less terms that depend on the data alone."""
-        values, total = self._constrain(x, warp, data)
+    def _terms(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """The joint log density on the unconstrained scale, less terms that depend on the data alone.
+
+        It comes in three parts: the shared variables' priors, each block's priors, and each unit's likelihood.
+        """
+        values, log_slopes = self._constrain(x, warp, data)
+        batch, shared, by_unit = list(x.shape[:-1]), 0.0, 0.0
+        local = tf.zeros([*batch, self.layout.blocks], x.dtype)
         # The distribution's own methods would trace its coroutine three times over, to learn shapes.
         coroutine, value = self.joint.distribution(data).model(), None
         for name in values:
             node, value = coroutine.send(value), values[name]
-            total += (node.distribution if isinstance(node, _Root) else node).log_prob(value)
+            node = node.distribution if isinstance(node, _Root) else node
+            elements = (node.distribution if isinstance(node, tfd.Independent) else node).log_prob(value)
+            elements += log_slopes.get(name, 0.0)
+            if self.layout.variables[name].local:
+                local += tf.reduce_sum(tf.reshape(elements, [*local.shape, -1]), -1)
+            else:
+                shared += tf.reduce_sum(tf.reshape(elements, [*batch, -1]), -1)
         for name in self.joint.observed:
             node, value = coroutine.send(value), data[name]
-            total += tf.reduce_sum(node.distribution.unnormalized_log_prob(value) * data["unit_weight"], -1)
-        return total
+            by_unit += node.distribution.unnormalized_log_prob(value) * data["unit_weight"]
+        for name in self.joint.auxiliary:
+            node, value = coroutine.send(value), data[name]
+            shared += node.log_prob(value)
+        return shared, local, by_unit
 
-    def _value_and_gradient(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tuple[tf.Tensor, tf.Tensor]:
+    def _density(self, x: tf.Tensor, warp: Warp, data: Tensors) -> Density:
         with tf.GradientTape() as tape:
             tape.watch(x)
-            value = self.log_density(x, warp, data)
-        return value, tape.gradient(value, x)
+            terms = self._terms(x, warp, data)
+        shared, local, by_unit = terms
+        members = tf.gather(tf.concat([by_unit, tf.zeros_like(by_unit[..., :1])], -1), data["block_units"], axis=-1)
+        # In float32 a sum over all blocks would swamp HMC's acceptance test, unless each is near zero.
+        by_block = tf.reduce_sum(members, -1) - data["block_reference"] + local
+        return Density(shared + tf.reduce_sum(by_block, -1), by_block, tape.gradient(terms, x))
 
     def _unit_likelihood(self, predictors: tf.Tensor, data: Tensors) -> tuple[tf.Tensor, tf.Tensor]:
         with tf.GradientTape() as tape:
@@ -79,23 +109,33 @@ class Target:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.graphs = problem, _graphs(problem.joint)
         self.layout = self.graphs.layout
-        arrays = {"unit_weight": np.ones(len(problem.unit_block)), **problem.data}
+        members = _block_units(problem.unit_block, self.layout.blocks)
+        arrays = {"unit_weight": np.ones(len(problem.unit_block)), "block_units": members, **problem.data}
+        arrays["block_reference"] = np.zeros(self.layout.blocks)
         self.data = {name: tf.constant(array) for name, array in arrays.items()}
         self._called: set[Callable[..., Any]] = set()
-        self.is_small = self.layout.size < 2000
+        self._constants: list[np.ndarray] = []
+        self.is_small = self.layout.size < 2000 and len(problem.unit_block) < 2000
         # Larger batches share the overhead of a call; smaller ones stay in the processor's cache.
         self.batch = 16 if self.is_small else 4
 
     def with_data(self, changes: Mapping[str, np.ndarray]) -> "Target":
-        """The same model with some arrays replaced. A `unit_weight` of 0 leaves a unit out."""
-        return Target(replace(self.problem, data={**self.problem.data, **changes}))
+        """The same model and observations, with other switches or weights. A `unit_weight` of 0 leaves a unit out."""
+        other = copy.copy(self)
+        other.problem = replace(self.problem, data={**self.problem.data, **changes})
+        other.data = self.data | as_tensors(dict(changes))
+        return other
 
     def tempered(self, power: float) -> "Target":
         """The likelihood raised to `power`."""
         return self.with_data({"unit_weight": power * self.data["unit_weight"].numpy()})
 
+    def density(self, points: np.ndarray, warp: Warp) -> Density:
+        return self.map(self.graphs.density, points, as_tensors(warp))
+
     def value_and_gradient(self, points: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
-        return self.map(self.graphs.value_and_gradient, points, as_tensors(warp))
+        value, _, gradient = self.density(points, warp)
+        return value, gradient
 
     def values(self, points: np.ndarray, warp: Warp) -> dict[str, np.ndarray]:
         return self.map(self.graphs.values, points, as_tensors(warp))
@@ -105,13 +145,21 @@ class Target:
 
     def unit_likelihood(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's log likelihood, and its gradient in that unit's predictors."""
+        if self.problem.predicts_likelihood:
+            return predictors[..., 0], np.ones_like(predictors)
         return self.map(self.graphs.unit_likelihood, predictors)
 
     def log_constant(self, point: np.ndarray, warp: Warp) -> float:
         """What `value_and_gradient` leaves out of the log density."""
-        nodes = self.problem.joint.observations(tf.constant(self.predictors(point[None], warp)[0]), self.data)
-        parts = [node.log_prob(self.data[k]) - node.unnormalized_log_prob(self.data[k]) for k, node in nodes.items()]
-        return float(tf.reduce_sum(tf.add_n(parts) * self.data["unit_weight"]))
+        if self.problem.predicts_likelihood:
+            return 0.0
+        if not self._constants:
+            nodes = self.problem.joint.observations(tf.constant(self.predictors(point[None], warp)[0]), self.data)
+            parts = [
+                node.log_prob(self.data[k]) - node.unnormalized_log_prob(self.data[k]) for k, node in nodes.items()
+            ]
+            self._constants.append(tf.add_n(parts).numpy())
+        return float(self._constants[0] @ self.data["unit_weight"].numpy())
 
     def map(self, function: Callable[..., Any], rows: Any, *arguments: Any) -> Any:
         """`function(batch of rows, *arguments, data)` over all rows. `rows` may be a dict of arrays."""
@@ -131,5 +179,19 @@ class Target:
         return tf.nest.map_structure(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
-def as_tensors(arrays: Any) -> Any:
-    return tf.nest.map_structure(tf.constant, arrays)
+def _block_units(unit_block: np.ndarray, blocks: int) -> np.ndarray:
+    """[blocks, most units]: each block's units, padded with the number of units."""
+    counts, order = np.bincount(unit_block, minlength=blocks), np.argsort(unit_block, kind="stable")
+    members = np.full((blocks, counts.max()), len(unit_block))
+    members[np.arange(counts.max()) < counts[:, None]] = order
+    return members
+
+
+def as_tensors(arrays: Any, dtype: tf.DType = tf.float64) -> Any:
+    """Arrays of real numbers get `dtype`; the others keep theirs."""
+
+    def convert(array: Any) -> tf.Tensor:
+        array = np.asarray(array)
+        return tf.constant(array.astype(dtype.as_numpy_dtype, copy=False) if array.dtype.kind == "f" else array)
+
+    return tf.nest.map_structure(convert, arrays)

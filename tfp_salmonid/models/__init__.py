@@ -1,13 +1,14 @@
-"""The models. Each is a package that provides what `base.ModelPackage` lists."""
+"""The models. Each subpackage is one, and provides what `base.ModelPackage` lists."""
 
 import importlib
+import pkgutil
 from typing import cast
 
 from tfp_salmonid.config import ConfigError
 from tfp_salmonid.errors import suggest
 from tfp_salmonid.models.base import ModelPackage
 
-MODELS = ("cohort",)
+MODELS = tuple(module.name for module in pkgutil.iter_modules(__path__) if module.ispkg)
 
 
 def model_package(name: str) -> ModelPackage:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.config import Config, Section
-from tfp_salmonid.data.tables import Tables
+from tfp_salmonid.data.sources import Sources
+from tfp_salmonid.formulas.predictor import RateSpec
 from tfp_salmonid.formulas.priors import Priors
-from tfp_salmonid.formulas.rate import Rate, RateSpec
+from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.inference.problem import Problem
 
 if TYPE_CHECKING:
@@ -32,12 +33,26 @@ class Quantity:
     # Which cells go into estimates.csv, and a remark on each; both broadcast over the cells.
     reported: np.ndarray | bool = True
     remark: np.ndarray | str = ""
+    # Key columns to write in place of the first key, with a row for each of its labels: site and date for a survey.
+    rows: pd.DataFrame | None = None
+
+
+def variable_labels(
+    constants: Collection[str], rates: Collection[Rate], units: Mapping[str, str], dims: Mapping[str, str] | None = None
+) -> dict[str, Quantity]:
+    """Labels of a model's parameters. `dims` renames axes whose names a derived quantity uses for other labels."""
+    labels = {name: Quantity({}, (), units.get(name, "")) for name in constants}
+    for rate in rates:
+        for variable in rate.predictor.variables:
+            keys = {dim: (rate.grid.dims | rate.coords)[dim] for dim in variable.dims}
+            names = tuple((dims or {}).get(dim, dim) for dim in variable.dims)
+            labels[variable.name] = Quantity(keys, names, units.get(variable.name, ""), not variable.scale)
+    return labels
 
 
 class Design(Protocol):
     """A model's view of the data, built without TensorFlow. Building it finds every error in the input."""
 
-    tables: Tables
     rates: dict[str, Rate]
     priors: Priors
     notes: list[str]
@@ -45,7 +60,14 @@ class Design(Protocol):
     @property
     def options(self) -> Section: ...
 
-    def summary(self) -> list[str]: ...
+    def summary(self) -> list[str]:
+        """What was understood, a line at a time."""
+
+    def overview(self) -> pd.DataFrame:
+        """A short table for `check`, such as a row for each site."""
+
+    def inputs(self) -> dict[str, pd.DataFrame]:
+        """The data as they were understood, for the run folder."""
 
 
 class Model(Protocol):
@@ -58,12 +80,23 @@ class Model(Protocol):
     # A row for each unit of data, with the columns by which screening may group them.
     units: pd.DataFrame
     unit_name: str
+    # A column of `units` by which they are always scored together; None if each stands alone.
+    scored_by: str | None
 
     def derive(self, target: "Target", values: Values, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
         """Derived quantities, and the units' predictors, for each draw."""
 
     def checks(self, target: "Target", values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
         """Tables of fitted values and predictive checks."""
+
+    def warnings(self, draws: Values) -> list[str]:
+        """What the user should know of a finished fit. `draws` are of every quantity, as [chain, draw, ...]."""
+
+    def response(self, rate: str, change: np.ndarray, values: Values) -> dict[str, np.ndarray] | None:
+        """What a `change` [draws, points] on a rate's link scale means, by a label with its unit.
+
+        None leaves it at the rate itself, around its typical value.
+        """
 
     def unit_data(self) -> dict[str, dict[str, tuple[dict[str, list], np.ndarray]]]:
         """Arrays by unit for ArviZ's `observed_data` and `constant_data`, with labels for their other axes."""
@@ -73,10 +106,15 @@ class Model(Protocol):
 
 
 class ModelPackage(Protocol):
-    RATES: tuple[RateSpec, ...]
+    # The tables that it reads, with the columns that it knows in each.
+    TABLES: Mapping[str, Collection[str]]
+    # Options that screening may vary. None may change the observations, or the units that they come in.
+    STRUCTURAL: tuple[str, ...]
     DEMO: dict[str, Any]
 
-    def design(self, config: Config, tables: Tables) -> Design: ...
+    def rates(self, config: Config) -> tuple[RateSpec, ...]: ...
+
+    def design(self, config: Config, sources: Sources) -> Design: ...
 
     def model(self, design: Any) -> Model: ...
 

@@ -20,7 +20,14 @@ def render(run: Run) -> str:
         traces = plots.as_data_uri(_traces(run), not run.passed) if run.info["method"] == "hmc" else None
     pages = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     pages.filters["number"] = _number
-    overall = run.estimates[run.estimates["site"].isna() & run.estimates["year"].isna()]
+    keys = run.estimates.loc[:, "site":"mean"].iloc[:, :-1]
+    overall = run.estimates[keys.filter(["site", "year", "date", "occasion"]).isna().all(axis="columns")]
+    overall = overall.assign(
+        keys=[
+            "".join(f", {key} {value}" for key, value in row.items() if value is not None)
+            for row in _records(keys.loc[overall.index])
+        ]
+    )
     is_effect = overall["quantity"] == "effect"
     return pages.get_template("page.html").render(
         info=run.info,

@@ -1,6 +1,7 @@
 """Draws to the tidy table of estimates."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,15 +9,18 @@ import pandas as pd
 from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.models.base import Quantity, Values
 
-_KEYS = {"term": "str", "site": "str", "year": "Int64", "age": "Int64"}
+_KEYS = {"term": "object", "site": "object", "year": "Int64", "age": "Int64"}
 
 
 def with_effects(
     draws: Values, quantities: Mapping[str, Quantity], rates: Mapping[str, Rate], masks: Mapping[str, np.ndarray]
 ) -> tuple[dict[str, np.ndarray], dict[str, Quantity]]:
-    """Gather the rates' coefficients into one quantity, `effect`, without those that are switched off."""
+    """Gather the rates' coefficients into one quantity, `effect`, and drop all that is switched off."""
     draws, terms, parts = dict(draws), [], []
     for name, rate in rates.items():
+        for part in rate.predictor.random:
+            if part.switch and not masks[part.switch]:
+                del draws[part.variable.name], draws[part.sd.name]
         if rate.predictor.effect:
             on = masks[f"{name}_mask"] > 0
             terms += [label for label, kept in zip(rate.coords[f"{name}_term"], on, strict=True) if kept]
@@ -50,16 +54,22 @@ def truth_table(draws: Values, quantities: Mapping[str, Quantity]) -> pd.DataFra
 def _tidy(
     quantities: Mapping[str, Quantity], columns: Callable[[str], Mapping[str, np.ndarray | float]]
 ) -> pd.DataFrame:
-    tables = []
+    tables, names = [], dict.fromkeys(["quantity", *_KEYS])
     for name, quantity in quantities.items():
         if not np.any(quantity.reported):
             continue
         shape = tuple(len(labels) for labels in quantity.keys.values())
         keys = np.meshgrid(*(np.array(labels, object) for labels in quantity.keys.values()), indexing="ij")
-        cells = {"quantity": name, **dict(zip(quantity.keys, keys, strict=True)), **columns(name)}
+        cells: dict[str, Any] = dict(zip(quantity.keys, keys, strict=True))
+        if quantity.rows is not None:
+            del cells[next(iter(cells))]
+            padded = -1, *[1] * (len(shape) - 1)
+            cells = {key: column.to_numpy(object).reshape(padded) for key, column in quantity.rows.items()} | cells
+        names |= dict.fromkeys(cells)
+        cells = {"quantity": name, **cells, **columns(name)}
         cells |= {"unit": quantity.unit, "remark": quantity.remark}
         kept = np.broadcast_to(quantity.reported, shape).ravel()
         tables.append(pd.DataFrame({key: np.broadcast_to(cell, shape).ravel()[kept] for key, cell in cells.items()}))
     table = pd.concat(tables, ignore_index=True)
-    table = table.reindex(columns=["quantity", *_KEYS, *(name for name in table if name not in ("quantity", *_KEYS))])
-    return table.astype({key: kind if kind != "str" else object for key, kind in _KEYS.items()})
+    table = table.reindex(columns=list(names | dict.fromkeys(table)))
+    return table.astype(dict.fromkeys(names, object) | _KEYS)

@@ -16,7 +16,8 @@ def data_tree(fit: "Fit", model: Model, attributes: Mapping[str, str]) -> xr.Dat
     chains, draws = fit.log_likelihood.shape[:2]
     sampled = {"chain": np.arange(chains), "draw": np.arange(draws)}
     unit = model.unit_name
-    units = {unit: model.units.astype(str).agg(" ".join, axis="columns").to_list()}
+    units = {unit: [" ".join(row) for row in model.units.astype(str).to_numpy().tolist()]}
+    scored = {model.scored_by: model.units[model.scored_by].unique().tolist()} if model.scored_by else units
     posterior = {
         name: xr.DataArray(
             fit.draws[name],
@@ -29,7 +30,7 @@ def data_tree(fit: "Fit", model: Model, attributes: Mapping[str, str]) -> xr.Dat
     groups = {
         "posterior": posterior,
         "log_likelihood": {
-            model.problem.joint.observed[0]: xr.DataArray(fit.log_likelihood, sampled | units, (*sampled, unit))
+            model.problem.joint.observed[0]: xr.DataArray(fit.log_likelihood, sampled | scored, (*sampled, *scored))
         },
         "sample_stats": {
             name: xr.DataArray(array, sampled, tuple(sampled)) for name, array in fit.sample_stats.items()

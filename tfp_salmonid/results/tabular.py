@@ -9,7 +9,20 @@ import pandas as pd
 
 # A spreadsheet would run a cell that starts with one of these. An apostrophe in front stops that.
 _GUARDED = r"^(?='*[=+\-@\t\r])"
-_TEXT_COLUMNS = ("quantity", "term", "terms", "site", "unit", "remark", "diagnostics")
+_TEXT_COLUMNS = (
+    "quantity",
+    "term",
+    "terms",
+    "site",
+    "unit",
+    "remark",
+    "diagnostics",
+    "to",
+    "tag",
+    "fish",
+    "species",
+    "stream",
+)
 
 
 def write_csv(table: pd.DataFrame, path: Path, digits: int | None = 7) -> None:

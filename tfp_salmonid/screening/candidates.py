@@ -37,7 +37,7 @@ class Candidates:
         return " + ".join(name for name in self.names if name in terms) or "none"
 
     def masks(self, terms: Collection[str]) -> dict[str, np.ndarray]:
-        return {f"{name}_mask": rate.mask(terms) for name, rate in self.rates.items() if rate.columns}
+        return {name: array for rate in self.rates.values() for name, array in rate.switches(terms).items()}
 
     def leave_out_by(self, units: pd.DataFrame) -> str | None:
         """The column of `units` along which alone some candidate varies; None if single units will do."""

@@ -51,7 +51,7 @@ class Screen:
         mean = full.draw(-np.linalg.solve(rows @ rows.T, full.mean[off])[None] @ rows)[0]
         precision = full.precision.detached(off, layout.prior_sd(mean) ** -2)
         start = advi.gaussian(target, np.where(off, prior_mean, mean), precision, full.warp)
-        return target, advi.refine(target, start, self._seed, _STEPS)
+        return target, advi.refine(target, start, self._seed)
 
     def score(self, terms: TermSet) -> Scored:
         target, state = self.fit(terms)

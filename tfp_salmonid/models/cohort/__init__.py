@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from tfp_salmonid.config import Config
+from tfp_salmonid.data.sources import Sources
+from tfp_salmonid.data.tables import SURVEY_TABLES, load_tables
+from tfp_salmonid.formulas.predictor import RateSpec
 from tfp_salmonid.models.base import Model
 from tfp_salmonid.models.cohort.options import RATES
 from tfp_salmonid.models.cohort.survey_design import Design
@@ -17,7 +20,7 @@ if TYPE_CHECKING:
     from tfp_salmonid.report.plots import Plot
     from tfp_salmonid.results.run import Run
 
-__all__ = ["DEMO", "RATES", "design", "model", "plots", "simulate"]
+__all__ = ["DEMO", "STRUCTURAL", "TABLES", "design", "model", "plots", "rates", "simulate"]
 
 DEMO = {
     "model": "cohort",
@@ -30,7 +33,16 @@ DEMO = {
         "truth": {"typical_recruitment": 0.2, "growth_sd_site_year": 0.08, "recruitment_sd_site_year": 0.5},
     },
 }
-design = Design
+TABLES = SURVEY_TABLES
+STRUCTURAL = ("counts", "growth_law", "skew", "outliers", "estimate_temperatures")
+
+
+def rates(config: Config) -> tuple[RateSpec, ...]:
+    return RATES
+
+
+def design(config: Config, sources: Sources) -> Design:
+    return Design(config, load_tables(config, sources))
 
 
 def model(design: Design) -> Model:

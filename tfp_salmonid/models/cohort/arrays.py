@@ -4,7 +4,7 @@ import numpy as np
 
 from tfp_salmonid.backend import tf
 from tfp_salmonid.components import growth
-from tfp_salmonid.formulas.rate import prior_variable
+from tfp_salmonid.formulas.predictor import prior_variable
 from tfp_salmonid.models.cohort.joint import CohortJoint
 from tfp_salmonid.models.cohort.survey_design import Design
 

@@ -11,7 +11,7 @@ from tfp_salmonid.components.linear import Tensors
 from tfp_salmonid.errors import listing
 from tfp_salmonid.inference.problem import Problem
 from tfp_salmonid.inference.target import Target
-from tfp_salmonid.models.base import Quantity, Values
+from tfp_salmonid.models.base import Quantity, Values, variable_labels
 from tfp_salmonid.models.cohort import arrays, checks, start
 from tfp_salmonid.models.cohort.counts import catch_expectations, realised_abundance
 from tfp_salmonid.models.cohort.joint import CohortJoint
@@ -42,6 +42,7 @@ def _state(joint: CohortJoint) -> Any:
 
 class CohortModel:
     unit_name = "survey"
+    scored_by = None
 
     def __init__(
         self, design: Design, joint: CohortJoint, data: dict[str, np.ndarray], starts: list[dict[str, np.ndarray]]
@@ -75,9 +76,7 @@ class CohortModel:
         }
         derived = {name: cells[:, :, self._first :] for name, cells in yearly.items()}
         for name in ("recruitment", "survival"):
-            parts = [part for part in design.rates[name].predictor.random if not part.has_slope]
-            variances = [values[part.sd.name] ** 2 for part in parts]
-            derived[f"{name}_sd"] = np.sqrt(sum(variances, np.zeros_like(values[f"typical_{name}"])))
+            derived[f"{name}_sd"] = design.rates[name].intercept_sd(values, target.problem.data)
         return derived, predictors
 
     def checks(self, target: Target, values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
@@ -89,6 +88,12 @@ class CohortModel:
             "fish_ages": checks.fish_ages(self.design, age_shares),
             "growth_curves": checks.growth_curves(self.design, self.joint, target.data, typical),
         }
+
+    def warnings(self, draws: Values) -> list[str]:
+        return []
+
+    def response(self, rate: str, change: np.ndarray, values: Values) -> None:
+        return None
 
     def unit_data(self) -> dict[str, dict[str, tuple[dict[str, list], np.ndarray]]]:
         design = self.design
@@ -158,12 +163,7 @@ class CohortModel:
             "typical_capture_slope": "logit per m",
             "l_inf": "mm",
         }
-        labels = {name: Quantity({}, (), units.get(name, "")) for name in self.design.constants}
-        for rate in self.design.rates.values():
-            # These axes are longer or shorter than those of the derived quantities.
-            renamed = {"year": "model_year", "age": "age_at_start" if rate.spec.stratified else "model_age"}
-            for variable in rate.predictor.variables:
-                keys = {dim: (rate.grid.dims | rate.coords)[dim] for dim in variable.dims}
-                dims = tuple(renamed.get(dim, dim) for dim in variable.dims)
-                labels[variable.name] = Quantity(keys, dims, units.get(variable.name, ""), not variable.scale)
-        return labels
+        # These axes are longer or shorter than those of the derived quantities.
+        rates, dims = self.design.rates, {"year": "model_year", "age": "model_age"}
+        labels = variable_labels(self.design.constants, rates.values(), units, dims)
+        return labels | variable_labels((), [rates["survival"]], units, dims | {"age": "age_at_start"})

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 from tfp_salmonid.backend import tf, tfd
 from tfp_salmonid.components import growth
 from tfp_salmonid.components.lengths import Normals, class_shares, class_totals, normals
-from tfp_salmonid.components.linear import Tensors, linear_predictor, prior_node, rate_priors, state_slope
+from tfp_salmonid.components.linear import Tensors, all_priors, linear_predictor
 from tfp_salmonid.components.removal import RemovalCatch
+from tfp_salmonid.formulas.predictor import Predictor
 from tfp_salmonid.formulas.priors import Prior
-from tfp_salmonid.formulas.rate import Predictor
 from tfp_salmonid.inference.problem import Variable
 from tfp_salmonid.models.cohort.options import USUAL_CAPTURE, Options
 
@@ -46,6 +46,7 @@ class CohortJoint:
     constants: tuple[tuple[Variable, Prior], ...]
     rates: tuple[Predictor, ...]
     observed: tuple[str, ...]
+    auxiliary = ()
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -55,11 +56,7 @@ class CohortJoint:
         dtype = data["edges"].dtype
 
         def cohort() -> Generator[Any, tf.Tensor, None]:
-            values = {}
-            for variable, prior in self.constants:
-                values[variable.name] = yield prior_node(variable, prior, dtype)
-            for rate in self.rates:
-                values |= yield from rate_priors(rate, dtype)
+            values = yield from all_priors(self.constants, self.rates, dtype)
             for name, by_survey in self.observations(self.predictors(values, data), data).items():
                 yield tfd.Independent(by_survey, 1, name=name)
 
@@ -68,7 +65,9 @@ class CohortJoint:
     def straighten(self, values: Tensors, data: Tensors) -> Tensors:
         """Sample each site's recruits as fish caught. One-pass surveys fix that well, and density only by the prior."""
         recruitment = next(rate for rate in self.rates if rate.name == "recruitment")
-        by_site = [part.variable for part in recruitment.random if part.variable.local and not part.has_slope]
+        by_site = [
+            part.variable for part in recruitment.random if part.variable.local and not (part.has_slope or part.switch)
+        ]
         if not by_site:
             return values
         base, slope = (tf.reduce_mean(self.rate(name, values, data), [-2, -1]) for name in ("capture", "capture_slope"))
@@ -82,7 +81,7 @@ class CohortJoint:
     def rate(self, name: str, values: Tensors, data: Tensors, state: str | None = None) -> tf.Tensor:
         """A rate on its link scale, or its slope in `state`, as [..., sites, years, 1 or ages]."""
         rate = next(rate for rate in self.rates if rate.name == name)
-        cells = state_slope(rate, state, values, data) if state else linear_predictor(rate, values, data)
+        cells = linear_predictor(rate, values, data, state)
         cells = cells[..., None] if rate.rank == 2 else cells
         if 1 < cells.shape[-1] < self.options.groups:
             cells = tf.concat([cells, cells[..., -1:]], -1)
@@ -137,7 +136,7 @@ class CohortJoint:
             extra_year = yearly["first_survey"] * (before + after)
             yearly["before"] += tf.concat([zeros[..., 1:], extra_year], -1)
         for rate in self.rates:
-            for state in filter(None, dict.fromkeys(rate.effect_states)):
+            for state in rate.states:
                 # Until every age is present, the model's density and lengths mean nothing.
                 whole = data["complete_year" if rate.name == "growth" else "complete_last_year"][:, None]
                 yearly[f"{rate.name}:{state}"] = self.rate(rate.name, values, data, state) * whole
@@ -146,14 +145,18 @@ class CohortJoint:
             total = tf.reduce_logsumexp(log_density, -1, keepdims=True)
             return (total - data["density_centre"]) / data["density_sd"]
 
+        def length(size: tf.Tensor) -> tf.Tensor:
+            return (tf.exp(law.log_length(size)) - data["length_centre"]) / data["length_sd"]
+
         def one_year(last: tuple[tf.Tensor, ...], now: Tensors) -> tuple[tf.Tensor, ...]:
             size, size_at_survey, log_density = last[:3]
             log_survival, log_growth = now["survival"], now["growth"]
             if "survival:density" in now:
                 log_survival += now["survival:density"] * crowding(log_density)
             if "survival:mean_length" in now:
-                length = tf.exp(law.log_length(size_at_survey))
-                log_survival += now["survival:mean_length"] * (length - data["length_centre"]) / data["length_sd"]
+                log_survival += now["survival:mean_length"] * length(size_at_survey)
+            if "survival:density:mean_length" in now:
+                log_survival += now["survival:density:mean_length"] * length(size_at_survey) * crowding(log_density)
             survivors = log_density + log_survival
             densities = [now["recruitment"], survivors[..., : ages - 1]]
             sizes = [fry + tf.zeros_like(size[..., :1]), size[..., : ages - 1]]

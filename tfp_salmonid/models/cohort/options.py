@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from tfp_salmonid.config import Section
-from tfp_salmonid.formulas.rate import RateSpec
+from tfp_salmonid.formulas.predictor import RateSpec
 
 # Brown trout, from Laplanche et al. (2019).
 WEIGHT_A, WEIGHT_B = 1.09e-5, 3.010
@@ -65,7 +65,15 @@ RATES = (
         stratified=True,
         state=("density", "mean_length"),
     ),
-    RateSpec("emergence", "1 + (1 | site:year)", "identity", "normal(0, 10)", "normal(0, 10)", "lognormal(8, 0.5)"),
+    RateSpec(
+        "emergence",
+        "1 + (1 | site:year)",
+        "identity",
+        "normal(0, 10)",
+        "normal(0, 10)",
+        "lognormal(8, 0.5)",
+        leads=True,
+    ),
     RateSpec("spread", _BY_SITE, "log", "lognormal(0.12, 0.5)", "normal(0, 0.2)", "lognormal(0.12, 0.5)"),
     RateSpec("capture", _BY_SITE, "logit", "beta(3, 2)", "normal(0, 0.5)", "lognormal(0.3, 0.4)"),
     RateSpec("capture_slope", _BY_SITE, "identity", "normal(0, 10)", "normal(0, 2)", "lognormal(1.5, 0.4)"),

@@ -63,9 +63,9 @@ def simulate_study(config: Config, variables: Collection[str], seed: int) -> dic
     design = Design(config, tables, classes_up_to(options.emergence_length_mm))
     joint = arrays.build_joint(design)
     truth = synthetic.true_values(plan, joint.variables, design.rates.values(), design.priors, _TRUTH)
-    masks = {f"{name}_mask": np.ones(len(rate.columns)) for name, rate in design.rates.items() if rate.columns}
+    masks = synthetic.switches(plan, design.rates.values())
     data = arrays.build_arrays(design) | arrays.state_scales(*np.ones((2, 1, options.groups)))
-    data = as_tensors(data | {name: 0 * mask for name, mask in masks.items()})
+    data = as_tensors(data | {name: 0 * mask if name.endswith("_mask") else mask for name, mask in masks.items()})
     drawn = joint.distribution(data).sample(**as_tensors(truth), seed=_seed(rng))._asdict()
     del drawn["catch"]
     plain = joint.survey(joint.predictors(drawn, data))

@@ -68,10 +68,17 @@ class Design:
         options, lower = self.options, self.classes.lower
         plus = f", and a plus group of {options.ages} and older" if options.plus_group else ""
         return [
+            *self.tables.summary(),
             f"Ages: 0 to {options.ages - 1}{plus}; known for {self.aged.sum():,.0f} fish",
             f"Length classes: {len(lower)} of {self.classes.width:g} mm, from under {lower[1]:g} to over {lower[-1]:g}",
             f"Temperature: mean {np.nanmean(self.temperature.celsius):.1f} C over {self.years[0]}-{self.years[-1]}",
         ]
+
+    def overview(self) -> pd.DataFrame:
+        return self.tables.by_site()
+
+    def inputs(self) -> dict[str, pd.DataFrame]:
+        return self.tables.as_understood()
 
     def _refuse_unusable_surveys(self) -> None:
         surveys, name = self.surveys, self.tables.name("surveys")

@@ -1,0 +1,84 @@
+"""What a model declares about a rate, and what the rate's graph depends on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from tfp_salmonid.formulas.priors import Prior
+from tfp_salmonid.inference.problem import Variable
+
+Link = Literal["log", "logit", "identity"]
+
+
+def to_link(link: Link, value: np.ndarray) -> np.ndarray:
+    return value if link == "identity" else np.log(value if link == "log" else value / (1 - value))
+
+
+def from_link(link: Link, value: np.ndarray) -> np.ndarray:
+    return value if link == "identity" else np.exp(value) if link == "log" else (1 + np.tanh(value / 2)) / 2
+
+
+@dataclass(frozen=True)
+class RateSpec:
+    """A rate's default formula and priors. Without a `typical` prior it has no intercept."""
+
+    name: str
+    formula: str
+    link: Link
+    typical: str | None
+    effect: str
+    sd: str
+    # The intercept and random effects of a stratified rate differ along the grid's last dimension.
+    stratified: bool = False
+    # Quantities of the model's own that formulas may use.
+    state: tuple[str, ...] = ()
+    # Another rate can make up for this one's random effects, so the data say little about them.
+    leads: bool = False
+    unit: str = ""
+    # The prior of the sd of a random slope, if not `sd`.
+    slope_sd: str | None = None
+
+
+@dataclass(frozen=True)
+class RandomEffect:
+    variable: Variable
+    sd: Variable
+    prior: Prior
+    # The shape that broadcasts it over the grid; None if it is looked up by an index array.
+    view: tuple[int, ...] | None
+    has_slope: bool
+    state: str | None = None
+    # Screening can switch it off, through the array `switch`.
+    switch: str | None = None
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """All that a rate's graph depends on. It holds no data, so equal predictors share compiled code."""
+
+    name: str
+    link: Link
+    rank: int
+    typical: Variable | None
+    typical_prior: Prior | None
+    effect: Variable | None
+    effect_priors: tuple[Prior, ...]
+    effect_states: tuple[str | None, ...]
+    random: tuple[RandomEffect, ...]
+
+    @property
+    def variables(self) -> list[Variable]:
+        fixed = [variable for variable in (self.typical, self.effect) if variable]
+        return fixed + [variable for part in self.random for variable in (part.sd, part.variable)]
+
+    @property
+    def states(self) -> list[str]:
+        """The model's own quantities that some term multiplies. A product of two is named `a:b`."""
+        return list(filter(None, dict.fromkeys([*self.effect_states, *(part.state for part in self.random)])))
+
+
+def prior_variable(name: str, prior: Prior, dims: Mapping[str, Sequence] | None = None) -> Variable:
+    sizes = {dim: len(labels) for dim, labels in (dims or {}).items()}
+    return Variable(name, tuple(sizes), tuple(sizes.values()), prior.support, (prior.spread,))

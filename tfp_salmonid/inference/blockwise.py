@@ -1,0 +1,149 @@
+"""TFP's HMC on the shared variables and on the blocks in turn: a chunk of one chain's draws, as one XLA program.
+
+Given the shared variables the blocks are independent, so one gradient moves them all, and each accepts or rejects for
+itself with a step size of its own. Steps need not shrink as blocks are added, and a hard block holds up no other.
+Whitening lets every block follow a move of the shared variables, so little is lost by taking turns.
+
+TFP sees a batch of chains: a row for each block, and a last row for the shared variables.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tfp_salmonid.backend import compiled, tf, tfp
+from tfp_salmonid.config import Hmc
+from tfp_salmonid.inference.layout import Layout
+from tfp_salmonid.inference.target import Graphs, Tensors
+from tfp_salmonid.inference.whitened import CHUNK, Geometry
+
+MAX_CYCLES = 6
+# Path lengths around a quarter orbit, pi / 2, which gives an independent draw from a whitened posterior.
+_PATHS = 1.2, 2.4
+_DIVERGED = -1000.0
+# A cycle is five moves: evaluate, move the shared variables, evaluate, and move the blocks twice.
+_CYCLE, _SHARED_MOVE, _BLOCK_MOVES = 5, 1, 2
+_Leapfrogs = tfp.mcmc.UncalibratedHamiltonianMonteCarlo
+
+
+class Plan(NamedTuple):
+    """By draw and move: `step_size` for each row, `leapfrogs` and `seed`. `moves` is how many each draw makes."""
+
+    step_size: Any
+    leapfrogs: Any
+    seed: Any
+    moves: Any
+
+
+def first_steps(layout: Layout) -> np.ndarray:
+    return 0.8 * np.append(np.full(layout.blocks, layout.width), layout.shared) ** -0.25
+
+
+def plan(steps: np.ndarray, cycles: int, settings: Hmc, rng: np.random.Generator) -> Plan:
+    shape = CHUNK, _CYCLE * MAX_CYCLES
+    sizes, leapfrogs = np.zeros((*shape, len(steps))), np.ones(shape, np.int32)
+    stage = np.arange(shape[1]) % _CYCLE
+    for moves, rows in ((stage == _SHARED_MOVE, slice(-1, None)), (stage >= _CYCLE - _BLOCK_MOVES, slice(-1))):
+        path = rng.uniform(*_PATHS, leapfrogs[:, moves].shape)
+        # The hardest blocks set the pace, but not so much that one of them stalls the rest.
+        pace = np.sqrt(steps[rows].min() * np.median(steps[rows]))
+        leapfrogs[:, moves] = np.ceil(path / pace).clip(1, 2**settings.max_tree_depth)
+        own = steps[rows] * rng.uniform(0.85, 1.15, sizes[:, moves, rows].shape)
+        # Now and then a short and careful path frees a row from a narrow tail.
+        own /= np.where(rng.random(own.shape) < 0.1, 3, 1)
+        sizes[:, moves, rows] = np.minimum(own, (path / leapfrogs[:, moves])[..., None])
+    seeds = rng.integers(2**31 - 1, size=(*shape, 2), dtype=np.int32)
+    return Plan(sizes, leapfrogs, seeds, np.full(CHUNK, _CYCLE * cycles, np.int32))
+
+
+class _Progress(NamedTuple):
+    parts: Any
+    value: Any
+    gradient: Any
+    accepted: Any
+    diverged: Any
+
+
+@functools.lru_cache(maxsize=4)
+def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[tf.Tensor, tf.Tensor, Tensors]]:
+    """The function gives the chain's new whitened position, each row's acceptance rates for tuning, and its trace."""
+    blocks, width, shared = graphs.layout.blocks, graphs.layout.width, graphs.layout.shared
+
+    def as_parts(vector: tf.Tensor) -> list[tf.Tensor]:
+        return [tf.pad(tf.reshape(vector[:-shared], [blocks, width]), [[0, 1], [0, 0]]), vector[None, -shared:]]
+
+    def as_vector(parts: list[tf.Tensor]) -> tf.Tensor:
+        return tf.concat([tf.reshape(parts[0][:-1], [-1]), parts[1][0]], 0)
+
+    def by_part(rows: tf.Tensor) -> list[tf.Tensor]:
+        return [tf.concat([rows[:-1], tf.zeros_like(rows[:1])], 0)[:, None], rows[-1:, None]]
+
+    def run(start: tf.Tensor, plan: Plan, geometry: Geometry, data: Tensors) -> tuple[tf.Tensor, tf.Tensor, Tensors]:
+        is_shared = tf.range(blocks + 1) == blocks
+
+        def one_move(last: _Progress, number: tf.Tensor, now: Plan) -> _Progress:
+            shared_turn = number % _CYCLE <= _SHARED_MOVE
+
+            @tf.custom_gradient
+            def log_density(*parts: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+                value, by_block, gradient = geometry.density(graphs, as_vector(list(parts)), data)
+                value = tf.where(shared_turn, value, value - tf.reduce_sum(by_block))
+                # A block that diverges must not spoil the rows that are standing still.
+                gradient = _choose(by_part(is_shared == shared_turn), as_parts(gradient), first.gradient)
+                return tf.concat([by_block, value[None]], 0), lambda _: gradient
+
+            step, moving = now.step_size[number], now.step_size[number] > 0
+            settings = by_part(step), now.leapfrogs[number]
+            blank = _Leapfrogs(lambda *parts: tf.add_n([tf.reduce_sum(x) for x in parts]) + zeros, *settings)
+            known = blank.bootstrap_results(last.parts)._replace(
+                target_log_prob=last.value, grads_target_log_prob=last.gradient
+            )
+            path_seed, accept_seed = tfp.random.split_seed(now.seed[number])
+            parts, result = _Leapfrogs(log_density, *settings).one_step(last.parts, known, path_seed)
+            log_ratio = result.target_log_prob - last.value + result.log_acceptance_correction
+            log_ratio = tf.where(tf.math.is_finite(log_ratio), log_ratio, zeros + 2 * _DIVERGED)
+            chance = tf.exp(tf.minimum(log_ratio, 0))
+            lucky = tf.random.stateless_uniform(chance.shape, accept_seed, dtype=chance.dtype) < chance
+            taken = (moving & lucky) | ~tf.reduce_any(moving)
+            return _Progress(
+                _choose(by_part(taken), parts, last.parts),
+                tf.where(taken, result.target_log_prob, last.value),
+                _choose(by_part(taken), result.grads_target_log_prob, last.gradient),
+                last.accepted + tf.where(moving, chance, zeros),
+                last.diverged | (moving & (log_ratio < _DIVERGED)),
+            )
+
+        zeros = tf.zeros(blocks + 1, start.dtype)
+        first = _Progress(as_parts(start), zeros, as_parts(tf.zeros_like(start)), zeros, zeros > 0)
+
+        def one_draw(last: _Progress, now: Plan) -> _Progress:
+            return tf.while_loop(
+                lambda number, _: number < now.moves,
+                lambda number, progress: (number + 1, one_move(progress, number, now)),
+                (tf.constant(0), first._replace(parts=last.parts)),
+            )[1]
+
+        done = tf.scan(one_draw, plan, first)
+        made = tf.range(plan.leapfrogs.shape[1]) < plan.moves[:, None]
+        tries = plan.moves[:, None] // _CYCLE * tf.where(is_shared, 1, _BLOCK_MOVES)
+        accepted = done.accepted / tf.cast(tries, start.dtype)
+        trace = {
+            "point": tf.map_fn(
+                lambda parts: geometry.point(as_vector(parts)), done.parts, fn_output_signature=start.dtype
+            ),
+            "lp": tf.reduce_sum(done.value, -1),
+            "acceptance_rate": tf.reduce_mean(accepted, -1),
+            "n_steps": tf.reduce_sum(tf.where(made, plan.leapfrogs, 0), -1),
+            "diverging": tf.reduce_any(done.diverged, -1),
+            "step_size": tf.reduce_mean(plan.step_size[:, _CYCLE - 1, :-1], -1),
+        }
+        # For tuning, a divergence counts as several rejections.
+        return as_vector([part[-1] for part in done.parts]), accepted - 3 * tf.cast(done.diverged, start.dtype), trace
+
+    return compiled(run)
+
+
+def _choose(which: list[tf.Tensor], new: list[tf.Tensor], old: list[tf.Tensor]) -> list[tf.Tensor]:
+    return [tf.where(*parts) for parts in zip(which, new, old, strict=True)]

@@ -1,0 +1,140 @@
+"""HMC in rounds, until every variable and derived quantity has mixed; with the usual remedies if they do not."""
+
+import numpy as np
+
+from tfp_salmonid.config import Hmc
+from tfp_salmonid.errors import listing
+from tfp_salmonid.fitting import CHECK_DRAWS, Fit, Fitter
+from tfp_salmonid.inference import advi, blockwise, diagnostics, hmc
+from tfp_salmonid.inference.diagnostics import MAX_DIVERGING, MAX_R_HAT, MIN_ESS, Mixing
+from tfp_salmonid.inference.monitor import Stage
+from tfp_salmonid.inference.target import Target
+from tfp_salmonid.inference.whitened import CHUNK
+
+_RETRIES = 2
+# Chains this far apart after a round had not finished warming up.
+_UNSETTLED_R_HAT = 1.1
+
+
+def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) -> Fit:
+    seed, monitor = fitter.seed, fitter.monitor
+    with monitor.stage("HMC warm-up", sum(hmc.warmup_chunks(settings)) * CHUNK) as stage:
+        stage.advance(0, "compiling")
+        state = hmc.init(target, start, settings, seed)
+        state = hmc.warm_up(target, state, settings, seed, lambda trace: _report(stage, "warmup", trace))
+    remedies: list[str] = []
+    while True:
+        with monitor.stage("HMC sampling") as stage:
+            state, fit = _rounds(fitter, target, state, settings, stage, may_retry=len(remedies) < _RETRIES)
+        if isinstance(fit, Fit):
+            break
+        remedies.append("new curvature")
+        if fit["diverging"].mean() > MAX_DIVERGING:
+            state = state._replace(target_accept=1 - (1 - state.target_accept) / 2.5, steps=0.7 * state.steps)
+            remedies[-1] += " and smaller steps"
+        chunks = 2 * hmc.warmup_chunks(settings)[-1]
+        with monitor.stage("HMC warm-up", chunks * CHUNK) as stage:
+            stage.advance(0, remedies[-1])
+            state = hmc.reshape(target, state, fit["point"][:, -200:])
+            state, _ = hmc.advance(target, state, settings, seed, chunks, lambda t: _report(stage, "warmup", t), True)
+    fit.facts |= {
+        "chains": settings.chains,
+        "draws": fit.log_likelihood.shape[1],
+        "step_size": float(np.median(state.steps)),
+        "sampler": "blocks" if hmc.sampler(target.layout, settings) is blockwise else "nuts",
+        "precision": hmc.precision(target.layout, settings).name,
+        "remedies": remedies,
+    }
+    fit.failures = _failures(fit, state.target_accept)
+    return fit
+
+
+def _rounds(
+    fitter: Fitter, target: Target, state: hmc.State, settings: Hmc, stage: Stage, may_retry: bool
+) -> tuple[hmc.State, Fit | hmc.Trace]:
+    """A fit; or, if sampling should begin again, the last round's trace."""
+    rng, cap = np.random.default_rng([fitter.seed, 3]), settings.cap(target.layout.size) // CHUNK
+    done, goal, fit = 0, min(-(-settings.draws // CHUNK), cap), None
+    while True:
+        stage.advance(0, total=goal * CHUNK)
+        state, trace = hmc.advance(
+            target, state, settings, fitter.seed, goal - done, lambda t: _report(stage, "hmc", t)
+        )
+        fit, done = _extended(fit, fitter, target, trace, state.geometry, rng), goal
+        # A full diagnosis is slow. While the worst quantities still fail, they are all that need a look.
+        suspects = [
+            diagnostics.mixing(fit.draws[name][:, :, poor])
+            for name, part in fit.mixing.items()
+            if (poor := part.shortfall > 1).any()
+        ]
+        if done == cap or not suspects or _worst(suspects).shortfall <= 1:
+            fit.mixing = {name: diagnostics.mixing(draws) for name, draws in fit.draws.items()}
+            suspects = list(fit.mixing.values())
+        worst, diverging = _worst(suspects), fit.sample_stats["diverging"]
+        fit.facts = {"max_r_hat": float(worst.r_hat), "min_ess": float(worst.ess), "divergences": int(diverging.sum())}
+        stage.scalars("hmc", max_r_hat=float(worst.r_hat), min_ess=float(worst.ess))
+        stage.advance(0, f"{done * CHUNK:,} draws a chain, R-hat {worst.r_hat:.3f}, ESS {worst.ess:.0f}")
+        is_last = worst.shortfall <= 1 or done == cap
+        is_unsettled = worst.r_hat > _UNSETTLED_R_HAT and done < cap
+        if may_retry and (is_unsettled or diverging.mean() > MAX_DIVERGING * (1 if is_last else 1.5)):
+            return state, trace
+        if is_last:
+            return state, fit
+        goal = min(int(np.ceil(done * np.clip(1.1 * worst.shortfall, 1.25, 2))), cap)
+        # Extra cycles take no memory, unlike extra draws.
+        cycles = round(state.cycles * float(np.clip(worst.shortfall / 2, 1, 3)))
+        state = state._replace(cycles=min(cycles, blockwise.MAX_CYCLES))
+
+
+def _extended(
+    fit: Fit | None, fitter: Fitter, target: Target, trace: hmc.Trace, geometry: advi.Gaussian, rng: np.random.Generator
+) -> Fit:
+    stats = {name: values for name, values in trace.items() if name != "point"}
+    draws, quantities, log_likelihood = fitter.describe(target, trace["point"], geometry.warp, rng)
+    points = trace["point"].reshape(-1, target.layout.size)
+    some = points[np.linspace(0, len(points) - 1, min(CHECK_DRAWS, len(points))).astype(int)]
+    if fit is None:
+        return Fit(draws, quantities, log_likelihood, some, geometry.warp, stats)
+    return Fit(
+        {name: np.concatenate([fit.draws.pop(name), draws.pop(name)], axis=1) for name in quantities},
+        quantities,
+        np.concatenate([fit.log_likelihood, log_likelihood], axis=1),
+        np.concatenate([fit.points[::2], some[::2]]),
+        geometry.warp,
+        hmc.join([fit.sample_stats, stats]),
+        fit.mixing,
+    )
+
+
+def _worst(parts: list[Mixing]) -> Mixing:
+    r_hat, ess = (np.concatenate([np.ravel(values) for values in column]) for column in zip(*parts, strict=True))
+    return Mixing(np.nanmax(r_hat), np.nanmin(ess))
+
+
+def _report(stage: Stage, group: str, trace: hmc.Trace) -> None:
+    stage.advance(CHUNK, f"step {trace['step_size'].mean():.3f}, {trace['n_steps'].mean():.0f} leapfrog steps")
+    means = {name: trace[name].mean() for name in ("lp", "acceptance_rate", "step_size", "n_steps")}
+    stage.scalars(group, divergences=trace["diverging"].sum(), **means)
+
+
+def _failures(fit: Fit, target_accept: float) -> list[str]:
+    failures, poor = [], []
+    for name, part in fit.mixing.items():
+        if (shortfall := part.shortfall).max() > 1:
+            places = zip(
+                fit.quantities[name].keys.items(), np.unravel_index(shortfall.argmax(), shortfall.shape), strict=True
+            )
+            keys = [f"{key} {labels[position]}" for (key, labels), position in places]
+            poor.append((-shortfall.max(), f"{name} ({', '.join(keys)})" if keys else name))
+    if poor:
+        failures.append(
+            f"After {fit.facts['draws']:,} draws a chain, R-hat is up to {fit.facts['max_r_hat']:.3f} "
+            f"(limit {MAX_R_HAT}) and ESS is down to {fit.facts['min_ess']:.0f} (limit {MIN_ESS}). Worst: "
+            f"{listing((label for _, label in sorted(poor)), 4)}. Raise hmc.max_draws, or simplify the model."
+        )
+    if (share := fit.sample_stats["diverging"].mean()) > MAX_DIVERGING:
+        failures.append(
+            f"{share:.1%} of transitions diverged (limit {MAX_DIVERGING:.1%}). Raise hmc.target_accept above "
+            f"{target_accept:.2f}, or narrow the priors of poorly informed sds."
+        )
+    return failures

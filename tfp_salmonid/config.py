@@ -74,7 +74,11 @@ class Window(Section):
     series: str
     start: str = "01-01"
     end: str = "12-31"
-    statistic: Literal["mean", "min", "max"] = "mean"
+    statistic: Literal[
+        "mean", "min", "max", "sum", "degree_days", "days_above", "days_below", "days_below_q90", "days_above_q10"
+    ] = "mean"
+    threshold: float | None = None
+    lag: int = Field(default=0, ge=0, le=20)
     site: str | None = None
     min_coverage: float = Field(default=0.8, gt=0, le=1)
 
@@ -86,14 +90,29 @@ class Window(Section):
         except ValueError:
             raise ValueError('write a day that every year has as "MM-DD", such as "06-01"') from None
 
+    @model_validator(mode="after")
+    def _threshold_suits(self) -> Self:
+        if self.threshold is None and self.statistic in ("days_above", "days_below"):
+            raise ValueError(f"{self.statistic} needs a threshold, such as threshold = 20")
+        if self.threshold is not None and self.statistic not in ("degree_days", "days_above", "days_below"):
+            raise ValueError("a threshold goes only with the statistic degree_days, days_above or days_below")
+        return self
+
 
 class Competitor(Section):
     """A class of fish whose abundance, from the depletion model, is a covariate."""
 
     species: str | list[str] | None = None
-    ages: list[int] | None = None
+    ages: list[Annotated[int, Field(ge=0)]] | None = Field(default=None, min_length=1)
+    # From the first length up to, but not including, the second.
     min_length_mm: float | None = Field(default=None, ge=0)
     max_length_mm: float | None = Field(default=None, gt=0)
+
+    @model_validator(mode="after")
+    def _lengths_ordered(self) -> Self:
+        if self.max_length_mm is not None and (self.min_length_mm or 0) >= self.max_length_mm:
+            raise ValueError("min_length_mm must be below max_length_mm")
+        return self
 
 
 class Search(Section):

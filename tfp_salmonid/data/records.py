@@ -1,48 +1,95 @@
 """The environment and covariates tables."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 
 import pandas as pd
 
+from tfp_salmonid.config import Config
 from tfp_salmonid.data import cells
 from tfp_salmonid.data.files import fold
+from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.data.table import Table
-from tfp_salmonid.errors import InputError, listing, suggest
+from tfp_salmonid.errors import InputError, counted, listing, suggest
 
 ENVIRONMENT_COLUMNS = ("date", "site", "temperature_c", "temperature_min_c", "temperature_max_c")
 COVARIATE_COLUMNS = ("site", "year")
+_NO_READING = (-999, -9999, -9999.9, -99999, -999999)
+_SUB_DAILY = 4
+
+
+@dataclass(frozen=True)
+class Records:
+    """What covariates are made from, for a model that has no `Tables`."""
+
+    environment: pd.DataFrame | None = None
+    covariates: pd.DataFrame | None = None
+    covariate_columns: tuple[str, ...] = ()
+
+
+def read_records(config: Config, sources: Sources, sites: Collection[str] = ()) -> Records:
+    """Whichever of the two tables were given. A model without sites gives none."""
+    daily, yearly = sources.tables.get("environment"), sources.tables.get("covariates")
+    windows = config.covariates.values()
+    places = [*(window.site for window in windows if window.site), *sites] if sites else []
+    return Records(
+        read_environment(daily, [window.series for window in windows], places) if daily else None,
+        read_covariates(yearly, sources.variables, sites) if yearly else None,
+        tuple(yearly.headers) if yearly else (),
+    )
 
 
 def read_environment(table: Table, series: Collection[str], sites: Collection[str]) -> pd.DataFrame:
-    """Daily means of temperature and of the named series. `site` is there only if the table has it."""
+    """Daily means of the named series. `site` and `temperature_c` are there only if the table has them."""
     table.require("date")
     table = table.select(table.source.where)
     records = pd.DataFrame({"date": table.dates("date")})
     if table.has("site"):
         records["site"] = _site_names(table, sites)
     keys = list(records.columns)
-    if not table.has("temperature_c") and table.has("temperature_min_c") and table.has("temperature_max_c"):
-        both = _temperature(table, "temperature_min_c") + _temperature(table, "temperature_max_c")
-        records["temperature_c"] = both / 2
-        table.notes.append(f"{table.name}: temperature is the midpoint of each day's minimum and maximum.")
-    else:
-        table.require("temperature_c")
-        records["temperature_c"] = _temperature(table, "temperature_c")
-    for name in {fold(name) for name in series} - set(records.columns):
-        if not table.has(name):
+    if (celsius := read_temperature(table)) is not None:
+        records["temperature_c"] = celsius
+    for name in sorted({fold(name) for name in series} - {"temperature_c"}):
+        if name in keys or not table.has(name):
             raise InputError(
-                f"{table.name}: no column '{name}', which [covariates] names as a series. "
-                f"{suggest(name, table.headers)}"
+                f"{table.name}: no column '{name}' of readings, which [covariates] names as a series. "
+                f"{suggest(name, [header for header in table.headers if header not in keys])}"
             )
         records[name] = table.numbers(name)
-    if records.duplicated(keys).any():
-        remedy = "" if table.has("site") else " If they come from different sites, map the column `site`."
+        table.refuse(records[name].isin(_NO_READING), name, "is a code for no reading", "Leave the cell empty.")
+    return daily_means(table, records, keys)
+
+
+def read_temperature(table: Table, coldest: float = -50) -> pd.Series | None:
+    def celsius(column: str) -> pd.Series:
+        return table.numbers(column, coldest, 50, remedy="Give degrees Celsius, and leave a missing reading empty.")
+
+    if table.has("temperature_c"):
+        return celsius("temperature_c")
+    if table.has("temperature_min_c") and table.has("temperature_max_c"):
+        table.notes.append(f"{table.name}: temperature is the midpoint of each day's minimum and maximum.")
+        return (celsius("temperature_min_c") + celsius("temperature_max_c")) / 2
+    return None
+
+
+def daily_means(table: Table, records: pd.DataFrame, keys: list[str], place: str = "site") -> pd.DataFrame:
+    """A row for each of `keys`, the first of which is the date."""
+    days = records.groupby(keys)
+    means = days.mean()
+    if len(means) < len(records):
+        remedy = "" if table.has(place) else f" If they come from different {place}s, map the column `{place}`."
         table.notes.append(f"{table.name}: several readings on one day were averaged.{remedy}")
-    return records.groupby(keys, as_index=False).mean()
-
-
-def _temperature(table: Table, column: str) -> pd.Series:
-    return table.numbers(column, -50, 50, remedy="Give degrees Celsius, and leave a missing reading empty.")
+        # A few hours of a day are not its mean. The month sets what is usual, since loggers get reprogrammed.
+        counts, index = days.count(), means.index.to_frame()
+        month = [index["date"].dt.to_period("M"), *(index[key] for key in keys[1:])]
+        usual = counts.where(counts > 0).groupby(month).transform("median")
+        partial = (counts > 0) & (counts < usual / 2) & (usual >= _SUB_DAILY)
+        if number := int(partial.any(axis="columns").sum()):
+            table.notes.append(
+                f"{table.name}: {counted(number, 'day')} with under half of the usual readings count as missing."
+            )
+        means = means.mask(partial)
+    return means.reset_index()
 
 
 def read_covariates(table: Table, used: Collection[str], sites: Collection[str]) -> pd.DataFrame:
@@ -73,6 +120,8 @@ def read_covariates(table: Table, used: Collection[str], sites: Collection[str])
 def _site_names(table: Table, sites: Collection[str]) -> pd.Series:
     """Sites as the fish table spells them."""
     names = cells.spelt_as(table.names("site"), sites)
+    if not len(sites):
+        return names
     unknown = ~names.isin(list(sites))
     if unknown.all():
         table.fail(unknown, "site", "is not a surveyed site", f"Use the fish table's: {listing(sites)}.")

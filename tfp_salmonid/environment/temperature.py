@@ -23,6 +23,11 @@ class DailyTemperature:
 
 def daily_temperature(records: pd.DataFrame, sites: Sequence[str], years: Sequence[int], name: str) -> DailyTemperature:
     """Fill days without a reading from the site's own seasonal cycle."""
+    if "temperature_c" not in records:
+        raise InputError(
+            f"{name}: no column 'temperature_c'. Rename one, or map it under data.environment: "
+            'columns = { temperature_c = "your name" }.'
+        )
     days = pd.date_range(f"{years[0]}-01-01", f"{years[-1]}-12-31", unit="s")
     celsius = np.full((len(sites), len(years), 366), np.nan)
     filled = np.zeros(celsius.shape, bool)

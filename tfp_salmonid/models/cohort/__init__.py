@@ -10,7 +10,8 @@ import pandas as pd
 
 from tfp_salmonid.config import Config
 from tfp_salmonid.data.sources import Sources
-from tfp_salmonid.data.tables import SURVEY_TABLES, load_tables
+from tfp_salmonid.data.tables import SURVEY_TABLES
+from tfp_salmonid.environment.air import AIR_TABLES, load_tables_with_air
 from tfp_salmonid.formulas.predictor import RateSpec
 from tfp_salmonid.models.base import Model
 from tfp_salmonid.models.cohort.options import RATES
@@ -33,7 +34,7 @@ DEMO = {
         "truth": {"typical_recruitment": 0.2, "growth_sd_site_year": 0.08, "recruitment_sd_site_year": 0.5},
     },
 }
-TABLES = SURVEY_TABLES
+TABLES = SURVEY_TABLES | AIR_TABLES
 STRUCTURAL = ("counts", "growth_law", "skew", "outliers", "estimate_temperatures")
 
 
@@ -42,7 +43,7 @@ def rates(config: Config) -> tuple[RateSpec, ...]:
 
 
 def design(config: Config, sources: Sources) -> Design:
-    return Design(config, load_tables(config, sources))
+    return Design(config, load_tables_with_air(config, sources))
 
 
 def model(design: Design) -> Model:

@@ -13,9 +13,9 @@ from tfp_salmonid.backend import tf, tfd
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.formulas.priors import POSITIVE, REAL
 from tfp_salmonid.inference import advi, diagnostics, hmc
-from tfp_salmonid.inference.block_arrow import BlockArrow
+from tfp_salmonid.inference.block_arrow import BlockArrow, Triangular
 from tfp_salmonid.inference.curvature import curvature
-from tfp_salmonid.inference.layout import Warp
+from tfp_salmonid.inference.layout import Layout, Warp
 from tfp_salmonid.inference.problem import Problem, Variable
 from tfp_salmonid.inference.target import Target, as_tensors
 from tfp_salmonid.screening.scores import integrated_scores
@@ -40,10 +40,12 @@ class Regression:
     )
 
     def distribution(self, data):
+        dtype = data["y"].dtype
+
         def model():
-            line = yield tfd.Independent(tfd.Normal(np.zeros(2), 2), 1)
-            sd = yield tfd.LogNormal(np.float64(0), 0.7)
-            effect = yield tfd.Independent(tfd.Normal(np.zeros((BLOCKS, WIDTH)), sd[..., None, None]), 2)
+            line = yield tfd.Independent(tfd.Normal(tf.zeros(2, dtype), 2), 1)
+            sd = yield tfd.LogNormal(tf.zeros([], dtype), 0.7)
+            effect = yield tfd.Independent(tfd.Normal(tf.zeros((BLOCKS, WIDTH), dtype), sd[..., None, None]), 2)
             yield tfd.Independent(
                 self.observations(self.predictors({"line": line, "effect": effect}, data), data)["y"], 1
             )
@@ -55,10 +57,11 @@ class Regression:
 
     def predictors(self, values, data):
         effect = tf.reshape(values["effect"], [*values["effect"].shape[:-2], -1])
-        return (tf.linalg.matvec(DESIGN, values["line"]) + tf.linalg.matvec(MIXING, effect))[..., None]
+        design, mixing = as_tensors((DESIGN, MIXING), effect.dtype)
+        return (tf.linalg.matvec(design, values["line"]) + tf.linalg.matvec(mixing, effect))[..., None]
 
     def observations(self, predictors, data):
-        return {"y": tfd.Normal(predictors[..., 0], NOISE)}
+        return {"y": tfd.Normal(predictors[..., 0], as_tensors(NOISE, predictors.dtype))}
 
 
 def covariance(sd, line_sd=2):
@@ -106,8 +109,9 @@ def test_advi_finds_the_posterior_and_the_evidence(target, approximation, exact)
     assert exact["evidence"] - 0.6 < bound < exact["evidence"]
 
 
-def test_hmc_finds_the_posterior_and_repeats_itself(target, approximation, exact):
-    settings = Hmc(warmup=200)
+@pytest.mark.parametrize(("sampler", "precision"), [("nuts", "float64"), ("blocks", "float32")])
+def test_hmc_finds_the_posterior_and_repeats_itself(target, approximation, exact, sampler, precision):
+    settings = Hmc(warmup=200, sampler=sampler, precision=precision)
 
     def sample(chunks):
         state = hmc.warm_up(
@@ -118,7 +122,9 @@ def test_hmc_finds_the_posterior_and_repeats_itself(target, approximation, exact
     state, trace = sample(100)
     assert_matches(target.values(np.concatenate(trace["point"]), state.geometry.warp), exact, 0.08, 0.06)
     assert diagnostics.mixing(trace["point"]).r_hat.max() < 1.01
-    assert trace["acceptance_rate"].mean() == pytest.approx(settings.target_accept, abs=0.06)
+    assert trace["acceptance_rate"].mean() == pytest.approx(settings.target_accept, abs=0.08)
+    points = trace["point"][0, :5]
+    np.testing.assert_allclose(trace["lp"][0, :5], target.density(points, state.geometry.warp).value, atol=1e-3)
     np.testing.assert_array_equal(sample(2)[1]["point"], trace["point"][:, :20])
 
 
@@ -148,6 +154,11 @@ def dense(matrix):
     return np.block([[linalg.block_diag(*matrix.local), border], [border.T, matrix.shared]])
 
 
+def dense_triangle(matrix):
+    border = np.concatenate(matrix.border)
+    return np.block([[linalg.block_diag(*matrix.local), border], [0 * border.T, matrix.shared]])
+
+
 def test_the_curvature_is_the_hessian(target):
     point = np.zeros(target.layout.size)
     found = dense(curvature(target, point[None], target.layout.centred()))
@@ -157,21 +168,23 @@ def test_the_curvature_is_the_hessian(target):
 
 
 @given(st.integers(0, 1000))
-def test_the_warp_inverts_and_has_the_stated_jacobian(target, seed):
-    layout, rng = target.layout, np.random.default_rng(seed)
+def test_the_warp_inverts_and_has_the_stated_jacobian(seed):
+    by_block = Variable("by_block", ("block",), (BLOCKS,), REAL, scale="sd", local=True, leads=True)
+    layout = Layout((*Regression.variables, by_block, Variable("by_cell", ("cell",), (WIDTH,), REAL, scale="sd")))
+    rng = np.random.default_rng(seed)
+    follow = rng.normal(size=layout.centred().follow.shape) * (np.arange(WIDTH + 1) < WIDTH)[:, None]
     point, reference = rng.normal(size=(2, layout.size))
-    warp = Warp(reference, rng.random(layout.size) * layout.is_random_effect)
+    warp = Warp(reference, rng.random(layout.size) * layout.is_random_effect, follow)
     centred = layout.unwarp(point, warp)
     np.testing.assert_allclose(layout.rewarp(centred, warp), point, atol=1e-10)
     steps = 1e-6 * np.eye(layout.size)
     jacobian = (layout.rewarp(centred + steps, warp) - layout.rewarp(centred - steps, warp)).T / 2e-6
-    stretch, lean = layout.warp_jacobian(point, warp)
-    np.testing.assert_allclose(
-        jacobian, stretch[:, None] * (np.eye(layout.size) + np.pad(lean, [(0, 0), (30, 0)])), atol=1e-5
-    )
-    values, log_jacobian = layout.constrain(tf.constant(point), as_tensors(warp))
-    np.testing.assert_allclose(values["effect"], centred[layout.index["effect"]], atol=1e-10)
-    assert log_jacobian.numpy() == pytest.approx(point[-1] - np.linalg.slogdet(jacobian)[1], abs=1e-5)
+    np.testing.assert_allclose(jacobian, dense_triangle(layout.warp_jacobian(point, warp)), atol=1e-5)
+    values, log_slopes = layout.constrain(tf.constant(point), as_tensors(warp))
+    for name in ("effect", "by_block", "by_cell"):
+        np.testing.assert_allclose(values[name], centred[layout.index[name]], atol=1e-10)
+    expected = point[layout.index["sd"]] - np.linalg.slogdet(jacobian)[1]
+    assert sum(part.numpy().sum() for part in log_slopes.values()) == pytest.approx(expected, abs=1e-5)
 
 
 @given(st.integers(1, 4), st.integers(0, 4), st.integers(1, 3), st.integers(0, 1000))
@@ -189,9 +202,10 @@ def test_block_arrow_algebra_matches_dense(blocks, width, shared, seed):
     np.testing.assert_allclose(whitener.whiten(root.T), np.eye(size), atol=1e-8)
     np.testing.assert_allclose(whitener.variances(), np.diag(root @ root.T))
     assert whitener.log_determinant() == pytest.approx(np.linalg.slogdet(root)[1])
-    lean = rng.normal(size=(size, shared))
-    shear = np.eye(size) + np.pad(lean, [(0, 0), (size - shared, 0)])
-    np.testing.assert_allclose(dense(matrix.sheared(lean)), shear.T @ dense(matrix) @ shear, atol=1e-8)
+    triangle, vector = Triangular(*(rng.normal(size=part.shape) for part in matrix)), rng.normal(size=size)
+    change = dense_triangle(triangle)
+    np.testing.assert_allclose(dense(matrix.transformed(triangle)), change.T @ dense(matrix) @ change, atol=1e-8)
+    np.testing.assert_allclose(matrix.times(vector), dense(matrix) @ vector, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", ["independent", "sticky", "antithetic", "apart", "counts"])

@@ -5,14 +5,18 @@ import re
 import shutil
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from filelock import FileLock
 
 import tfp_salmonid
 from tfp_salmonid import InputError, Study, cli
+from tfp_salmonid.screening import set_fits
 
 SETTINGS = {
     "model": "cohort",
@@ -128,7 +132,7 @@ def test_a_moved_run_opens_whole(finished, study_folder, tmp_path):
     assert set(loaded.estimates["site"].dropna()) == set(NAMES.values())
     np.testing.assert_allclose(loaded.estimates["mean"], finished.estimates["mean"], rtol=1e-6)
     assert loaded.data.equals(finished.data)
-    assert loaded.report().count("<img") == finished.report().count("<img") == 6
+    assert loaded.report().count("<img") == finished.report().count("<img") == 9
 
 
 def test_advi_is_close_to_hmc_and_says_that_it_is_approximate(finished, study_folder, salmonid, tmp_path):
@@ -141,6 +145,86 @@ def test_advi_is_close_to_hmc_and_says_that_it_is_approximate(finished, study_fo
     lengths = exact["quantity"] == "mean_length"
     assert ((quick.estimates["mean"] - exact["mean"]).abs() / exact["sd"])[lengths].median() < 0.25
     assert (quick.estimates["sd"] / exact["sd"])[lengths].median() == pytest.approx(1, abs=0.2)
+
+
+def variant(study_folder, name, settings):
+    (study_folder / name).write_text((study_folder / "config.toml").read_text() + settings)
+    return Study(study_folder / name)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_cluster_that_loses_a_worker_gives_the_same_table(finished, study_folder, tmp_path):
+    from distributed import LocalCluster
+
+    settings = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, ThreadPoolExecutor(1) as pool:
+        study = Study(study_folder / "config.toml")
+        running = pool.submit(study.screen, tmp_path, seed=1, progress=False, scheduler=cluster.scheduler_address)
+        while not (running.done() or list(tmp_path.glob("checkpoints/set_*.npz"))):
+            time.sleep(0.05)
+        cluster.sync(cluster.workers[0].close, executor_wait=False)
+        pd.testing.assert_frame_equal(running.result().screen, finished.screen)
+        assert cluster.scheduler.task_prefixes["attempt"].state_counts["memory"] >= 4
+
+
+def test_a_set_that_fails_does_not_stop_the_rest(finished, study_folder, monkeypatch):
+    score_set = set_fits.score_set
+
+    def failing(parent, chosen):
+        if chosen.arrays["recruitment_mask"].any():
+            raise np.linalg.LinAlgError("not positive definite")
+        return score_set(parent, chosen)
+
+    monkeypatch.setattr(set_fits, "score_set", failing)
+    run = Study(study_folder / "config.toml").screen(seed=1, progress=False)
+    assert run.screen["status"].tolist() == ["ok", "ok", *["failed: not positive definite"] * 2]
+    assert run.info["screening"]["recommended"] == "growth:flow"
+    assert "failed: not positive definite" in run.report()
+
+
+def test_a_broken_run_resumes_to_the_same_draws(finished, study_folder, salmonid, tmp_path):
+    folder = shutil.copytree(study_folder / "run", tmp_path / "run")
+    chunks = sorted(folder.glob("checkpoints/hmc_*"), key=lambda path: int(path.name.split("_")[1]))
+    lost = [*chunks[-3:], next(folder.glob("checkpoints/set_*")), folder / "posterior.nc"]
+    for path in lost:
+        path.unlink()
+    chunks[-4].write_bytes(chunks[-4].read_bytes()[:100])
+    kept = {path: path.stat().st_mtime_ns for path in chunks[:-4]}
+    status, output = salmonid("run", study_folder / "config.toml", "--out", folder, "--resume")
+    assert (status, "these have changed: seed" in output) == (2, True)
+    assert salmonid("run", study_folder / "config.toml", "--out", folder, "--resume", "--seed", 1)[0] == 0
+    assert tfp_salmonid.load(folder).data.equals(finished.data)
+    assert all(path.exists() for path in lost)
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+def test_two_runs_cannot_share_a_folder(study_folder, salmonid, tmp_path):
+    with FileLock(tmp_path / ".lock"):
+        status, output = salmonid("fit", study_folder / "config.toml", "--out", tmp_path, "--overwrite")
+    assert (status, "another run is writing there" in output) == (2, True)
+
+
+def test_refits_and_hmc_confirm_the_ranking(finished, study_folder):
+    search = "[search]\nsets = [['growth:flow'], []]\nfolds = 2\nleave_out = 'year'\nconfirm = 2\n"
+    run = variant(study_folder, "confirm.toml", search + "[hmc]\nwarmup = 100\ndraws = 100\nmax_draws = 100").run(
+        progress=False
+    )
+    real, none = run.screen.to_dict("records")
+    assert (real["terms"], run.info["screening"]["folds_by"]) == ("growth:flow", "year")
+    assert none["kfold_diff"] == pytest.approx(none["elpd_diff"], abs=2 * none["diff_se"])
+    assert none["elpd_loo_hmc"] - real["elpd_loo_hmc"] == pytest.approx(none["elpd_diff"], abs=4)
+    assert real["elpd_psis_hmc"] == pytest.approx(run.loo()["elpd"])
+    # So few draws cannot pass, and then nothing may be claimed.
+    assert not run.info["screening"]["ranking_held"]
+    assert "not confirmed" in run.info["screening"]["confirmation"]
+
+
+def test_the_effect_curve_is_in_natural_units(finished, study_folder):
+    curve = finished.tables["effect_curves"]
+    flow = pd.read_csv(study_folder / "covariates.csv").query("year >= 2001")["flow"]
+    assert curve["value"].iloc[[0, -1]].tolist() == pytest.approx([flow.min(), flow.max()])
+    slope = np.polyfit(curve["value"], np.log(curve["mean"]), 1)[0] * flow.std(ddof=0)
+    assert slope == pytest.approx(finished.estimates.query("quantity == 'effect'")["mean"].item(), abs=0.01)
 
 
 def test_a_failed_fit_says_so_everywhere(study_folder, salmonid, tmp_path):

@@ -155,4 +155,4 @@ def test_an_interaction_needs_its_main_effects(frames):
     candidates = Candidates(rates(frames, screen={"growth": ["flow * year"]}))
     assert candidates.allows({"growth:flow", "growth:year", "growth:flow:year"})
     assert not candidates.allows({"growth:flow", "growth:flow:year"})
-    assert candidates.masks({"growth:year"})["growth_mask"].tolist() == [0, 1, 0]
+    assert candidates.rates["growth"].mask({"growth:year"}).tolist() == [0, 1, 0]

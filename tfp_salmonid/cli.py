@@ -2,6 +2,7 @@
 
 import enum
 import gc
+import signal
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -27,6 +28,8 @@ ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML confi
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.", show_default=False)]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in that folder.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on with the run in that folder.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fit the sets on this Dask cluster.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show no notes or progress bars.")]
 
 
@@ -54,10 +57,11 @@ def demo(
     model: Annotated[str, typer.Argument(help="The model to try.")] = "cohort",
     seed: Seed = 0,
     overwrite: Overwrite = False,
+    resume: Resume = False,
     quiet: Quiet = False,
 ) -> None:
     """Run the main job on a simulated study; it needs no files."""
-    _conclude(tfp_salmonid.demo(model, out, seed=seed, overwrite=overwrite, progress=not quiet), out)
+    _conclude(tfp_salmonid.demo(model, out, seed=seed, overwrite=overwrite, resume=resume, progress=not quiet), out)
 
 
 @app.command()
@@ -87,24 +91,50 @@ def fit(
     method: Annotated[Method, typer.Option(help="hmc is exact; advi is quick and approximate.")] = Method.hmc,
     seed: Seed = 0,
     overwrite: Overwrite = False,
+    resume: Resume = False,
     quiet: Quiet = False,
 ) -> None:
     """Fit the formulas as they stand."""
     _conclude(
-        _study(config, quiet).fit(out, method=method.value, seed=seed, overwrite=overwrite, progress=not quiet), out
+        _study(config, quiet).fit(
+            out, method=method.value, seed=seed, overwrite=overwrite, resume=resume, progress=not quiet
+        ),
+        out,
     )
 
 
 @app.command()
-def screen(config: ConfigFile, out: Out, seed: Seed = 0, overwrite: Overwrite = False, quiet: Quiet = False) -> None:
+def screen(
+    config: ConfigFile,
+    out: Out,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
     """Rank the candidate covariate sets by ADVI."""
-    _conclude(_study(config, quiet).screen(out, seed=seed, overwrite=overwrite, progress=not quiet), out)
+    study = _study(config, quiet)
+    _conclude(
+        study.screen(out, seed=seed, overwrite=overwrite, resume=resume, progress=not quiet, scheduler=scheduler), out
+    )
 
 
 @app.command()
-def run(config: ConfigFile, out: Out, seed: Seed = 0, overwrite: Overwrite = False, quiet: Quiet = False) -> None:
+def run(
+    config: ConfigFile,
+    out: Out,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
     """The main job: screen, fit the recommended set by HMC, report."""
-    _conclude(_study(config, quiet).run(out, seed=seed, overwrite=overwrite, progress=not quiet), out)
+    study = _study(config, quiet)
+    _conclude(
+        study.run(out, seed=seed, overwrite=overwrite, resume=resume, progress=not quiet, scheduler=scheduler), out
+    )
 
 
 @app.command()
@@ -126,6 +156,9 @@ def _conclude(result: "Run", out: Path) -> None:
     info = result.info
     if info["screening"]:
         print(f"Recommended terms: {info['screening']['recommended']}")
+        for key in ("reason", "confirmation"):
+            if key in info["screening"]:
+                print(f"  {info['screening'][key]}")
     for warning in info["warnings"]:
         print(f"Warning: {warning}")
     for failure in info["failures"]:
@@ -142,6 +175,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    # A batch system's request to stop is treated as Ctrl-C, which marks the run as interrupted.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="salmonid")
     except (InputError, FitError, OSError) as error:

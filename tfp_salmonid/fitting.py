@@ -1,6 +1,7 @@
 """A model's fit by ADVI, from its starts to labelled draws with a verdict on them."""
 
-from collections.abc import Mapping
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.errors import FitError
-from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.inference import advi
+from tfp_salmonid.inference.checkpoints import Checkpoints, fingerprint
 from tfp_salmonid.inference.diagnostics import Mixing
 from tfp_salmonid.inference.graft import graft
 from tfp_salmonid.inference.layout import Warp
 from tfp_salmonid.inference.monitor import Monitor
 from tfp_salmonid.inference.target import Target
-from tfp_salmonid.models.base import Model, Quantity
+from tfp_salmonid.models.base import Design, Model, Quantity
 from tfp_salmonid.results.estimates import with_effects
 
 ADVI_DRAWS = 1000
 # A rival optimum within this much ELBO of the best is reported, and a start this far behind is dropped early.
 CLOSE_RIVAL = 10.0
-CHECK_DRAWS, _SLICE = 200, 32
+CHECK_DRAWS, _SLICE, _SAVE_SECONDS = 200, 32, 20
 
 
 @dataclass
@@ -40,30 +41,54 @@ class Fit:
 
 
 class Fitter:
-    def __init__(self, model: Model, rates: Mapping[str, Rate], seed: int, monitor: Monitor) -> None:
-        self.model, self.rates, self.seed, self.monitor = model, rates, seed, monitor
+    """`name` keeps apart the checkpoints of models with different options."""
+
+    def __init__(
+        self, model: Model, design: Design, seed: int, monitor: Monitor, checkpoints: Checkpoints, name: str = ""
+    ) -> None:
+        self.model, self.design, self.rates, self.target = model, design, design.rates, Target(model.problem)
+        self.seed, self.monitor, self.checkpoints, self._name = seed, monitor, checkpoints, name
         self.warnings: list[str] = []
 
     def approximate(self, target: Target) -> advi.State:
         """ADVI from each start until it levels off, and from the best of them until it converges."""
         with self.monitor.stage("ADVI") as stage:
             stage.advance(0, "compiling")
-            states = [advi.init(target, target.layout.flatten(start), self.seed) for start in self.model.starts]
-            constant = target.log_constant(states[0].gaussian.mean, states[0].gaussian.warp)
+            key, saved_at = f"advi_{fingerprint(self._name)}", time.monotonic()
 
             def watch(state: advi.State) -> None:
-                stage.advance(1, f"ELBO {state.elbo + constant:,.1f}")
-                stage.scalars("advi", elbo=state.elbo + constant, step_in_sds=state.move)
+                elbo = state.elbo + target.log_constant(state.gaussian.mean, state.gaussian.warp)
+                stage.advance(1, f"ELBO {elbo:,.1f}")
+                stage.scalars("advi", elbo=elbo, step_in_sds=state.move)
 
-            best, *rivals = advi.race(target, states, self.seed, CLOSE_RIVAL, watch)
-            if not np.isfinite(best.elbo):
-                raise FitError("ADVI found no finite ELBO. Check the data, and narrow any very wide priors.")
-            self._warn_of_rival(target, best, [rival for rival in rivals if best.elbo - rival.elbo < CLOSE_RIVAL])
+            def save(state: advi.State) -> None:
+                self.checkpoints.save(key, {**state.arrays(), "warnings": np.array(self.warnings, str)})
+
+            def watch_and_save(state: advi.State) -> None:
+                nonlocal saved_at
+                watch(state)
+                if time.monotonic() > saved_at + _SAVE_SECONDS:
+                    save(state)
+                    saved_at = time.monotonic()
+
+            if saved := dict(self.checkpoints.load(key) or {}):
+                self.warnings += saved.pop("warnings").tolist()
+            best = advi.State.of(saved) if saved else self._best_start(target, watch)
+            save(best := advi.run(target, best, self.seed, watch=watch_and_save))
+            return best
+
+    def _best_start(self, target: Target, watch: Callable[[advi.State], None]) -> advi.State:
+        states = [advi.init(target, target.layout.flatten(start), self.seed) for start in self.model.starts]
+        best, *rivals = advi.race(target, states, self.seed, CLOSE_RIVAL, watch)
+        if not np.isfinite(best.elbo):
+            raise FitError("ADVI found no finite ELBO. Check the data, and narrow any very wide priors.")
+        self._warn_of_rival(target, best, [rival for rival in rivals if best.elbo - rival.elbo < CLOSE_RIVAL])
+        for restart in self.model.restarts:
             # Two steps bring the shared variables close enough to judge each block by.
-            best = advi.run(target, best, self.seed, lambda state: state.steps >= 2, watch)
-            for restart in self.model.restarts:
-                best = graft(target, best, restart, self.seed)
-            return advi.run(target, best, self.seed, watch=watch)
+            best = graft(
+                target, advi.run(target, best, self.seed, lambda state: state.steps >= 2, watch), restart, self.seed
+            )
+        return best
 
     def _warn_of_rival(self, target: Target, best: advi.State, rivals: list[advi.State]) -> None:
         found = (target.predictors(state.gaussian.mean[None], state.gaussian.warp)[0] for state in (best, *rivals))

@@ -17,11 +17,11 @@ _UNSETTLED_R_HAT = 1.1
 
 
 def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) -> Fit:
-    seed, monitor = fitter.seed, fitter.monitor
+    seed, monitor, saved = fitter.seed, fitter.monitor, fitter.checkpoints
     with monitor.stage("HMC warm-up", sum(hmc.warmup_chunks(settings)) * CHUNK) as stage:
         stage.advance(0, "compiling")
         state = hmc.init(target, start, settings, seed)
-        state = hmc.warm_up(target, state, settings, seed, lambda trace: _report(stage, "warmup", trace))
+        state = hmc.warm_up(target, state, settings, seed, lambda trace: _report(stage, "warmup", trace), saved)
     remedies: list[str] = []
     while True:
         with monitor.stage("HMC sampling") as stage:
@@ -36,7 +36,9 @@ def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) 
         with monitor.stage("HMC warm-up", chunks * CHUNK) as stage:
             stage.advance(0, remedies[-1])
             state = hmc.reshape(target, state, fit["point"][:, -200:])
-            state, _ = hmc.advance(target, state, settings, seed, chunks, lambda t: _report(stage, "warmup", t), True)
+            state, _ = hmc.advance(
+                target, state, settings, seed, chunks, lambda t: _report(stage, "warmup", t), True, saved
+            )
     fit.facts |= {
         "chains": settings.chains,
         "draws": fit.log_likelihood.shape[1],
@@ -58,7 +60,14 @@ def _rounds(
     while True:
         stage.advance(0, total=goal * CHUNK)
         state, trace = hmc.advance(
-            target, state, settings, fitter.seed, goal - done, lambda t: _report(stage, "hmc", t)
+            target,
+            state,
+            settings,
+            fitter.seed,
+            goal - done,
+            lambda t: _report(stage, "hmc", t),
+            False,
+            fitter.checkpoints,
         )
         fit, done = _extended(fit, fitter, target, trace, state.geometry, rng), goal
         # A full diagnosis is slow. While the worst quantities still fail, they are all that need a look.

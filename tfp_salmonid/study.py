@@ -13,11 +13,11 @@ from tfp_salmonid.config import Config, ConfigError, Data, read_config, validate
 from tfp_salmonid.data.sources import open_sources
 from tfp_salmonid.errors import InputError, suggest
 from tfp_salmonid.formulas.rate import formula_terms
+from tfp_salmonid.job import Job, Plan, describe, occupy
 from tfp_salmonid.models import model_package
 from tfp_salmonid.results.folder import RUN_ENTRIES, claim
 from tfp_salmonid.results.run import Run
 from tfp_salmonid.results.tabular import write_csv
-from tfp_salmonid.screening.candidates import Candidates
 
 Folder = str | os.PathLike[str]
 ConfigLike = Folder | Mapping[str, Any]
@@ -45,16 +45,17 @@ class Study:
         folder = Path() if isinstance(config, Mapping) else Path(config).parent
         with _naming(config):
             self._config = _validated(config)
-            package = model_package(self._config.model)
-            self._sources = open_sources(self._config, tables, folder, package.TABLES, _variables(self._config))
-            self._design = package.design(self._config, self._sources.fresh())
-            self._candidates = Candidates(self._design.rates).names
+            columns = model_package(self._config.model).TABLES
+            self._plan = Plan(
+                self._config, open_sources(self._config, tables, folder, columns, _variables(self._config))
+            )
+        self._design = self._plan.design
         self._files = [folder / source.path for _, source in self._config.data if source and source.path]
 
     @property
     def notes(self) -> list[str]:
         """Every row set aside, value filled in and assumption made."""
-        return list(self._design.notes)
+        return list(self._plan.notes)
 
     def check(self) -> str:
         """What was understood from the data, as text."""
@@ -62,10 +63,10 @@ class Study:
         lines = [f"Model: {self._config.model}", *design.summary(), ""]
         lines += [f"  {line}" for line in design.overview().to_string(index=False).splitlines()]
         lines += ["", "Formulas:", *(f"  {name} = {rate.formula()}" for name, rate in design.rates.items())]
-        if self._candidates:
-            lines += ["", f"Candidate terms: {', '.join(self._candidates)}"]
-        if design.notes:
-            lines += ["", "Notes:", *(f"  - {note}" for note in design.notes)]
+        if self._plan.candidates.names:
+            lines += ["", f"Candidate terms: {', '.join(self._plan.candidates.names)}"]
+        if self.notes:
+            lines += ["", "Notes:", *(f"  - {note}" for note in self.notes)]
         return "\n".join(lines)
 
     def fit(
@@ -75,39 +76,67 @@ class Study:
         method: str = "hmc",
         seed: int = 0,
         overwrite: bool = False,
+        resume: bool = False,
         progress: bool = True,
     ) -> Run:
         """Fit the formulas as they stand, by "hmc" or "advi". With `out`, save the run in that folder."""
         if method not in ("hmc", "advi"):
             raise InputError(f"There is no method '{method}'. {suggest(method, ['hmc', 'advi'])}")
-        return self._execute("fit", method, out, seed, overwrite, progress)
+        return self._execute(_job("fit", method, out, seed, progress), overwrite, resume)
 
     def screen(
-        self, out: Folder | None = None, *, seed: int = 0, overwrite: bool = False, progress: bool = True
+        self,
+        out: Folder | None = None,
+        *,
+        seed: int = 0,
+        overwrite: bool = False,
+        resume: bool = False,
+        progress: bool = True,
+        scheduler: str | None = None,
     ) -> Run:
-        """Rank sets of the candidate terms by ADVI. The estimates are ADVI's, for the recommended set."""
-        if not self._candidates:
+        """Rank sets of the candidate terms by ADVI. The estimates are ADVI's, for the recommended set.
+
+        `scheduler` is the address of a Dask scheduler, whose workers then fit the sets.
+        """
+        if not self._plan.candidates.names:
             with _naming(self._source):
                 raise ConfigError(
                     'there is nothing to screen. List candidates under [screen], as in growth = ["flow"].'
                 )
-        return self._execute("screen", "advi", out, seed, overwrite, progress)
+        return self._execute(_job("screen", "advi", out, seed, progress, scheduler), overwrite, resume)
 
-    def run(self, out: Folder | None = None, *, seed: int = 0, overwrite: bool = False, progress: bool = True) -> Run:
+    def run(
+        self,
+        out: Folder | None = None,
+        *,
+        seed: int = 0,
+        overwrite: bool = False,
+        resume: bool = False,
+        progress: bool = True,
+        scheduler: str | None = None,
+    ) -> Run:
         """Screen the candidate terms, then fit the recommended set by HMC."""
-        return self._execute("run", "hmc", out, seed, overwrite, progress)
+        return self._execute(_job("run", "hmc", out, seed, progress, scheduler), overwrite, resume)
 
     def _execute(
-        self, command: str, method: str, out: Folder | None, seed: int, overwrite: bool, progress: bool
+        self, job: Job, overwrite: bool, resume: bool, simulated: dict[str, pd.DataFrame] | None = None
     ) -> Run:
-        started, folder = time.monotonic(), None if out is None else Path(out)
-        _check_seed(seed)
-        if folder is not None:
-            claim(folder, RUN_ENTRIES, overwrite, "run.json", self._files)
-        from tfp_salmonid import workflow
+        info, entries = describe(self._plan, job), RUN_ENTRIES + ("simulated",) * bool(simulated)
+        with contextlib.ExitStack() as stack, _naming(self._source):
+            if job.folder is not None:
+                stack.enter_context(occupy(job.folder, info, entries, self._files, overwrite, resume))
+                if simulated:
+                    _write_simulation(self._config, simulated, job.folder / "simulated")
+            elif resume:
+                raise InputError("There is no folder to resume. Give `out`.")
+            from tfp_salmonid import workflow
 
-        job = workflow.Job(command, method, int(seed), folder, progress, started)
-        return workflow.execute(self._config, self._sources, self._design, job)
+            return workflow.execute(self._plan, job, info)
+
+
+def _job(command: str, method: str, out: Folder | None, seed: int, progress: bool, scheduler: str | None = None) -> Job:
+    _check_seed(seed)
+    return Job(command, method, int(seed), None if out is None else Path(out), progress, time.monotonic(), scheduler)
 
 
 def simulate(
@@ -129,20 +158,19 @@ def simulate(
 
 
 def demo(
-    model: str = "cohort", out: Folder | None = None, *, seed: int = 0, overwrite: bool = False, progress: bool = True
+    model: str = "cohort",
+    out: Folder | None = None,
+    *,
+    seed: int = 0,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = True,
 ) -> Run:
     """Simulate a small study and `run` it. With `out`, its files and truth go in the subfolder `simulated`."""
-    started, config = time.monotonic(), model_package(model).DEMO
-    _check_seed(seed)
-    if out is not None:
-        claim(Path(out), (*RUN_ENTRIES, "simulated"), overwrite, "run.json")
-    tables = simulate(config, None if out is None else Path(out) / "simulated", seed=seed)
-    del tables["truth"]
-    study = Study(config, **tables) if out is None else Study(Path(out) / "simulated" / "config.toml")
-    from tfp_salmonid import workflow
-
-    job = workflow.Job("run", "hmc", int(seed), None if out is None else Path(out), progress, started)
-    return workflow.execute(study._config, study._sources, study._design, job)
+    job, config = _job("run", "hmc", out, seed, progress), model_package(model).DEMO
+    tables = simulate(config, seed=seed)
+    study = Study(config, **{name: table for name, table in tables.items() if name != "truth"})
+    return study._execute(job, overwrite, resume, tables)
 
 
 @contextlib.contextmanager
@@ -183,6 +211,7 @@ def _variables(config: Config) -> set[str]:
 def _write_simulation(config: Config, tables: dict[str, pd.DataFrame], folder: Path) -> None:
     import tomli_w
 
+    folder.mkdir(exist_ok=True)
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
     settings = config.model_dump(mode="json", exclude_unset=True, exclude_none=True, exclude={"data", "covariates"})

@@ -2,141 +2,137 @@
 
 import platform
 import time
+from contextlib import closing
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from tfp_salmonid._version import __version__
 from tfp_salmonid.backend import tf
-from tfp_salmonid.config import Config
-from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.fitting import Fit, Fitter
-from tfp_salmonid.inference import advi
+from tfp_salmonid.inference.checkpoints import Checkpoints
 from tfp_salmonid.inference.monitor import Monitor
 from tfp_salmonid.inference.target import Target
+from tfp_salmonid.job import Job, Plan
 from tfp_salmonid.models import model_package
-from tfp_salmonid.models.base import Design
+from tfp_salmonid.results.curves import effect_curves
 from tfp_salmonid.results.estimates import estimates_table
 from tfp_salmonid.results.posterior import data_tree
-from tfp_salmonid.results.run import FORMAT_VERSION, Run, save, write_info
+from tfp_salmonid.results.run import Run, save, write_info
 from tfp_salmonid.sampling import sample
-from tfp_salmonid.screening.candidates import Candidates, TermSet
-from tfp_salmonid.screening.search import Scored, Screen, rank
+from tfp_salmonid.screening.candidates import TermSet
 
 _PACKAGES = ("tensorflow", "tensorflow-probability", "numpy", "pandas", "scipy", "arviz", "xarray")
 
 
-class Job(NamedTuple):
-    command: str
-    method: str
-    seed: int
-    folder: Path | None
-    progress: bool
-    started: float
+class _Outcome(NamedTuple):
+    fitter: Fitter
+    target: Target
+    terms: TermSet
+    fit: Fit
+    selection: Any = None
 
 
-def execute(config: Config, sources: Sources, design: Design, job: Job) -> Run:
-    info = _describe(config, sources, design, job)
-    if job.folder:
-        write_info(info, job.folder)
-    monitor = Monitor(job.folder / "tensorboard" if job.folder else None, job.progress)
+def execute(plan: Plan, job: Job, info: dict[str, Any]) -> Run:
+    info = info | {"device": tf.DeviceSpec.from_string(tf.constant(0.0).device).device_type.lower()}
+    info["versions"] |= {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+    folder: Path | None = job.folder
+    monitor = Monitor(folder / "tensorboard" if folder else None, job.progress)
+    saved = False
     try:
         # The matrices are small, and idle BLAS threads would spin on the cores that XLA needs.
         with threadpool_limits(1, "blas"):
-            run = _fit(config, design, job, info, monitor)
-        if job.folder:
+            clock = {"start": job.started}
+            outcome = _fit(plan, job, monitor, Checkpoints(folder / "checkpoints" if folder else None), clock)
+            run = _results(plan, job, info, outcome, clock)
+        if folder:
             with monitor.stage("Saving"):
-                save(run, design.inputs(), job.folder)
-                (job.folder / "report.html").write_text(run.report(), encoding="utf-8")
+                save(run, outcome.fitter.design.inputs(), folder)
+                saved = True
+                (folder / "report.html").write_text(run.report(), encoding="utf-8")
         return run
     except BaseException as error:
-        if job.folder and not (job.folder / "inputs").exists():
-            write_info(
-                info | {"status": "interrupted" if isinstance(error, KeyboardInterrupt) else "error"}, job.folder
-            )
+        if folder and not saved:
+            write_info(info | {"status": "interrupted" if isinstance(error, KeyboardInterrupt) else "error"}, folder)
         raise
     finally:
         monitor.close()
 
 
-def _fit(config: Config, design: Design, job: Job, info: dict[str, Any], monitor: Monitor) -> Run:
-    clock = {"setup": time.monotonic()}
-    model, candidates = model_package(config.model).model(design), Candidates(design.rates)
-    fitter = Fitter(model, design.rates, job.seed, monitor)
-    terms: TermSet = frozenset(candidates.names if job.command != "fit" else ())
-    target = Target(model.problem).with_data(candidates.masks(terms))
-    state = fitter.approximate(target)
-    clock["advi"] = time.monotonic()
-    table = screening = None
-    if job.command != "fit":
-        table, terms, screening, target, state = _screen(fitter, candidates, target, state)
-        clock["screen"] = time.monotonic()
-    fit = sample(fitter, target, state.gaussian, config.hmc) if job.method == "hmc" else fitter.from_advi(target, state)
-    clock["hmc" if job.method == "hmc" else "draws"] = time.monotonic()
+def _fit(plan: Plan, job: Job, monitor: Monitor, checkpoints: Checkpoints, clock: dict[str, float]) -> _Outcome:
+    def build(options: dict[str, object]) -> Fitter:
+        design = plan.design_with(options)
+        return Fitter(
+            model_package(plan.config.model).model(design), design, job.seed, monitor, checkpoints, repr(options)
+        )
 
+    def finish(fitter: Fitter, target: Target, state: Any) -> Fit:
+        is_hmc = job.method == "hmc"
+        fit = sample(fitter, target, state.gaussian, plan.config.hmc) if is_hmc else fitter.from_advi(target, state)
+        clock["hmc" if is_hmc else "draws"] = time.monotonic()
+        return fit
+
+    clock["setup"] = time.monotonic()
+    if job.command == "fit":
+        fitter = build({})
+        state = fitter.approximate(fitter.target)
+        clock["advi"] = time.monotonic()
+        return _Outcome(fitter, fitter.target, frozenset(), finish(fitter, fitter.target, state))
+    # These import scikit-learn, which a plain fit can do without.
+    from tfp_salmonid.screening.screen import Screen
+    from tfp_salmonid.screening.selection import confirm, select
+    from tfp_salmonid.screening.workers import Workers
+
+    with closing(Workers(checkpoints, job.scheduler)) as workers:
+        base = build({})
+        screen = Screen(base, build, plan.candidates, workers)
+        clock["advi"] = time.monotonic()
+        selection = select(screen, monitor, base.model.unit_name)
+    fitter, target, state = screen.converged_fit(selection.ranking.chosen.terms)
+    clock["screen"] = time.monotonic()
+    fit = finish(fitter, target, state)
+    if job.method == "hmc" and plan.config.search.confirm and sum(not s.failure for s in selection.ranking.sets) > 1:
+        selection = confirm(screen, selection, fit, plan.config.hmc)
+        clock["confirm"] = time.monotonic()
+    return _Outcome(fitter, target, selection.ranking.chosen.terms, fit, selection)
+
+
+def _results(plan: Plan, job: Job, info: dict[str, Any], outcome: _Outcome, clock: dict[str, float]) -> Run:
+    fitter, target, terms, fit, selection = outcome
+    model, design = fitter.model, fitter.design
     verdict = "FAILED" if fit.failures else "passed" if job.method == "hmc" else "approximate"
     estimates = estimates_table(fit.draws, fit.quantities, fit.mixing).assign(diagnostics=verdict)
-    checks = model.checks(target, target.values(fit.points, fit.warp), np.random.default_rng([job.seed, 4]))
+    values = target.values(fit.points, fit.warp)
+    tables = model.checks(target, values, np.random.default_rng([job.seed, 4]))
+    if len(curves := effect_curves(model, design.rates, terms, values)):
+        tables["effect_curves"] = curves
+    if selection and plan.candidates.names:
+        tables["term_support"] = selection.ranking.support()
+        if len(effects := selection.ranking.effects()):
+            tables["set_effects"] = effects
     clock["tables"] = time.monotonic()
-    info = (
-        info
-        | fit.facts
-        | {
-            "status": "diagnostics_failed" if fit.failures else "ok",
-            "seconds": round(clock["tables"] - job.started, 1),
-            "seconds_by_stage": dict(
-                zip(clock, np.diff([job.started, *clock.values()]).round(1).tolist(), strict=True)
-            ),
-            "failures": fit.failures,
-            "warnings": fitter.warnings + model.warnings(fit.draws) + _cautions(fit),
-            "formulas": {name: rate.formula(terms) for name, rate in design.rates.items()},
-            "screening": screening,
-            "tables": list(checks),
-        }
-    )
-    attributes = {
-        "model": config.model,
-        "method": job.method,
-        "diagnostics": verdict,
-        "inference_library": "tfp_salmonid",
+    info = info | fit.facts
+    info |= {
+        "status": "diagnostics_failed" if fit.failures else "ok",
+        "seconds": round(clock["tables"] - job.started, 1),
+        "seconds_by_stage": dict(zip(list(clock)[1:], np.diff(list(clock.values())).round(1).tolist(), strict=True)),
+        "failures": fit.failures,
+        "warnings": fitter.warnings
+        + (selection.warnings if selection else [])
+        + model.warnings(fit.draws)
+        + _cautions(fit),
+        "options": design.options.model_dump(mode="json"),
+        "priors": {name: str(prior) for name, prior in design.priors.used.items()},
+        "formulas": {name: rate.formula(terms) for name, rate in design.rates.items()},
+        "screening": selection.facts if selection else None,
+        "tables": list(tables),
     }
-    tables = {name: check.assign(diagnostics=verdict) for name, check in checks.items()}
-    return Run(info, estimates, table, tables, data_tree(fit, model, attributes))
-
-
-def _screen(
-    fitter: Fitter, candidates: Candidates, target: Target, full: advi.State
-) -> tuple[pd.DataFrame, TermSet, dict[str, Any], Target, advi.State]:
-    units = fitter.model.units
-    level = candidates.leave_out_by(units)
-    groups = pd.factorize(units[level])[0] if level else np.arange(len(units))
-    screen = Screen(target, candidates, full.gaussian, groups, fitter.seed)
-    with fitter.monitor.stage("Screening") as stage:
-
-        def watch(scored: Scored) -> None:
-            stage.advance(1, f"{len(screen.scored)} sets")
-            stage.scalars("screen", elpd_loo=scored.scores.loo.sum(), elbo=scored.elbo)
-
-        screen.search(watch)
-        table, terms = rank(list(screen.scored.values()), candidates)
-        target, state = screen.fit(terms)
-        state = advi.run(target, state, fitter.seed)
-        stage.advance(0, f"{len(screen.scored)} sets; recommended: {candidates.label(terms)}")
-    if not full.converged:
-        table["reliable"] = False
-    if not table["reliable"].all():
-        count = int((~table["reliable"]).sum())
-        fitter.warnings.append(f"The scores of {count} of {len(table)} screened sets are unreliable; see screen.csv.")
-    facts = {
-        "recommended": candidates.label(terms),
-        "left_out": level or fitter.model.unit_name,
-        "groups": len(set(groups)),
-    }
-    return table, terms, facts, target, state
+    attributes = {"model": plan.config.model, "method": job.method, "diagnostics": verdict}
+    data = data_tree(fit, model, attributes | {"inference_library": "tfp_salmonid"})
+    tables = {name: table.assign(diagnostics=verdict) for name, table in tables.items()}
+    return Run(info, estimates, selection.table if selection else None, tables, data)
 
 
 def _cautions(fit: Fit) -> list[str]:
@@ -148,24 +144,3 @@ def _cautions(fit: Fit) -> list[str]:
             f"{fit.facts['divergences']} of {total:,} transitions diverged. A higher hmc.target_accept gives fewer."
         ]
     return []
-
-
-def _describe(config: Config, sources: Sources, design: Design, job: Job) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "status": "running",
-        "model": config.model,
-        "command": job.command,
-        "method": job.method,
-        **dict.fromkeys(("seconds", "max_r_hat", "min_ess", "divergences")),
-        "seed": job.seed,
-        "device": tf.DeviceSpec.from_string(tf.constant(0.0).device).device_type.lower(),
-        "versions": {"tfp-salmonid": __version__, "python": platform.python_version()}
-        | {name: version(name) for name in _PACKAGES},
-        "config": config.model_dump(mode="json", exclude_unset=True),
-        "options": design.options.model_dump(mode="json"),
-        "priors": {name: str(prior) for name, prior in design.priors.used.items()},
-        "inputs": {kind: {"name": table.name, "sha256": table.sha256} for kind, table in sources.tables.items()},
-        "summary": design.summary(),
-        "notes": design.notes,
-    }

@@ -18,7 +18,7 @@ def _mills(degree: int) -> list[float]:
     fitted = Chebyshev.interpolate(
         lambda t: np.sqrt(np.pi / 2) * erfcx(4 * (1 / t - 1) / np.sqrt(2)), degree, [0.25, 1]
     )
-    return fitted.convert(kind=Polynomial).coef.tolist()
+    return fitted.convert(kind=Polynomial).coef.astype(float).tolist()
 
 
 def _shares_and_density(z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -92,7 +92,7 @@ class Rate:
 
     def intercept_sd(self, values: Mapping[str, np.ndarray], data: Mapping[str, np.ndarray]) -> np.ndarray:
         """The sd of the sum of the random intercepts that are on."""
-        parts = [part for part in self.random.values() if not part.has_slope and data.get(str(part.switch), 1)]
+        parts = [part for part in self.random.values() if not part.has_slope and (not part.switch or data[part.switch])]
         return np.sqrt(
             sum((values[part.sd.name] ** 2 for part in parts), np.zeros_like(values[f"typical_{self.name}"]))
         )

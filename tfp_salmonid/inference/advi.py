@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from tfp_salmonid.backend import tf
 from tfp_salmonid.errors import FitError
 from tfp_salmonid.inference.block_arrow import BlockArrow, Whitener
+from tfp_salmonid.inference.checkpoints import Arrays
 from tfp_salmonid.inference.curvature import curvature, warp_at
 from tfp_salmonid.inference.layout import Warp
 from tfp_salmonid.inference.target import Target
@@ -46,6 +48,16 @@ class State(NamedTuple):
     elbo: float = -np.inf
     move: float = np.inf
     converged: bool = False
+
+    def arrays(self) -> Arrays:
+        return {str(place): np.asarray(part) for place, part in enumerate(tf.nest.flatten(self))}
+
+    @staticmethod
+    def of(arrays: Arrays) -> "State":
+        blank = np.empty(0)
+        like = State(Gaussian(blank, *(kind(blank, blank, blank) for kind in (BlockArrow, Whitener, Warp))))  # type: ignore[arg-type]
+        parts = (arrays[str(place)] for place in range(len(arrays)))
+        return tf.nest.pack_sequence_as(like, [part if part.ndim else part.item() for part in parts])
 
 
 def paired_noise(seed: Sequence[int], count: int, size: int) -> np.ndarray:
@@ -87,14 +99,14 @@ def settle(target: Target, mean: np.ndarray, held: np.ndarray, seed: int, powers
     return near._replace(mean=mean)
 
 
-def step(target: Target, state: State, seed: int, most: int = 30) -> State:
+def step(target: Target, state: State, seed: int) -> State:
     """Steps are taken whole while the ELBO rises, and averaged after that, with most weight on the latest."""
     current, layout = state.gaussian, target.layout
     reach, before = (1.0, state.elbo) if state.steps else (_FIRST_REACH, -np.inf)
     noise = reach * paired_noise([seed, state.steps], 16 if target.is_small else 8, layout.size)
     weight = 2 / (state.averaged + 2)
     # Averaging corrects a climb that stops short.
-    most = min(most, 14) if state.averaged and not target.is_small else most
+    most = 14 if state.averaged and not target.is_small else 30
     whitened = weight * climb(target, current, noise, layout.is_scale * _WARY, most)
     shift = current.whitener.colour(whitened[None])[0]
     moved = current._replace(mean=current.mean + shift)
@@ -166,12 +178,15 @@ def with_sds(target: Target, near: Gaussian, mean: np.ndarray) -> Gaussian:
 def refine(target: Target, near: Gaussian, seed: int) -> State:
     """From a fit of a similar model, by the same steps on the same draws whatever the model."""
     layout = target.layout
-    noise = paired_noise([seed, 0, 2], 8 if target.is_small else 4, layout.size)
-    moved = near.draw(climb(target, near, noise, layout.is_scale * _WARY, 20 if target.is_small else 10)[None])[0]
-    state = State(with_sds(target, near, layout.unwarp(moved, near.warp)), steps=1)
-    for done in range(2 if target.is_small else 1):
-        state = step(target, state._replace(averaged=done), seed, most=14)
-    return state
+    noise = paired_noise([seed, 0, 2], 16 if target.is_small else 8, layout.size)
+    moved = near.draw(climb(target, near, noise, layout.is_scale * _WARY, 8)[None])[0]
+    near = with_sds(target, near, layout.unwarp(moved, near.warp))
+    fresh = curvature(target, near.draw(noise[:2]), near.warp) or near.precision
+    # Two draws can give a wild curvature, so it is blended in, and only if that helps.
+    fits = [near, gaussian(target, near.mean, near.precision.blend(fresh, 0.3), near.warp)]
+    near = max(fits, key=lambda fit: _judge(target, fit, seed))
+    mean = near.draw(climb(target, near, noise, layout.is_scale * _WARY, 8)[None])[0]
+    return State(with_sds(target, near, layout.unwarp(mean, near.warp)), steps=1)
 
 
 def climb(

@@ -4,7 +4,7 @@ Given the shared variables the blocks are independent, so one gradient moves the
 itself with a step size of its own. Steps need not shrink as blocks are added, and a hard block holds up no other.
 Whitening lets every block follow a move of the shared variables, so little is lost by taking turns.
 
-TFP sees a batch of chains: a row for each block, and a last row for the shared variables.
+Step sizes, log densities and acceptance have a row for each block, and a last row for the shared variables.
 """
 
 import functools
@@ -59,7 +59,7 @@ def plan(steps: np.ndarray, cycles: int, settings: Hmc, rng: np.random.Generator
 
 
 class _Progress(NamedTuple):
-    parts: Any
+    whitened: Any
     value: Any
     gradient: Any
     accepted: Any
@@ -71,14 +71,13 @@ def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[tf.T
     """The function gives the chain's new whitened position, each row's acceptance rates for tuning, and its trace."""
     blocks, width, shared = graphs.layout.blocks, graphs.layout.width, graphs.layout.shared
 
-    def as_parts(vector: tf.Tensor) -> list[tf.Tensor]:
-        return [tf.pad(tf.reshape(vector[:-shared], [blocks, width]), [[0, 1], [0, 0]]), vector[None, -shared:]]
+    def spread(rows: tf.Tensor) -> tf.Tensor:
+        local = tf.reshape(tf.broadcast_to(rows[:-1, None], [blocks, width]), [-1])
+        return tf.concat([local, tf.broadcast_to(rows[-1], [shared])], 0)
 
-    def as_vector(parts: list[tf.Tensor]) -> tf.Tensor:
-        return tf.concat([tf.reshape(parts[0][:-1], [-1]), parts[1][0]], 0)
-
-    def by_part(rows: tf.Tensor) -> list[tf.Tensor]:
-        return [tf.concat([rows[:-1], tf.zeros_like(rows[:1])], 0)[:, None], rows[-1:, None]]
+    def row_sums(vector: tf.Tensor) -> tf.Tensor:
+        local = tf.reduce_sum(tf.reshape(vector[:-shared], [blocks, width]), -1)
+        return tf.concat([local, tf.reduce_sum(vector[-shared:], keepdims=True)], 0)
 
     def run(start: tf.Tensor, plan: Plan, geometry: Geometry, data: Tensors) -> tuple[tf.Tensor, tf.Tensor, Tensors]:
         is_shared = tf.range(blocks + 1) == blocks
@@ -87,42 +86,41 @@ def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[tf.T
             shared_turn = number % _CYCLE <= _SHARED_MOVE
 
             @tf.custom_gradient
-            def log_density(*parts: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-                value, by_block, gradient = geometry.density(graphs, as_vector(list(parts)), data)
+            def log_density(whitened: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+                value, by_block, gradient = geometry.density(graphs, whitened, data)
                 value = tf.where(shared_turn, value, value - tf.reduce_sum(by_block))
                 # A block that diverges must not spoil the rows that are standing still.
-                gradient = _choose(by_part(is_shared == shared_turn), as_parts(gradient), first.gradient)
+                gradient = tf.where(spread(is_shared == shared_turn), gradient, first.gradient)
                 return tf.concat([by_block, value[None]], 0), lambda _: gradient
 
             step, moving = now.step_size[number], now.step_size[number] > 0
-            settings = by_part(step), now.leapfrogs[number]
-            blank = _Leapfrogs(lambda *parts: tf.add_n([tf.reduce_sum(x) for x in parts]) + zeros, *settings)
-            known = blank.bootstrap_results(last.parts)._replace(
-                target_log_prob=last.value, grads_target_log_prob=last.gradient
-            )
+            settings = spread(step), now.leapfrogs[number]
+            known = _Leapfrogs(row_sums, *settings).bootstrap_results(last.whitened)
+            known = known._replace(target_log_prob=last.value, grads_target_log_prob=[last.gradient])
             path_seed, accept_seed = tfp.random.split_seed(now.seed[number])
-            parts, result = _Leapfrogs(log_density, *settings).one_step(last.parts, known, path_seed)
-            log_ratio = result.target_log_prob - last.value + result.log_acceptance_correction
+            whitened, result = _Leapfrogs(log_density, *settings).one_step(last.whitened, known, path_seed)
+            kinetic = row_sums(result.final_momentum[0] ** 2 - result.initial_momentum[0] ** 2) / 2
+            log_ratio = result.target_log_prob - last.value - kinetic
             log_ratio = tf.where(tf.math.is_finite(log_ratio), log_ratio, zeros + 2 * _DIVERGED)
             chance = tf.exp(tf.minimum(log_ratio, 0))
             lucky = tf.random.stateless_uniform(chance.shape, accept_seed, dtype=chance.dtype) < chance
             taken = (moving & lucky) | ~tf.reduce_any(moving)
             return _Progress(
-                _choose(by_part(taken), parts, last.parts),
+                tf.where(spread(taken), whitened, last.whitened),
                 tf.where(taken, result.target_log_prob, last.value),
-                _choose(by_part(taken), result.grads_target_log_prob, last.gradient),
+                tf.where(spread(taken), result.grads_target_log_prob[0], last.gradient),
                 last.accepted + tf.where(moving, chance, zeros),
                 last.diverged | (moving & (log_ratio < _DIVERGED)),
             )
 
         zeros = tf.zeros(blocks + 1, start.dtype)
-        first = _Progress(as_parts(start), zeros, as_parts(tf.zeros_like(start)), zeros, zeros > 0)
+        first = _Progress(start, zeros, tf.zeros_like(start), zeros, zeros > 0)
 
         def one_draw(last: _Progress, now: Plan) -> _Progress:
             return tf.while_loop(
                 lambda number, _: number < now.moves,
                 lambda number, progress: (number + 1, one_move(progress, number, now)),
-                (tf.constant(0), first._replace(parts=last.parts)),
+                (tf.constant(0), first._replace(whitened=last.whitened)),
             )[1]
 
         done = tf.scan(one_draw, plan, first)
@@ -130,9 +128,7 @@ def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[tf.T
         tries = plan.moves[:, None] // _CYCLE * tf.where(is_shared, 1, _BLOCK_MOVES)
         accepted = done.accepted / tf.cast(tries, start.dtype)
         trace = {
-            "point": tf.map_fn(
-                lambda parts: geometry.point(as_vector(parts)), done.parts, fn_output_signature=start.dtype
-            ),
+            "point": tf.map_fn(geometry.point, done.whitened),
             "lp": tf.reduce_sum(done.value, -1),
             "acceptance_rate": tf.reduce_mean(accepted, -1),
             "n_steps": tf.reduce_sum(tf.where(made, plan.leapfrogs, 0), -1),
@@ -140,10 +136,6 @@ def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[tf.T
             "step_size": tf.reduce_mean(plan.step_size[:, _CYCLE - 1, :-1], -1),
         }
         # For tuning, a divergence counts as several rejections.
-        return as_vector([part[-1] for part in done.parts]), accepted - 3 * tf.cast(done.diverged, start.dtype), trace
+        return done.whitened[-1], accepted - 3 * tf.cast(done.diverged, start.dtype), trace
 
     return compiled(run)
-
-
-def _choose(which: list[tf.Tensor], new: list[tf.Tensor], old: list[tf.Tensor]) -> list[tf.Tensor]:
-    return [tf.where(*parts) for parts in zip(which, new, old, strict=True)]

@@ -10,6 +10,7 @@ from tfp_salmonid.backend import tf
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.inference import advi, blockwise, nuts
 from tfp_salmonid.inference.block_arrow import Whitener
+from tfp_salmonid.inference.checkpoints import Checkpoints, fingerprint
 from tfp_salmonid.inference.curvature import curvature
 from tfp_salmonid.inference.layout import Layout
 from tfp_salmonid.inference.target import Target, as_tensors, pool
@@ -59,26 +60,42 @@ def init(target: Target, fit: advi.Gaussian, settings: Hmc, seed: int) -> State:
 
 
 def advance(
-    target: Target, state: State, settings: Hmc, seed: int, chunks: int, watch: Watch, tune: bool = False
+    target: Target,
+    state: State,
+    settings: Hmc,
+    seed: int,
+    chunks: int,
+    watch: Watch,
+    tune: bool = False,
+    checkpoints: Checkpoints | None = None,
 ) -> tuple[State, Trace]:
     """`chunks` times `CHUNK` draws of every chain. With `tune`, step sizes adapt between chunks."""
     fit, kind, dtype = state.geometry, sampler(target.layout, settings), precision(target.layout, settings)
     run = kind.transitions(target.graphs, settings.max_tree_depth)
     geometry = Geometry(as_tensors(fit.mean, dtype), as_tensors(fit.whitener, tf.float32), as_tensors(fit.warp, dtype))
     reference = target.density(fit.mean[None], fit.warp).by_block[0]
-    data = as_tensors(target.data | {"block_reference": reference}, dtype)
+    data, is_compiled = as_tensors(target.data | {"block_reference": reference}, dtype), False
 
-    def one_chain(chain: int) -> tuple[np.ndarray, np.ndarray, Trace]:
+    def one_chain(chain: int) -> Trace:
         plan = kind.plan(state.steps, state.cycles, settings, np.random.default_rng([seed, 2, state.chunks, chain]))
-        return tf.nest.map_structure(np.asarray, run(*as_tensors((state.whitened[chain], plan), dtype), geometry, data))
+        whitened, accepted, trace = run(*as_tensors((state.whitened[chain], plan), dtype), geometry, data)
+        trace = {name: part.numpy() for name, part in {**trace, "whitened": whitened, "accepted": accepted}.items()}
+        return trace | {"lp": trace["lp"] + reference.sum(), "point": trace["point"].astype(np.float32)}
+
+    def all_chains() -> Trace:
+        nonlocal is_compiled
+        # The first call of all compiles, which must happen once.
+        parts = list((pool().map if is_compiled else map)(one_chain, range(settings.chains)))
+        is_compiled = True
+        return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
 
     traces = []
     for done in range(chunks):
-        # The first call of all compiles, which must happen once.
-        parts = (pool().map if traces else map)(one_chain, range(settings.chains))
-        whitened, accepted, trace = tf.nest.map_structure(lambda *arrays: np.stack(arrays), *parts)
-        trace["lp"] = trace["lp"] + reference.sum()
-        state = state._replace(whitened=whitened.astype(float), chunks=state.chunks + 1)
+        # A chunk is named for the state that it starts from, so a saved one is never taken for another.
+        key = fingerprint(state.whitened, state.steps, fit.mean, state.cycles if kind is blockwise else 0)
+        trace = dict((checkpoints or Checkpoints()).remember(f"hmc_{state.chunks}_{key}", all_chains))
+        accepted = trace.pop("accepted")
+        state = state._replace(whitened=trace.pop("whitened").astype(float), chunks=state.chunks + 1)
         if tune:
             error = np.nan_to_num(accepted).mean(axis=(0, 1)) - state.target_accept
             steps = state.steps * np.exp(2.5 * error.clip(-0.4) / np.sqrt(1 + done / 2))
@@ -96,9 +113,11 @@ def warmup_chunks(settings: Hmc) -> list[int]:
     return [max(1, round(share * settings.warmup / CHUNK)) for share in _PHASES]
 
 
-def warm_up(target: Target, state: State, settings: Hmc, seed: int, watch: Watch) -> State:
+def warm_up(
+    target: Target, state: State, settings: Hmc, seed: int, watch: Watch, checkpoints: Checkpoints | None = None
+) -> State:
     for phase, chunks in enumerate(warmup_chunks(settings)):
-        state, trace = advance(target, state, settings, seed, chunks, watch, tune=True)
+        state, trace = advance(target, state, settings, seed, chunks, watch, True, checkpoints)
         if phase in (1, 2):
             state = reshape(target, state, trace["point"])
     return state

@@ -11,7 +11,7 @@ from tfp_salmonid.inference.block_arrow import Triangular
 from tfp_salmonid.inference.problem import Variable
 
 
-def _unconstrain(value: np.ndarray | float, support: tuple[float, float]) -> np.ndarray:
+def unconstrain(value: np.ndarray | float, support: tuple[float, float]) -> np.ndarray:
     """To the real line. A value on or past a bound is first moved just inside it."""
     low, high = support
     if math.isinf(low):
@@ -150,7 +150,7 @@ class Layout:
     def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         vector = np.empty(self.size)
         for name, variable in self.variables.items():
-            vector[self.index[name]] = _unconstrain(values[name], variable.support)
+            vector[self.index[name]] = unconstrain(values[name], variable.support)
         return vector
 
     def centred(self) -> Warp:

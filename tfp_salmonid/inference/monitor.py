@@ -1,7 +1,7 @@
 """Progress bars on the terminal, and scalars for TensorBoard."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from rich.console import Console
@@ -25,17 +25,26 @@ class Stage:
     def scalars(self, group: str, **values: float) -> None:
         self._monitor.scalars(group, self.done, values)
 
+    def text(self, name: str, line: str) -> None:
+        self._monitor.text(name, self.done, line)
+
 
 class Monitor:
     def __init__(self, events: Path | None = None, show: bool = False) -> None:
         self._console = Console(stderr=True, quiet=not show)
+        self._busy = False
         self._writer = tf.summary.create_file_writer(str(events)) if events else None
 
     @contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[Stage]:
         columns = TextColumn("{task.description:<14}"), BarColumn(24), TimeElapsedColumn()
         detail = TextColumn("{task.fields[detail]}", markup=False)
-        with Progress(*columns, detail, console=self._console, refresh_per_second=2) as progress:
+        # A stage within another one has no bar of its own.
+        nested, self._busy = self._busy, True
+        console = Console(quiet=True) if nested else self._console
+        with ExitStack() as stack:
+            stack.callback(setattr, self, "_busy", nested)
+            progress = stack.enter_context(Progress(*columns, detail, console=console, refresh_per_second=2))
             stage = Stage(self, progress, name, total)
             yield stage
             stage.advance(0 if stage.done else 1, total=max(stage.done, 1))
@@ -46,6 +55,12 @@ class Monitor:
                 for name, value in values.items():
                     tf.summary.scalar(f"{group}/{name}", float(value), step)
             self._writer.flush()
+
+    def text(self, name: str, step: int, line: str) -> None:
+        if self._writer is not None:
+            with self._writer.as_default():
+                # TensorBoard reads text as Markdown; an indented line stays as it is.
+                tf.summary.text(name, f"    {line}", step)
 
     def close(self) -> None:
         if self._writer is not None:

@@ -149,17 +149,20 @@ class Target:
             return predictors[..., 0], np.ones_like(predictors)
         return self.map(self.graphs.unit_likelihood, predictors)
 
-    def log_constant(self, point: np.ndarray, warp: Warp) -> float:
-        """What `value_and_gradient` leaves out of the log density."""
+    def unit_constants(self, point: np.ndarray, warp: Warp) -> np.ndarray:
+        """What `density` leaves out of each unit's log likelihood. Any point gives the same."""
         if self.problem.predicts_likelihood:
-            return 0.0
+            return np.zeros(len(self.problem.unit_block))
         if not self._constants:
             nodes = self.problem.joint.observations(tf.constant(self.predictors(point[None], warp)[0]), self.data)
             parts = [
                 node.log_prob(self.data[k]) - node.unnormalized_log_prob(self.data[k]) for k, node in nodes.items()
             ]
             self._constants.append(tf.add_n(parts).numpy())
-        return float(self._constants[0] @ self.data["unit_weight"].numpy())
+        return self._constants[0]
+
+    def log_constant(self, point: np.ndarray, warp: Warp) -> float:
+        return float(self.unit_constants(point, warp) @ self.data["unit_weight"].numpy())
 
     def map(self, function: Callable[..., Any], rows: Any, *arguments: Any) -> Any:
         """`function(batch of rows, *arguments, data)` over all rows. `rows` may be a dict of arrays."""

@@ -80,8 +80,10 @@ class Model(Protocol):
     # A row for each unit of data, with the columns by which screening may group them.
     units: pd.DataFrame
     unit_name: str
-    # A column of `units` by which they are always scored together; None if each stands alone.
-    scored_by: str | None
+
+    @property
+    def scored_by(self) -> str | None:
+        """A column of `units` by which they are always scored together; None if each stands alone."""
 
     def derive(self, target: "Target", values: Values, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
         """Derived quantities, and the units' predictors, for each draw."""

@@ -7,7 +7,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tfp_salmonid.models import model_package
-from tfp_salmonid.report import plots
+from tfp_salmonid.report import plots, screening_plots
 from tfp_salmonid.results.run import Run
 
 _TRACES = 6
@@ -15,8 +15,10 @@ _TRACES = 6
 
 def render(run: Run) -> str:
     with matplotlib.rc_context(plots.STYLE):  # type: ignore[arg-type]
-        drawn = model_package(run.info["model"]).plots(run)
-        figures = [(plot, plots.as_data_uri(plot.figure, not run.passed)) for plot in drawn]
+        figures, effect_figures = (
+            [(plot, plots.as_data_uri(plot.figure, not run.passed)) for plot in drawn]
+            for drawn in (model_package(run.info["model"]).plots(run), screening_plots.figures(run))
+        )
         traces = plots.as_data_uri(_traces(run), not run.passed) if run.info["method"] == "hmc" else None
     pages = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     pages.filters["number"] = _number
@@ -32,7 +34,8 @@ def render(run: Run) -> str:
     return pages.get_template("page.html").render(
         info=run.info,
         passed=run.passed,
-        figures=figures,
+        figures=effect_figures + figures,
+        support=_records(run.tables.get("term_support", pd.DataFrame())),
         traces=traces,
         effects=_records(overall[is_effect]),
         overall=_records(overall[~is_effect]),

@@ -15,6 +15,7 @@ RUN_ENTRIES = (
     "tables",
     "inputs",
     "tensorboard",
+    "checkpoints",
 )
 
 

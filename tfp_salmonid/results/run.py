@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from tfp_salmonid.errors import InputError
+from tfp_salmonid.results import arviz_bridge
 from tfp_salmonid.results.tabular import read_csv, write_csv
 
 if TYPE_CHECKING:
@@ -46,13 +46,16 @@ class Run:
 
     def to_arviz(self) -> Any:
         """`data` as the installed ArviZ wants it: InferenceData before version 1, and a DataTree from then on."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)
-            import arviz
-        if not arviz.__version__.startswith("0."):
-            return self.data
-        groups: dict[str, Any] = {name: group.to_dataset() for name, group in self.data.children.items()}
-        return arviz.InferenceData(**groups)
+        return arviz_bridge.to_arviz(self.data)
+
+    def loo(self) -> dict[str, float]:
+        """ArviZ's PSIS-LOO of an HMC fit: `elpd`, `se`, `p_loo`, and how many units have a `high_pareto_k`.
+
+        It is conditional on the random effects. To compare covariates, use `screen`.
+        """
+        if self.info["method"] != "hmc":
+            raise InputError("PSIS-LOO needs HMC's draws. Fit with method='hmc'.")
+        return arviz_bridge.psis_loo(next(iter(self.data["log_likelihood"].data_vars.values())).to_numpy())
 
     def report(self) -> str:
         """The report, as one self-contained HTML page."""
@@ -74,7 +77,7 @@ def save(run: Run, inputs: dict[str, pd.DataFrame], folder: Path) -> None:
     if run.screen is not None:
         write_csv(run.screen, folder / "screen.csv", 10)
     for name, tables, digits in (("tables", run.tables, 5), ("inputs", inputs, None)):
-        (folder / name).mkdir()
+        (folder / name).mkdir(exist_ok=True)
         for stem, table in tables.items():
             write_csv(table, folder / name / f"{stem}.csv", digits)
     write_info(run.info, folder)
@@ -90,7 +93,9 @@ def load(folder: str | os.PathLike[str]) -> Run:
         if info["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path}: a later release saved this run. Upgrade tfp-salmonid to open it.")
         if info["status"] not in ("ok", "diagnostics_failed"):
-            raise InputError(f"{path}: this run did not finish (status '{info['status']}'). Run it again.")
+            raise InputError(
+                f"{path}: this run did not finish (status '{info['status']}'). Run it again with --resume."
+            )
         with xr.open_datatree(path / "posterior.nc", engine="h5netcdf") as tree:
             data = tree.load()
         return Run(

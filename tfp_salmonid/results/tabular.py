@@ -22,6 +22,8 @@ _TEXT_COLUMNS = (
     "fish",
     "species",
     "stream",
+    "level",
+    "series",
 )
 
 

@@ -54,7 +54,9 @@ RATES = (
     RateSpec(
         "growth", _BY_SURVEY, "log", "lognormal(2, 1)", "normal(0, 0.25)", "lognormal(0.15, 0.7)", state=("density",)
     ),
-    RateSpec("recruitment", _BY_SURVEY, "log", "lognormal(0.1, 2)", "normal(0, 1)", "lognormal(0.7, 0.7)"),
+    RateSpec(
+        "recruitment", _BY_SURVEY, "log", "lognormal(0.1, 2)", "normal(0, 1)", "lognormal(0.7, 0.7)", unit="fry density"
+    ),
     RateSpec(
         "survival",
         "1 + (1 | site:year)",
@@ -72,6 +74,7 @@ RATES = (
         "normal(0, 10)",
         "normal(0, 10)",
         "lognormal(8, 0.5)",
+        unit="days late",
         leads=True,
     ),
     RateSpec("spread", _BY_SITE, "log", "lognormal(0.12, 0.5)", "normal(0, 0.2)", "lognormal(0.12, 0.5)"),

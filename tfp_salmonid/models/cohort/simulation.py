@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.backend import tf
+from tfp_salmonid.backend import tf, tfd
+from tfp_salmonid.components.linear import all_priors
 from tfp_salmonid.config import Config, ConfigError, validate
 from tfp_salmonid.data.tables import Tables
 from tfp_salmonid.inference.target import Target, as_tensors
@@ -66,8 +67,8 @@ def simulate_study(config: Config, variables: Collection[str], seed: int) -> dic
     masks = synthetic.switches(plan, design.rates.values())
     data = arrays.build_arrays(design) | arrays.state_scales(*np.ones((2, 1, options.groups)))
     data = as_tensors(data | {name: 0 * mask if name.endswith("_mask") else mask for name, mask in masks.items()})
-    drawn = joint.distribution(data).sample(**as_tensors(truth), seed=_seed(rng))._asdict()
-    del drawn["catch"]
+    priors = tfd.JointDistributionCoroutine(lambda: all_priors(joint.constants, joint.rates, tf.float64))
+    drawn = priors.sample(**as_tensors(truth), seed=_seed(rng))._asdict()
     plain = joint.survey(joint.predictors(drawn, data))
     length, density = np.exp(plain.log_length), np.exp(plain.log_density)
     if not (length.max() < 1500 and (density.sum(axis=1) * design.area).sum() < MAX_FISH):

@@ -1,0 +1,126 @@
+"""What is to be fitted and how, and the claim on its folder. Nothing here needs TensorFlow."""
+
+import contextlib
+import json
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from filelock import FileLock, Timeout
+
+from tfp_salmonid._version import __version__
+from tfp_salmonid.config import Config, ConfigError
+from tfp_salmonid.data.sources import Sources
+from tfp_salmonid.errors import InputError, listing, suggest
+from tfp_salmonid.models import model_package
+from tfp_salmonid.models.base import Design
+from tfp_salmonid.results.folder import claim
+from tfp_salmonid.results.run import FORMAT_VERSION, write_info
+from tfp_salmonid.screening.candidates import Candidates
+
+# A resumed run may ask for more draws.
+_MAY_CHANGE = ("config.hmc.draws", "config.hmc.max_draws")
+
+
+class Plan:
+    """A config with its data read, its design built and its candidates checked."""
+
+    def __init__(self, config: Config, sources: Sources) -> None:
+        self.config, self.sources, self._package = config, sources, model_package(config.model)
+        self.design = self._package.design(config, sources.fresh())
+        self.candidates = Candidates(self.design.rates, config.search)
+        self.notes = self.design.notes + self.candidates.notes
+        for key, value in self.candidates.options.values():
+            if key not in self._package.STRUCTURAL:
+                advice = suggest(key, self._package.STRUCTURAL) or "Remove it."
+                raise ConfigError(f"search.options: screening cannot vary '{key}'. {advice}")
+            if getattr(self.design_with({key: value}).options, key) == getattr(self.design.options, key):
+                raise ConfigError(
+                    f"search.options.{key}: {value!r} is already the setting. List only the alternatives."
+                )
+
+    def design_with(self, options: Mapping[str, object]) -> Design:
+        if not options:
+            return self.design
+        config = self.config.model_copy(update={"options": self.config.options | dict(options)})
+        return self._package.design(config, self.sources.fresh())
+
+
+class Job(NamedTuple):
+    command: str
+    method: str
+    seed: int
+    folder: Path | None
+    progress: bool
+    started: float
+    scheduler: str | None = None
+
+
+def describe(plan: Plan, job: Job) -> dict[str, Any]:
+    """The part of run.json that is known before fitting."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": "running",
+        "model": plan.config.model,
+        "command": job.command,
+        "method": job.method,
+        **dict.fromkeys(("seconds", "max_r_hat", "min_ess", "divergences")),
+        "seed": job.seed,
+        "versions": {"tfp-salmonid": __version__},
+        "config": plan.config.model_dump(mode="json", exclude_unset=True),
+        "inputs": {kind: {"name": table.name, "sha256": table.sha256} for kind, table in plan.sources.tables.items()},
+        "summary": plan.design.summary(),
+        "notes": plan.notes,
+    }
+
+
+@contextlib.contextmanager
+def occupy(
+    folder: Path, info: dict[str, Any], entries: Collection[str], keep: Collection[Path], overwrite: bool, resume: bool
+) -> Iterator[None]:
+    """Hold `folder` for one run: a new one, or with `resume` the same one again."""
+    if overwrite and resume:
+        raise InputError("--overwrite starts afresh and --resume goes on. Give only one of them.")
+    lock = FileLock(folder / ".lock", blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder}: another run is writing there. Wait for it, or choose another --out.") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write there ({error.strerror}). Choose another folder for --out.") from None
+    try:
+        if resume and (folder / "run.json").exists():
+            _refuse_changes(folder, info)
+        else:
+            claim(folder, entries, overwrite, "run.json", keep)
+        write_info(info, folder)
+        yield
+    finally:
+        lock.release()
+
+
+def _refuse_changes(folder: Path, info: dict[str, Any]) -> None:
+    try:
+        before, now = _settings(json.loads((folder / "run.json").read_text(encoding="utf-8"))), _settings(info)
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{folder}: its run.json cannot be read. Start again with --overwrite.") from None
+    if changed := [key for key in before | now if before.get(key) != now.get(key) and key not in _MAY_CHANGE]:
+        raise InputError(
+            f"{folder}: cannot resume, because these have changed: {listing(changed)}. "
+            "Put them back, or start again with --overwrite."
+        )
+
+
+def _settings(info: dict[str, Any]) -> dict[str, Any]:
+    def flat(prefix: str, value: Any) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            return {prefix: value}
+        return {key: leaf for name, part in value.items() for key, leaf in flat(f"{prefix}.{name}", part).items()}
+
+    return (
+        {key: info[key] for key in ("command", "method", "seed")}
+        | {"the version of tfp-salmonid": info["versions"]["tfp-salmonid"]}
+        | {f"the data in {table['name']}": table["sha256"] for table in info["inputs"].values()}
+        | flat("config", info["config"])
+    )

@@ -1,0 +1,90 @@
+"""Where sets are fitted: in this process, or on a Dask cluster. Each result is saved as it arrives."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from tfp_salmonid._version import __version__
+from tfp_salmonid.backend import tf
+from tfp_salmonid.errors import FitError, InputError
+from tfp_salmonid.inference.checkpoints import Arrays, Checkpoints
+from tfp_salmonid.screening.set_fits import Parent
+
+Work = Callable[[Parent, Any], Arrays]
+# A fit uses all of a worker's cores, and the first one compiles, which must happen once.
+_ONE_AT_A_TIME = threading.Lock()
+_CONNECT_SECONDS = 10
+
+
+def attempt(work: Work, parent: Parent, task: Any, version: str) -> Arrays | str:
+    """The result, or why there is none."""
+    if version != __version__:
+        raise InputError(f"A worker has tfp-salmonid {__version__}, not {version}. Install the same one everywhere.")
+    with _ONE_AT_A_TIME, threadpool_limits(1, "blas"):
+        try:
+            return work(parent, task)
+        except (FitError, ArithmeticError, np.linalg.LinAlgError, tf.errors.OpError) as error:
+            return str(error) or type(error).__name__
+
+
+def _same(parent: Parent) -> Parent:
+    return parent
+
+
+class Workers:
+    def __init__(self, checkpoints: Checkpoints, scheduler: str | None = None) -> None:
+        self._checkpoints = checkpoints
+        self._client: Any = _connect(scheduler) if scheduler else None
+        self._sent: dict[int, tuple[Parent, Any]] = {}
+
+    def run(self, work: Work, tasks: Mapping[str, tuple[Parent, Any]]) -> Iterator[tuple[str, Arrays | str]]:
+        """Results by key, in any order. A failure is a string, and is tried again by a resumed run."""
+        waiting = {}
+        for key, task in tasks.items():
+            if (saved := self._checkpoints.load(key)) is None:
+                waiting[key] = task
+            else:
+                yield key, saved
+        here = ((key, attempt(work, *task, __version__)) for key, task in waiting.items())
+        for key, result in self._on_cluster(work, waiting) if self._client else here:
+            if not isinstance(result, str):
+                self._checkpoints.save(key, result)
+            yield key, result
+
+    def close(self) -> None:
+        if self._client:
+            self._client.close()
+
+    def _on_cluster(self, work: Work, tasks: Mapping[str, tuple[Parent, Any]]) -> Iterator[tuple[str, Arrays | str]]:
+        from distributed import KilledWorker, as_completed
+
+        keys = {}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            for key, (parent, task) in tasks.items():
+                # Scattered data would be lost with a worker. The scheduler can always run a task again.
+                if id(parent) not in self._sent:
+                    self._sent[id(parent)] = parent, self._client.submit(_same, parent, pure=False)
+                keys[self._client.submit(attempt, work, self._sent[id(parent)][1], task, __version__, pure=False)] = key
+        for future in as_completed(list(keys), loop=self._client.loop):
+            try:
+                yield keys[future], future.result()
+            except KilledWorker:
+                yield keys[future], "every worker that took it was lost"
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install it with: pip install 'tfp-salmonid[cluster]'") from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--scheduler: cannot reach {address} ({error}). Start `dask scheduler`, and give the address it prints."
+        ) from None

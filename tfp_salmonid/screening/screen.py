@@ -81,15 +81,20 @@ class Screen:
         target, state = set_fits.fit_set(self._parent(terms), self._switches(terms))
         return fitter, target, advi.run(target, state, fitter.seed)
 
-    def cross_validate(self, sets: list[TermSet], folds: int) -> str:
-        """Add grouped K-fold scores to `sets`, by real refits. Returns the column whose groups were kept whole."""
+    def folds(self, count: int) -> tuple[str, np.ndarray]:
+        """The column whose groups stay whole, if any, and each unit's fold."""
         sizes = {str(key): self.units[key].nunique() for key in self.units}
-        coarse = [key for key, size in sizes.items() if folds <= size < len(self.units)]
+        coarse = [key for key, size in sizes.items() if count <= size < len(self.units)]
         level = self.level or max(coarse, key=sizes.__getitem__, default="")
         groups = pd.factorize(self.units[level])[0] if level else self.groups
         fold_of = np.zeros(len(groups), int)
-        for fold, (_, held_out) in enumerate(GroupKFold(min(folds, groups.max() + 1)).split(groups, groups=groups)):
+        for fold, (_, held_out) in enumerate(GroupKFold(min(count, groups.max() + 1)).split(groups, groups=groups)):
             fold_of[held_out] = fold
+        return level, fold_of
+
+    def cross_validate(self, sets: list[TermSet], folds: int) -> str:
+        """Add grouped K-fold scores to `sets`, by real refits. Returns the column whose groups were kept whole."""
+        level, fold_of = self.folds(folds)
         keys = {self._key("folds", terms): terms for terms in sets}
         tasks = {key: (self._parent(terms), (self._switches(terms), fold_of)) for key, terms in keys.items()}
         for key, result in self._workers.run(set_fits.refit_folds, tasks):

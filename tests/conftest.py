@@ -9,6 +9,8 @@ from hypothesis import settings
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
+os.environ.setdefault("SALMONID_CACHE", "off")
+
 ROOT = Path(__file__).parent.parent
 
 

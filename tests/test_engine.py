@@ -1,7 +1,10 @@
 """The engine on a model with no fish in it, whose posterior can be had exactly."""
 
+import subprocess
+import sys
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -109,9 +112,11 @@ def test_advi_finds_the_posterior_and_the_evidence(target, approximation, exact)
     assert exact["evidence"] - 0.6 < bound < exact["evidence"]
 
 
-@pytest.mark.parametrize(("sampler", "precision"), [("nuts", "float64"), ("blocks", "float32")])
+@pytest.mark.parametrize(
+    ("sampler", "precision"), [("nuts", "float64"), ("blocks", "float32"), ("lockstep", "float32")]
+)
 def test_hmc_finds_the_posterior_and_repeats_itself(target, approximation, exact, sampler, precision):
-    settings = Hmc(warmup=200, sampler=sampler, precision=precision)
+    settings = Hmc(warmup=200, chains=4, sampler=sampler, precision=precision)
 
     def sample(chunks):
         state = hmc.warm_up(
@@ -126,6 +131,35 @@ def test_hmc_finds_the_posterior_and_repeats_itself(target, approximation, exact
     points = trace["point"][0, :5]
     np.testing.assert_allclose(trace["lp"][0, :5], target.density(points, state.geometry.warp).value, atol=1e-3)
     np.testing.assert_array_equal(sample(2)[1]["point"], trace["point"][:, :20])
+
+
+def test_chains_spread_over_logical_devices(exact, tmp_path):
+    """Devices must be set up before TensorFlow starts, and so in a process of their own."""
+    script = """
+import sys
+import numpy as np, tensorflow as tf
+cpu = tf.config.list_physical_devices("CPU")[0]
+tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 3)
+from test_engine import *
+target = Target(Problem(Regression(), {"y": Y}, np.repeat(np.arange(BLOCKS), WIDTH)))
+fit = advi.run(target, advi.init(target, np.zeros(target.layout.size), 0), 0).gaussian
+settings = hmc.resolved(Hmc(warmup=100, sampler="lockstep"), target.layout)
+state = hmc.warm_up(target, hmc.init(target, fit, settings, 0), settings, 0, lambda trace: None)
+state, trace = hmc.advance(target, state, settings, 0, 5, lambda trace: None)
+np.savez(sys.argv[1], points=trace["point"], **target.values(np.concatenate(trace["point"]), state.geometry.warp))
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path / "draws.npz"], cwd=Path(__file__).parent, check=True)
+    found = np.load(tmp_path / "draws.npz")
+    assert found["points"].shape[:2] == (72, 50)
+    assert len(np.unique(found["points"][:, -1, 0])) == 72
+    assert diagnostics.mixing(found["points"], 4).r_hat.max() < 1.01
+    assert_matches(found, exact, 0.1, 0.08)
+
+
+def test_a_nested_r_hat_passes_short_chains_and_fails_groups_that_stay_apart():
+    draws = np.random.default_rng(0).normal(size=(64, 1)) + np.random.default_rng(1).normal(0, 2, size=(64, 20))
+    assert diagnostics.mixing(draws).r_hat > 1.05 > diagnostics.mixing(draws, 4).r_hat
+    assert diagnostics.mixing(draws + np.repeat([0, 0, 0, 3], 16)[:, None], 4).r_hat > 1.05
 
 
 @pytest.mark.parametrize(

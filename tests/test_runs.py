@@ -106,7 +106,7 @@ def test_the_folder_has_the_public_format(finished, study_folder):
     wanted = "effect mean_length density abundance typical_survival survival_sd typical_recruitment recruitment_sd"
     assert {*wanted.split(), "growth_exponent"} <= set(estimates["quantity"])
     tags = EventAccumulator(str(folder / "tensorboard")).Reload().Tags()["tensors"]
-    assert {"advi/elbo", "screen/elpd_loo", "warmup/step_size", "hmc/max_r_hat"} <= set(tags)
+    assert {"advi/elbo", "screen/elpd_loo", "warmup/step_size", "hmc/max_r_hat", "posterior/skew"} <= set(tags)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -196,6 +196,12 @@ def test_a_broken_run_resumes_to_the_same_draws(finished, study_folder, salmonid
     assert tfp_salmonid.load(folder).data.equals(finished.data)
     assert all(path.exists() for path in lost)
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+@pytest.mark.parametrize(("device", "message"), [("tpu", "sees no TPU"), ("npu", "'device' is 'npu'")])
+def test_a_missing_device_is_refused_before_anything_is_written(study_folder, salmonid, tmp_path, device, message):
+    status, output = salmonid("fit", study_folder / "config.toml", "--out", tmp_path / "run", "--device", device)
+    assert (status, message in output, (tmp_path / "run").exists()) == (2, True, False)
 
 
 def test_two_runs_cannot_share_a_folder(study_folder, salmonid, tmp_path):

@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from tfp_salmonid import compile_cache
+
 
 @contextlib.contextmanager
 def _held_stderr() -> Iterator[None]:
@@ -30,6 +32,7 @@ def _held_stderr() -> Iterator[None]:
 
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+compile_cache.enable()
 with _held_stderr():
     import tensorflow as tf
     import tensorflow_probability as tfp
@@ -39,7 +42,20 @@ with _held_stderr():
 # Each model shape is traced once by design; TensorFlow mistakes several shapes for accidental retracing.
 tf.get_logger().addFilter(lambda record: record.levelno > logging.WARNING or "retracing" not in record.getMessage())
 
-__all__ = ["compiled", "tf", "tfd", "tfp"]
+CPU = "/device:CPU:0"
+
+__all__ = ["CPU", "compiled", "tf", "tfd", "tfp", "uncompiled"]
+
+
+@contextlib.contextmanager
+def uncompiled() -> Iterator[None]:
+    """For a function that is called once, compiling costs more than it saves."""
+    before = tf.config.functions_run_eagerly()
+    tf.config.run_functions_eagerly(True)
+    try:
+        yield
+    finally:
+        tf.config.run_functions_eagerly(before)
 
 
 def compiled(function: Callable[..., Any]) -> Any:

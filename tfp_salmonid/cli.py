@@ -30,6 +30,8 @@ Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in that folder.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the run in that folder.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fit the sets on this Dask cluster.")]
+Device = Annotated[str | None, typer.Option(metavar="auto|cpu|gpu|tpu", help="Where HMC runs.")]
+Precision = Annotated[str | None, typer.Option(metavar="auto|float32|float64", help="HMC's arithmetic.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show no notes or progress bars.")]
 
 
@@ -58,10 +60,24 @@ def demo(
     seed: Seed = 0,
     overwrite: Overwrite = False,
     resume: Resume = False,
+    device: Device = None,
+    precision: Precision = None,
     quiet: Quiet = False,
 ) -> None:
     """Run the main job on a simulated study; it needs no files."""
-    _conclude(tfp_salmonid.demo(model, out, seed=seed, overwrite=overwrite, resume=resume, progress=not quiet), out)
+    _conclude(
+        tfp_salmonid.demo(
+            model,
+            out,
+            seed=seed,
+            overwrite=overwrite,
+            resume=resume,
+            progress=not quiet,
+            device=device,
+            precision=precision,
+        ),
+        out,
+    )
 
 
 @app.command()
@@ -92,12 +108,21 @@ def fit(
     seed: Seed = 0,
     overwrite: Overwrite = False,
     resume: Resume = False,
+    device: Device = None,
+    precision: Precision = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit the formulas as they stand."""
     _conclude(
         _study(config, quiet).fit(
-            out, method=method.value, seed=seed, overwrite=overwrite, resume=resume, progress=not quiet
+            out,
+            method=method.value,
+            seed=seed,
+            overwrite=overwrite,
+            resume=resume,
+            progress=not quiet,
+            device=device,
+            precision=precision,
         ),
         out,
     )
@@ -128,12 +153,24 @@ def run(
     overwrite: Overwrite = False,
     resume: Resume = False,
     scheduler: Scheduler = None,
+    device: Device = None,
+    precision: Precision = None,
     quiet: Quiet = False,
 ) -> None:
     """The main job: screen, fit the recommended set by HMC, report."""
     study = _study(config, quiet)
     _conclude(
-        study.run(out, seed=seed, overwrite=overwrite, resume=resume, progress=not quiet, scheduler=scheduler), out
+        study.run(
+            out,
+            seed=seed,
+            overwrite=overwrite,
+            resume=resume,
+            progress=not quiet,
+            device=device,
+            precision=precision,
+            scheduler=scheduler,
+        ),
+        out,
     )
 
 

@@ -134,13 +134,14 @@ class Search(Section):
 
 
 class Hmc(Section):
-    chains: int = Field(default=4, ge=2, le=64)
+    chains: int = Field(default=4, ge=2, le=1024)
     warmup: int = Field(default=300, ge=20, le=100_000)
     draws: int = Field(default=500, ge=20, le=100_000)
     max_draws: int | None = Field(default=None, ge=20, le=100_000)
     target_accept: float = Field(default=0.85, ge=0.5, lt=1)
     max_tree_depth: int = Field(default=9, ge=2, le=12)
-    sampler: Literal["auto", "nuts", "blocks"] = "auto"
+    sampler: Literal["auto", "nuts", "blocks", "lockstep"] = "auto"
+    device: Literal["auto", "cpu", "gpu", "tpu"] = "auto"
     precision: Literal["auto", "float32", "float64"] = "auto"
 
     @model_validator(mode="after")
@@ -151,7 +152,7 @@ class Hmc(Section):
 
     def cap(self, parameters: int) -> int:
         """The most draws a chain. By default, as many as keep a large model's draws within about 1 GB."""
-        return self.max_draws or max(self.draws, min(max(80_000_000 // (parameters * self.chains), 1000), 10_000))
+        return self.max_draws or max(self.draws, min(max(80_000_000 // parameters, 4000), 40_000) // self.chains)
 
 
 class Simulation(Section):

@@ -59,7 +59,7 @@ class Fitter:
             def watch(state: advi.State) -> None:
                 elbo = state.elbo + target.log_constant(state.gaussian.mean, state.gaussian.warp)
                 stage.advance(1, f"ELBO {elbo:,.1f}")
-                stage.scalars("advi", elbo=elbo, step_in_sds=state.move)
+                stage.scalars("advi", elbo=elbo, step_in_sds=state.move, gradient_norm=state.gradient_norm)
 
             def save(state: advi.State) -> None:
                 self.checkpoints.save(key, {**state.arrays(), "warnings": np.array(self.warnings, str)})

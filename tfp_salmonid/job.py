@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from filelock import FileLock, Timeout
 
 from tfp_salmonid._version import __version__
-from tfp_salmonid.config import Config, ConfigError
+from tfp_salmonid.config import Config, ConfigError, Hmc
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.errors import InputError, listing, suggest
 from tfp_salmonid.models import model_package
@@ -53,6 +53,7 @@ class Job(NamedTuple):
     folder: Path | None
     progress: bool
     started: float
+    hmc: Hmc
     scheduler: str | None = None
 
 
@@ -66,6 +67,7 @@ def describe(plan: Plan, job: Job) -> dict[str, Any]:
         "method": job.method,
         **dict.fromkeys(("seconds", "max_r_hat", "min_ess", "divergences")),
         "seed": job.seed,
+        "requested": job.hmc.model_dump(include={"device", "precision"}),
         "versions": {"tfp-salmonid": __version__},
         "config": plan.config.model_dump(mode="json", exclude_unset=True),
         "inputs": {kind: {"name": table.name, "sha256": table.sha256} for kind, table in plan.sources.tables.items()},
@@ -122,5 +124,6 @@ def _settings(info: dict[str, Any]) -> dict[str, Any]:
         {key: info[key] for key in ("command", "method", "seed")}
         | {"the version of tfp-salmonid": info["versions"]["tfp-salmonid"]}
         | {f"the data in {table['name']}": table["sha256"] for table in info["inputs"].values()}
+        | info.get("requested", {})
         | flat("config", info["config"])
     )

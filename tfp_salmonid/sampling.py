@@ -7,17 +7,19 @@ from tfp_salmonid.errors import listing
 from tfp_salmonid.fitting import CHECK_DRAWS, Fit, Fitter
 from tfp_salmonid.inference import advi, blockwise, diagnostics, hmc
 from tfp_salmonid.inference.diagnostics import MAX_DIVERGING, MAX_R_HAT, MIN_ESS, Mixing
+from tfp_salmonid.inference.layout import Warp
 from tfp_salmonid.inference.monitor import Stage
 from tfp_salmonid.inference.target import Target
 from tfp_salmonid.inference.whitened import CHUNK
 
-_RETRIES = 2
+_RETRIES, _TRACE_EVERY = 2, 50
 # Chains this far apart after a round had not finished warming up.
 _UNSETTLED_R_HAT = 1.1
 
 
 def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) -> Fit:
     seed, monitor, saved = fitter.seed, fitter.monitor, fitter.checkpoints
+    settings = hmc.resolved(settings, target.layout)
     with monitor.stage("HMC warm-up", sum(hmc.warmup_chunks(settings)) * CHUNK) as stage:
         stage.advance(0, "compiling")
         state = hmc.init(target, start, settings, seed)
@@ -43,8 +45,7 @@ def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) 
         "chains": settings.chains,
         "draws": fit.log_likelihood.shape[1],
         "step_size": float(np.median(state.steps)),
-        "sampler": "blocks" if hmc.sampler(target.layout, settings) is blockwise else "nuts",
-        "precision": hmc.precision(target.layout, settings).name,
+        **settings.model_dump(include={"sampler", "precision", "device"}),
         "remedies": remedies,
     }
     fit.failures = _failures(fit, state.target_accept)
@@ -56,6 +57,13 @@ def _rounds(
 ) -> tuple[hmc.State, Fit | hmc.Trace]:
     """A fit; or, if sampling should begin again, the last round's trace."""
     rng, cap = np.random.default_rng([fitter.seed, 3]), settings.cap(target.layout.size) // CHUNK
+    groups = hmc.superchains(settings)
+
+    def watch(trace: hmc.Trace) -> None:
+        _report(stage, "hmc", trace)
+        if stage.is_logged and stage.done % _TRACE_EVERY == 0:
+            _trace_parameters(stage, target, trace["point"], state.geometry.warp)
+
     done, goal, fit = 0, min(-(-settings.draws // CHUNK), cap), None
     while True:
         stage.advance(0, total=goal * CHUNK)
@@ -65,19 +73,19 @@ def _rounds(
             settings,
             fitter.seed,
             goal - done,
-            lambda t: _report(stage, "hmc", t),
+            watch,
             False,
             fitter.checkpoints,
         )
         fit, done = _extended(fit, fitter, target, trace, state.geometry, rng), goal
         # A full diagnosis is slow. While the worst quantities still fail, they are all that need a look.
         suspects = [
-            diagnostics.mixing(fit.draws[name][:, :, poor])
+            diagnostics.mixing(fit.draws[name][:, :, poor], groups)
             for name, part in fit.mixing.items()
             if (poor := part.shortfall > 1).any()
         ]
         if done == cap or not suspects or _worst(suspects).shortfall <= 1:
-            fit.mixing = {name: diagnostics.mixing(draws) for name, draws in fit.draws.items()}
+            fit.mixing = {name: diagnostics.mixing(draws, groups) for name, draws in fit.draws.items()}
             suspects = list(fit.mixing.values())
         worst, diverging = _worst(suspects), fit.sample_stats["diverging"]
         fit.facts = {"max_r_hat": float(worst.r_hat), "min_ess": float(worst.ess), "divergences": int(diverging.sum())}
@@ -124,6 +132,13 @@ def _report(stage: Stage, group: str, trace: hmc.Trace) -> None:
     stage.advance(CHUNK, f"step {trace['step_size'].mean():.3f}, {trace['n_steps'].mean():.0f} leapfrog steps")
     means = {name: trace[name].mean() for name in ("lp", "acceptance_rate", "step_size", "n_steps")}
     stage.scalars(group, divergences=trace["diverging"].sum(), **means)
+
+
+def _trace_parameters(stage: Stage, target: Target, points: np.ndarray, warp: Warp) -> None:
+    for name, draws in target.values(points[:4].reshape(-1, points.shape[-1]), warp).items():
+        if draws.ndim == 1:
+            stage.histogram(f"posterior/{name}", draws)
+            stage.scalars(f"trace/{name}", **{f"chain_{n}": draw for n, draw in enumerate(draws[CHUNK - 1 :: CHUNK])})
 
 
 def _failures(fit: Fit, target_accept: float) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from tfp_salmonid.config import Config, ConfigError, Data, read_config, validate
+from tfp_salmonid.config import Config, ConfigError, Data, Hmc, read_config, validate
 from tfp_salmonid.data.sources import open_sources
 from tfp_salmonid.errors import InputError, suggest
 from tfp_salmonid.formulas.rate import formula_terms
@@ -78,11 +78,13 @@ class Study:
         overwrite: bool = False,
         resume: bool = False,
         progress: bool = True,
+        device: str | None = None,
+        precision: str | None = None,
     ) -> Run:
         """Fit the formulas as they stand, by "hmc" or "advi". With `out`, save the run in that folder."""
         if method not in ("hmc", "advi"):
             raise InputError(f"There is no method '{method}'. {suggest(method, ['hmc', 'advi'])}")
-        return self._execute(_job("fit", method, out, seed, progress), overwrite, resume)
+        return self._execute(_job("fit", method, out, seed, progress, self._hmc(device, precision)), overwrite, resume)
 
     def screen(
         self,
@@ -103,7 +105,9 @@ class Study:
                 raise ConfigError(
                     'there is nothing to screen. List candidates under [screen], as in growth = ["flow"].'
                 )
-        return self._execute(_job("screen", "advi", out, seed, progress, scheduler), overwrite, resume)
+        return self._execute(
+            _job("screen", "advi", out, seed, progress, self._config.hmc, scheduler), overwrite, resume
+        )
 
     def run(
         self,
@@ -114,9 +118,22 @@ class Study:
         resume: bool = False,
         progress: bool = True,
         scheduler: str | None = None,
+        device: str | None = None,
+        precision: str | None = None,
     ) -> Run:
         """Screen the candidate terms, then fit the recommended set by HMC."""
-        return self._execute(_job("run", "hmc", out, seed, progress, scheduler), overwrite, resume)
+        return self._execute(
+            _job("run", "hmc", out, seed, progress, self._hmc(device, precision), scheduler), overwrite, resume
+        )
+
+    def _hmc(self, device: str | None, precision: str | None) -> Hmc:
+        given = {key: value for key, value in (("device", device), ("precision", precision)) if value is not None}
+        settings = validate(Hmc, self._config.hmc.model_dump(exclude_unset=True) | given)
+        if settings.device in ("gpu", "tpu"):
+            from tfp_salmonid.inference import devices
+
+            devices.find(settings.device)
+        return settings
 
     def _execute(
         self, job: Job, overwrite: bool, resume: bool, simulated: dict[str, pd.DataFrame] | None = None
@@ -134,9 +151,13 @@ class Study:
             return workflow.execute(self._plan, job, info)
 
 
-def _job(command: str, method: str, out: Folder | None, seed: int, progress: bool, scheduler: str | None = None) -> Job:
+def _job(
+    command: str, method: str, out: Folder | None, seed: int, progress: bool, hmc: Hmc, scheduler: str | None = None
+) -> Job:
     _check_seed(seed)
-    return Job(command, method, int(seed), None if out is None else Path(out), progress, time.monotonic(), scheduler)
+    return Job(
+        command, method, int(seed), None if out is None else Path(out), progress, time.monotonic(), hmc, scheduler
+    )
 
 
 def simulate(
@@ -165,12 +186,14 @@ def demo(
     overwrite: bool = False,
     resume: bool = False,
     progress: bool = True,
+    device: str | None = None,
+    precision: str | None = None,
 ) -> Run:
     """Simulate a small study and `run` it. With `out`, its files and truth go in the subfolder `simulated`."""
-    job, config = _job("run", "hmc", out, seed, progress), model_package(model).DEMO
+    job, config = _job("run", "hmc", out, seed, progress, Hmc()), model_package(model).DEMO
     tables = simulate(config, seed=seed)
     study = Study(config, **{name: table for name, table in tables.items() if name != "truth"})
-    return study._execute(job, overwrite, resume, tables)
+    return study._execute(job._replace(hmc=study._hmc(device, precision)), overwrite, resume, tables)
 
 
 @contextlib.contextmanager

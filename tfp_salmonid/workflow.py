@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from tfp_salmonid.backend import tf
+from tfp_salmonid.backend import CPU, tf
 from tfp_salmonid.fitting import Fit, Fitter
 from tfp_salmonid.inference.checkpoints import Checkpoints
 from tfp_salmonid.inference.monitor import Monitor
@@ -36,14 +36,14 @@ class _Outcome(NamedTuple):
 
 
 def execute(plan: Plan, job: Job, info: dict[str, Any]) -> Run:
-    info = info | {"device": tf.DeviceSpec.from_string(tf.constant(0.0).device).device_type.lower()}
+    info = info | {"device": "cpu"}
     info["versions"] |= {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     folder: Path | None = job.folder
     monitor = Monitor(folder / "tensorboard" if folder else None, job.progress)
     saved = False
     try:
         # The matrices are small, and idle BLAS threads would spin on the cores that XLA needs.
-        with threadpool_limits(1, "blas"):
+        with threadpool_limits(1, "blas"), tf.device(CPU):
             clock = {"start": job.started}
             outcome = _fit(plan, job, monitor, Checkpoints(folder / "checkpoints" if folder else None), clock)
             run = _results(plan, job, info, outcome, clock)
@@ -70,7 +70,7 @@ def _fit(plan: Plan, job: Job, monitor: Monitor, checkpoints: Checkpoints, clock
 
     def finish(fitter: Fitter, target: Target, state: Any) -> Fit:
         is_hmc = job.method == "hmc"
-        fit = sample(fitter, target, state.gaussian, plan.config.hmc) if is_hmc else fitter.from_advi(target, state)
+        fit = sample(fitter, target, state.gaussian, job.hmc) if is_hmc else fitter.from_advi(target, state)
         clock["hmc" if is_hmc else "draws"] = time.monotonic()
         return fit
 
@@ -94,7 +94,7 @@ def _fit(plan: Plan, job: Job, monitor: Monitor, checkpoints: Checkpoints, clock
     clock["screen"] = time.monotonic()
     fit = finish(fitter, target, state)
     if job.method == "hmc" and plan.config.search.confirm and sum(not s.failure for s in selection.ranking.sets) > 1:
-        selection = confirm(screen, selection, fit, plan.config.hmc)
+        selection = confirm(screen, selection, fit, job.hmc)
         clock["confirm"] = time.monotonic()
     return _Outcome(fitter, target, selection.ranking.chosen.terms, fit, selection)
 

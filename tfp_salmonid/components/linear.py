@@ -3,7 +3,7 @@
 from collections.abc import Generator, Iterable, Mapping
 from typing import Any
 
-from tfp_salmonid.backend import tf, tfd
+from tfp_salmonid.backend import tf, tfd, tfp
 from tfp_salmonid.formulas.predictor import Predictor, RandomEffect
 from tfp_salmonid.formulas.priors import Prior
 from tfp_salmonid.inference.problem import Variable
@@ -52,6 +52,18 @@ def all_priors(
     for rate in rates:
         values |= yield from rate_priors(rate, dtype)
     return values
+
+
+def draw_priors(nodes: Generator[Any, Any, Tensors], given: Tensors, seed: tuple[int, int]) -> Tensors:
+    """Draw all that is not `given`. A joint distribution would do the same, after seconds of tracing."""
+    value, rest = None, tfp.random.sanitize_seed(seed, salt="JointDistribution")
+    try:
+        while True:
+            node = nodes.send(value)
+            node, (own, rest) = node.distribution if isinstance(node, Root) else node, tfp.random.split_seed(rest)
+            value = given[node.name] if node.name in given else node.sample(seed=own)
+    except StopIteration as finished:
+        return finished.value
 
 
 def linear_predictor(rate: Predictor, values: Tensors, data: Tensors, state: str | None = None) -> Any:

@@ -48,6 +48,8 @@ class State(NamedTuple):
     elbo: float = -np.inf
     move: float = np.inf
     converged: bool = False
+    # Of the ELBO in the whitened mean, before the last step.
+    gradient_norm: float = np.nan
 
     def arrays(self) -> Arrays:
         return {str(place): np.asarray(part) for place, part in enumerate(tf.nest.flatten(self))}
@@ -107,6 +109,7 @@ def step(target: Target, state: State, seed: int) -> State:
     weight = 2 / (state.averaged + 2)
     # Averaging corrects a climb that stops short.
     most = 14 if state.averaged and not target.is_small else 30
+    slope = current.whitener.pull_back(target.density(current.draw(noise), current.warp).gradient.mean(axis=0)[None])
     whitened = weight * climb(target, current, noise, layout.is_scale * _WARY, most)
     shift = current.whitener.colour(whitened[None])[0]
     moved = current._replace(mean=current.mean + shift)
@@ -125,7 +128,15 @@ def step(target: Target, state: State, seed: int) -> State:
     largest = np.max((np.abs(shift) / np.sqrt(updated.whitener.variances()))[-layout.shared :])
     converged = state.averaged >= 4 and move < TOLERANCE_TYPICAL and largest < TOLERANCE_SHARED
     averaged = state.averaged + bool(state.averaged or bound < before + slack)
-    return State(updated, state.steps + 1, averaged, bound, move, bool(converged and np.isfinite(bound)))
+    return State(
+        updated,
+        state.steps + 1,
+        averaged,
+        bound,
+        move,
+        bool(converged and np.isfinite(bound)),
+        float(np.linalg.norm(slope)),
+    )
 
 
 def _judge(target: Target, fit: Gaussian, seed: int, reach: float = 1.0) -> float:

@@ -17,12 +17,11 @@ from tfp_salmonid.backend import compiled, tf, tfp
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.inference.layout import Layout
 from tfp_salmonid.inference.target import Graphs, Tensors
-from tfp_salmonid.inference.whitened import CHUNK, Geometry
+from tfp_salmonid.inference.whitened import CHUNK, DIVERGED, Geometry
 
 MAX_CYCLES = 6
 # Path lengths around a quarter orbit, pi / 2, which gives an independent draw from a whitened posterior.
 _PATHS = 1.2, 2.4
-_DIVERGED = -1000.0
 # A cycle is five moves: evaluate, move the shared variables, evaluate, and move the blocks twice.
 _CYCLE, _SHARED_MOVE, _BLOCK_MOVES = 5, 1, 2
 _Leapfrogs = tfp.mcmc.UncalibratedHamiltonianMonteCarlo
@@ -101,7 +100,7 @@ def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[tf.T
             whitened, result = _Leapfrogs(log_density, *settings).one_step(last.whitened, known, path_seed)
             kinetic = row_sums(result.final_momentum[0] ** 2 - result.initial_momentum[0] ** 2) / 2
             log_ratio = result.target_log_prob - last.value - kinetic
-            log_ratio = tf.where(tf.math.is_finite(log_ratio), log_ratio, zeros + 2 * _DIVERGED)
+            log_ratio = tf.where(tf.math.is_finite(log_ratio), log_ratio, zeros + 2 * DIVERGED)
             chance = tf.exp(tf.minimum(log_ratio, 0))
             lucky = tf.random.stateless_uniform(chance.shape, accept_seed, dtype=chance.dtype) < chance
             taken = (moving & lucky) | ~tf.reduce_any(moving)
@@ -110,7 +109,7 @@ def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[tf.T
                 tf.where(taken, result.target_log_prob, last.value),
                 tf.where(spread(taken), result.grads_target_log_prob[0], last.gradient),
                 last.accepted + tf.where(moving, chance, zeros),
-                last.diverged | (moving & (log_ratio < _DIVERGED)),
+                last.diverged | (moving & (log_ratio < DIVERGED)),
             )
 
         zeros = tf.zeros(blocks + 1, start.dtype)

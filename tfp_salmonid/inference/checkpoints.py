@@ -30,8 +30,8 @@ class Checkpoints:
         if self._folder is None:
             return None
         try:
-            with np.load(self._folder / f"{key}.npz", allow_pickle=False) as saved:
-                return dict(saved)
+            with (self._folder / f"{key}.npz").open("rb") as file:
+                return dict(np.load(file, allow_pickle=False))
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
 

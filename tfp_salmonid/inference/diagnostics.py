@@ -27,14 +27,17 @@ class Mixing(NamedTuple):
             return np.nan_to_num(np.fmax((self.r_hat - 1) / (MAX_R_HAT - 1), MIN_ESS / self.ess))
 
 
-def mixing(draws: np.ndarray) -> Mixing:
-    """Diagnose `draws` [chain, draw, ...]."""
+def mixing(draws: np.ndarray, superchains: int | None = None) -> Mixing:
+    """Diagnose `draws` [chain, draw, ...]. R-hat compares `superchains` equal runs of chains; by default, chains."""
     columns = draws.reshape(*draws.shape[:2], -1)
-    parts = pool().map(lambda first: _mixing(columns[..., first : first + 32]), range(0, columns.shape[-1], 32))
+    parts = pool().map(
+        lambda first: _mixing(columns[..., first : first + 32], superchains or len(draws)),
+        range(0, columns.shape[-1], 32),
+    )
     return Mixing(*(np.concatenate(values).reshape(draws.shape[2:]) for values in zip(*parts, strict=True)))
 
 
-def _mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _mixing(draws: np.ndarray, superchains: int) -> tuple[np.ndarray, np.ndarray]:
     half = draws.shape[1] // 2
     split = np.ascontiguousarray(np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1))
     bulk, ordered = _normal_scores(split)
@@ -42,7 +45,8 @@ def _mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     low, high = (ordered[:, int(share * (size - 1)), None, None] for share in (0.05, 0.95))
     median = ordered[:, size // 2 - 1 : size // 2 + 1].mean(axis=1)[:, None, None]
     with np.errstate(all="ignore"):
-        r_hat = np.fmax(_r_hat(bulk), _r_hat(_normal_scores(np.abs(split - median))[0]))
+        folded, nested = _normal_scores(np.abs(split - median))[0], (len(split), 2 * superchains, -1)
+        r_hat = np.fmax(_r_hat(bulk.reshape(nested)), _r_hat(folded.reshape(nested)))
         ess = np.fmin(_ess(bulk), np.fmin(_ess(split <= low), _ess(split <= high)))
     varies = ordered[:, -1] > ordered[:, 0]
     return np.where(varies, r_hat, np.nan), np.where(varies, ess, np.nan)

@@ -1,14 +1,15 @@
-"""HMC from an ADVI fit: warm-up, and sampling in chunks. Chains run side by side, each in its own thread."""
+"""HMC from an ADVI fit: warm-up, and sampling in chunks. Chains run side by side, in threads or across devices."""
 
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.backend import tf
-from tfp_salmonid.config import Hmc
-from tfp_salmonid.inference import advi, blockwise, nuts
+from tfp_salmonid.backend import CPU, tf
+from tfp_salmonid.config import ConfigError, Hmc
+from tfp_salmonid.inference import advi, blockwise, devices, lockstep, nuts
 from tfp_salmonid.inference.block_arrow import Whitener
 from tfp_salmonid.inference.checkpoints import Checkpoints, fingerprint
 from tfp_salmonid.inference.curvature import curvature
@@ -23,6 +24,8 @@ Watch = Callable[[Trace], None]
 _PHASES = (0.1, 0.3, 0.4, 0.2)
 # From about this size, moving block by block takes fewer gradients than NUTS does.
 _MANY_BLOCKS, _MANY_VARIABLES = 8, 1000
+_SUPERCHAINS, _LOCKSTEP_CHAINS, _LOCKSTEP_DRAWS = 4, 64, 50
+_SAMPLERS: dict[str, ModuleType] = {"nuts": nuts, "blocks": blockwise, "lockstep": lockstep}
 
 
 class State(NamedTuple):
@@ -37,26 +40,45 @@ class State(NamedTuple):
     chunks: int = 0
 
 
-def sampler(layout: Layout, settings: Hmc) -> ModuleType:
-    is_large = layout.blocks >= _MANY_BLOCKS and layout.size >= _MANY_VARIABLES
-    wanted = settings.sampler == "blocks" or (settings.sampler == "auto" and is_large)
-    return blockwise if wanted and layout.width else nuts
+def resolved(settings: Hmc, layout: Layout) -> Hmc:
+    """The settings with nothing left to "auto"."""
+    device, sampler, precision = devices.find(settings.device), settings.sampler, settings.precision
+    if device != "cpu" and sampler not in ("auto", "lockstep"):
+        if settings.device != "auto":
+            raise ConfigError(f'hmc.sampler: "{sampler}" runs only on the CPU. Remove it, or use --device cpu.')
+        device = "cpu"
+    if device == "tpu" and precision == "float64":
+        raise ConfigError('hmc.precision: a TPU has no float64. Use "float32".')
+    if sampler == "auto":
+        is_large = layout.blocks >= _MANY_BLOCKS and layout.size >= _MANY_VARIABLES
+        sampler = "lockstep" if device != "cpu" else "blocks" if is_large else "nuts"
+    sampler = "nuts" if sampler == "blocks" and not layout.width else sampler
+    if precision == "auto":
+        precision = "float64" if sampler == "nuts" else "float32"
+    chosen: dict[str, object] = {"device": device, "sampler": sampler, "precision": precision}
+    if sampler == "lockstep":
+        given, step = settings.model_fields_set, math.lcm(_SUPERCHAINS, devices.count(device))
+        chains = settings.chains if "chains" in given else _LOCKSTEP_CHAINS
+        chosen |= {
+            "chains": -(-chains // step) * step,
+            "draws": settings.draws if "draws" in given else _LOCKSTEP_DRAWS,
+        }
+    return settings.model_copy(update=chosen)
 
 
-def precision(layout: Layout, settings: Hmc) -> tf.DType:
-    if settings.precision == "auto":
-        return tf.float32 if sampler(layout, settings) is blockwise else tf.float64
-    return tf.as_dtype(settings.precision)
+def superchains(settings: Hmc) -> int:
+    """Many short chains start in a few groups, which a nested R-hat then compares (Margossian et al. 2025)."""
+    return _SUPERCHAINS if settings.sampler == "lockstep" else settings.chains
 
 
 def init(target: Target, fit: advi.Gaussian, settings: Hmc, seed: int) -> State:
-    """Each chain starts at its own draw from ADVI; of two draws, the more probable."""
-    noise = np.random.default_rng([seed, 1]).standard_normal((2 * settings.chains, target.layout.size))
+    """Each group of chains starts at its own draw from ADVI; of two draws, the more probable."""
+    settings = resolved(settings, target.layout)
+    groups, steps = superchains(settings), _SAMPLERS[settings.sampler].first_steps(target.layout)
+    noise = np.random.default_rng([seed, 1]).standard_normal((2 * groups, target.layout.size))
     values = np.nan_to_num(target.density(fit.draw(noise), fit.warp).value, nan=-np.inf)
-    better = 2 * np.arange(settings.chains) + values.reshape(-1, 2).argmax(axis=1)
-    return State(
-        noise[better], fit, sampler(target.layout, settings).first_steps(target.layout), settings.target_accept
-    )
+    better = 2 * np.arange(groups) + values.reshape(-1, 2).argmax(axis=1)
+    return State(noise[better].repeat(settings.chains // groups, axis=0), fit, steps, settings.target_accept)
 
 
 def advance(
@@ -70,24 +92,34 @@ def advance(
     checkpoints: Checkpoints | None = None,
 ) -> tuple[State, Trace]:
     """`chunks` times `CHUNK` draws of every chain. With `tune`, step sizes adapt between chunks."""
-    fit, kind, dtype = state.geometry, sampler(target.layout, settings), precision(target.layout, settings)
+    settings = resolved(settings, target.layout)
+    fit, kind, dtype = state.geometry, _SAMPLERS[settings.sampler], tf.as_dtype(settings.precision)
     run = kind.transitions(target.graphs, settings.max_tree_depth)
     geometry = Geometry(as_tensors(fit.mean, dtype), as_tensors(fit.whitener, tf.float32), as_tensors(fit.warp, dtype))
     reference = target.density(fit.mean[None], fit.warp).by_block[0]
     data, is_compiled = as_tensors(target.data | {"block_reference": reference}, dtype), False
 
-    def one_chain(chain: int) -> Trace:
-        plan = kind.plan(state.steps, state.cycles, settings, np.random.default_rng([seed, 2, state.chunks, chain]))
-        whitened, accepted, trace = run(*as_tensors((state.whitened[chain], plan), dtype), geometry, data)
-        trace = {name: part.numpy() for name, part in {**trace, "whitened": whitened, "accepted": accepted}.items()}
-        return trace | {"lp": trace["lp"] + reference.sum(), "point": trace["point"].astype(np.float32)}
+    def arguments(number: int, whitened: np.ndarray) -> tuple:
+        plan = kind.plan(state.steps, state.cycles, settings, np.random.default_rng([seed, 2, state.chunks, number]))
+        return as_tensors((whitened, plan), dtype)
+
+    def one_chain(chain: int) -> tuple:
+        with tf.device(CPU):
+            return run(*arguments(chain, state.whitened[chain]), geometry, data)
 
     def all_chains() -> Trace:
         nonlocal is_compiled
-        # The first call of all compiles, which must happen once.
-        parts = list((pool().map if is_compiled else map)(one_chain, range(settings.chains)))
-        is_compiled = True
-        return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
+        if kind is lockstep:
+            shares = enumerate(np.split(state.whitened, devices.count(settings.device)))
+            with tf.device(None):
+                result = devices.replicated(run, settings.device)([arguments(*own) for own in shares], geometry, data)
+        else:
+            # The first call of all compiles, which must happen once.
+            parts = list((pool().map if is_compiled else map)(one_chain, range(settings.chains)))
+            result, is_compiled = tf.nest.map_structure(lambda *arrays: np.stack(arrays), *parts), True
+        whitened, accepted, trace = result
+        trace |= {"lp": trace["lp"] + reference.sum(), "point": trace["point"].astype(np.float32)}
+        return trace | {"whitened": whitened, "accepted": accepted}
 
     traces = []
     for done in range(chunks):

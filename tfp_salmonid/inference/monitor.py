@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
@@ -14,7 +15,7 @@ class Stage:
     def __init__(self, monitor: "Monitor", progress: Progress, name: str, total: int | None) -> None:
         self._monitor, self._progress = monitor, progress
         self._task = progress.add_task(name, total=total, detail="")
-        self.done = 0
+        self.done, self.is_logged = 0, monitor.is_logged
 
     def advance(self, steps: int = 1, detail: str | None = None, total: int | None = None) -> None:
         self.done += steps
@@ -25,6 +26,9 @@ class Stage:
     def scalars(self, group: str, **values: float) -> None:
         self._monitor.scalars(group, self.done, values)
 
+    def histogram(self, name: str, draws: np.ndarray) -> None:
+        self._monitor.histogram(name, self.done, draws)
+
     def text(self, name: str, line: str) -> None:
         self._monitor.text(name, self.done, line)
 
@@ -34,6 +38,7 @@ class Monitor:
         self._console = Console(stderr=True, quiet=not show)
         self._busy = False
         self._writer = tf.summary.create_file_writer(str(events)) if events else None
+        self.is_logged = events is not None
 
     @contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[Stage]:
@@ -61,6 +66,11 @@ class Monitor:
             with self._writer.as_default():
                 # TensorBoard reads text as Markdown; an indented line stays as it is.
                 tf.summary.text(name, f"    {line}", step)
+
+    def histogram(self, name: str, step: int, draws: np.ndarray) -> None:
+        if self._writer is not None:
+            with self._writer.as_default():
+                tf.summary.histogram(name, draws, step, buckets=12)
 
     def close(self) -> None:
         if self._writer is not None:

@@ -16,7 +16,7 @@ from tfp_salmonid.inference.whitened import CHUNK, Geometry
 _LONGEST_PATH = 8.0
 # A transition of zero length from this log density is always accepted, and so evaluates the true one.
 # Asking TFP to bootstrap its kernel instead would compile the model twice.
-_UNKNOWN = -1e30
+UNKNOWN = -1e30
 
 
 class Plan(NamedTuple):
@@ -85,7 +85,7 @@ def transitions(graphs: Graphs, max_tree_depth: int) -> Callable[..., tuple[tf.T
             )
 
         zero, no = tf.zeros([], start.dtype), tf.constant(False)
-        first = {"point": start, "lp": zero + _UNKNOWN, "acceptance_rate": zero, "energy": zero}
+        first = {"point": start, "lp": zero + UNKNOWN, "acceptance_rate": zero, "energy": zero}
         first |= {"n_steps": tf.constant(0), "diverging": no, "reached_max_treedepth": no}
         positions, _, trace = tf.scan(one_step, plan, (start, tf.zeros_like(start), first))
         trace = {name: values[1:] for name, values in (trace | {"step_size": plan.step_size}).items()}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.backend import compiled, tf, tfd
+from tfp_salmonid.backend import CPU, compiled, tf, tfd
 from tfp_salmonid.inference.layout import Layout, Warp
 from tfp_salmonid.inference.problem import Joint, Problem
 
@@ -170,8 +170,9 @@ class Target:
 
         def run(first: int) -> Any:
             taken = np.minimum(np.arange(first, first + self.batch), count - 1)
-            batch = tf.nest.map_structure(lambda array: tf.constant(array[taken], tf.float64), rows)
-            return tf.nest.map_structure(lambda out: out.numpy(), function(batch, *arguments, self.data))
+            with tf.device(CPU):
+                batch = tf.nest.map_structure(lambda array: tf.constant(array[taken], tf.float64), rows)
+                return tf.nest.map_structure(lambda out: out.numpy(), function(batch, *arguments, self.data))
 
         firsts, results = range(0, count, self.batch), []
         # A first call may trace and compile, which must happen once.

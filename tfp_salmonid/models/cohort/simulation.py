@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.backend import tf, tfd
-from tfp_salmonid.components.linear import all_priors
+from tfp_salmonid.backend import tf, uncompiled
+from tfp_salmonid.components.linear import all_priors, draw_priors
 from tfp_salmonid.config import Config, ConfigError, validate
 from tfp_salmonid.data.tables import Tables
 from tfp_salmonid.inference.target import Target, as_tensors
@@ -67,8 +67,7 @@ def simulate_study(config: Config, variables: Collection[str], seed: int) -> dic
     masks = synthetic.switches(plan, design.rates.values())
     data = arrays.build_arrays(design) | arrays.state_scales(*np.ones((2, 1, options.groups)))
     data = as_tensors(data | {name: 0 * mask if name.endswith("_mask") else mask for name, mask in masks.items()})
-    priors = tfd.JointDistributionCoroutine(lambda: all_priors(joint.constants, joint.rates, tf.float64))
-    drawn = priors.sample(**as_tensors(truth), seed=_seed(rng))._asdict()
+    drawn = draw_priors(all_priors(joint.constants, joint.rates, tf.float64), as_tensors(truth), _seed(rng))
     plain = joint.survey(joint.predictors(drawn, data))
     length, density = np.exp(plain.log_length), np.exp(plain.log_density)
     if not (length.max() < 1500 and (density.sum(axis=1) * design.area).sum() < MAX_FISH):
@@ -77,13 +76,15 @@ def simulate_study(config: Config, variables: Collection[str], seed: int) -> dic
     design = Design(config, tables, classes_up_to(1.3 * length.max()))
     data = arrays.build_arrays(design) | arrays.state_scales(length, density) | masks
     tensors = as_tensors(data)
-    catch = joint.distribution(tensors).sample(**drawn, seed=_seed(rng)).catch.numpy()[..., :-1]
+    # The joint's last node alone: sampling the whole would first trace it, which takes many seconds.
+    predictors = joint.predictors(drawn, tensors)
+    catch = joint.observations(predictors, tensors)["catch"].sample(seed=_seed(rng)).numpy()[..., :-1]
     if not 0 < catch.sum() < MAX_FISH:
         raise ConfigError(
             f"[simulate] gives {catch.sum():,.0f} fish; the limits are 1 and {MAX_FISH:,}. Change area_m2."
         )
     millimetres = LengthClasses(np.arange(design.classes.lower[0], design.classes.lower[-1] + width), 1, 1)
-    survey = joint.survey(joint.predictors(drawn, tensors))
+    survey = joint.survey(predictors)
     by_millimetre = joint.fish_by_age(survey, tensors | {"edges": tf.constant(millimetres.edges)}).numpy()
     fish = _individuals(catch.astype(int), by_millimetre, millimetres.lower, rng)
 
@@ -91,7 +92,8 @@ def simulate_study(config: Config, variables: Collection[str], seed: int) -> dic
     recorded = replace(tables, fish=fish.reindex(columns=list(_FISH_TYPES)).assign(count=1))
     model = CohortModel(Design(config, recorded, design.classes), joint, data, [])
     values = {name: value.numpy()[None] for name, value in drawn.items()}
-    derived, _ = model.derive(Target(model.problem), values, rng)
+    with uncompiled():
+        derived, _ = model.derive(Target(model.problem), values, rng)
     draws, quantities = with_effects({**values, **derived}, model.quantities, design.rates, masks)
 
     fish = surveys[["site", "date"]].iloc[fish.pop("survey")].reset_index(drop=True).join(fish)

@@ -1,0 +1,40 @@
+"""XLA's compiled programs, kept on disk so that a second run of a model need not compile it again."""
+
+import contextlib
+import hashlib
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+_FLAG = "--tf_xla_persistent_cache_directory"
+_MOST_BYTES = 500_000_000
+
+
+def enable() -> None:
+    """Call before TensorFlow is imported. Without a private folder that can be written, there is no cache."""
+    chosen, flags = os.environ.get("SALMONID_CACHE", ""), os.environ.get("TF_XLA_FLAGS", "")
+    if chosen == "off" or _FLAG in flags or platform.system() != "Linux":
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        root = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tfp-salmonid")
+        # Programs hold machine code, and machines with different processors may share a home folder.
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        machine = [line for line in lines if line.startswith(("flags", "Features", "model name"))][:2]
+        key = repr((machine, version("tensorflow"), os.environ.get("XLA_FLAGS")))
+        folder = root.absolute() / hashlib.sha256(key.encode()).hexdigest()[:16]
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        status, room = folder.stat(), os.statvfs(folder)
+        is_private = status.st_uid == os.getuid() and not status.st_mode & 0o022
+        has_room = room.f_bavail * room.f_frsize > _MOST_BYTES and os.access(folder, os.W_OK)
+        if is_private and has_room and len(str(folder).split()) == 1:
+            _prune(folder)
+            os.environ["TF_XLA_FLAGS"] = f"{flags} {_FLAG}={folder}".strip()
+
+
+def _prune(folder: Path) -> None:
+    kept = 0
+    for path in sorted(folder.glob("xla_compile_cache*"), key=lambda path: -path.stat().st_mtime):
+        kept += (size := path.stat().st_size)
+        if kept > _MOST_BYTES or not size:
+            path.unlink(missing_ok=True)

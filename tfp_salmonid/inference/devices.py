@@ -1,0 +1,52 @@
+"""The devices that HMC runs on. Everything else stays on the CPU, because the curvature needs float64."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tfp_salmonid.backend import tf
+from tfp_salmonid.errors import InputError
+
+_REMEDIES = {
+    "gpu": "Install the CUDA libraries with pip install 'tfp-salmonid[gpu]', and check nvidia-smi",
+    "tpu": "Run on a TPU machine with TensorFlow's TPU build",
+}
+
+
+def find(wanted: str) -> str:
+    """ "cpu", "gpu" or "tpu"."""
+    present = [kind for kind in ("gpu", "tpu", "cpu") if count(kind)]
+    if wanted not in ("auto", *present):
+        raise InputError(
+            f"device '{wanted}': TensorFlow sees no {wanted.upper()}. {_REMEDIES[wanted]}; or use --device cpu."
+        )
+    return present[0] if wanted == "auto" else wanted
+
+
+def count(kind: str) -> int:
+    return len(tf.config.list_logical_devices(kind.upper()))
+
+
+@functools.cache
+def _strategy(kind: str) -> Any:
+    if kind != "tpu":
+        return tf.distribute.MirroredStrategy(tf.config.list_logical_devices(kind.upper()))
+    resolver = tf.distribute.cluster_resolver.TPUClusterResolver(tpu="local")
+    tf.tpu.experimental.initialize_tpu_system(resolver)
+    return tf.distribute.TPUStrategy(resolver)
+
+
+@functools.lru_cache(maxsize=4)
+def replicated(function: Callable[..., Any], kind: str) -> Callable[..., Any]:
+    """`function(own, *common)` on every device, where `own` is that device's from a list. Results are joined."""
+    strategy = _strategy(kind)
+    on_all = tf.function(lambda *arguments: strategy.run(function, arguments), autograph=False)
+
+    def call(owns: list[Any], *common: Any) -> Any:
+        own = strategy.experimental_distribute_values_from_function(lambda at: owns[at.replica_id_in_sync_group])
+        parts = strategy.experimental_local_results(on_all(own, *common))
+        return tf.nest.map_structure(lambda *arrays: np.concatenate(arrays), *parts)
+
+    return call

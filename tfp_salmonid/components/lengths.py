@@ -32,10 +32,10 @@ def _shares_and_density(z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     density = tf.exp(-z * z / 2) / math.sqrt(2 * math.pi)
     # Tails are differenced apart from the step at the mean, so that a small share keeps its digits in float32.
     step = tf.cast(z > 0, z.dtype)
-    return tf.maximum(_differences((1 - 2 * step) * density * ratio, 0) + _differences(step, 1), 0), density
+    return tf.maximum(differences((1 - 2 * step) * density * ratio, 0) + differences(step, 1), 0), density
 
 
-def _differences(below: tf.Tensor, top: float) -> tf.Tensor:
+def differences(below: tf.Tensor, top: float) -> tf.Tensor:
     outer = [[0, 0]] * (below.shape.rank - 1)
     return tf.pad(below, [*outer, [0, 1]], constant_values=top) - tf.pad(below, [*outer, [1, 0]])
 

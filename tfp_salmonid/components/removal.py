@@ -16,9 +16,17 @@ def _log(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
     return result, lambda upstream: upstream / x
 
 
-def pass_shares(capture_logit: tf.Tensor, fished: tf.Tensor) -> tf.Tensor:
-    """[..., passes, classes]: p (1 - p)^(r - 1) on each pass that was made."""
+def pass_shares(capture_logit: tf.Tensor, fished: tf.Tensor, decline: tf.Tensor | None = None) -> tf.Tensor:
+    """[..., passes, classes]: p (1 - p)^(r - 1) on each pass whose catch was recorded.
+
+    With `decline`, the fish left for pass r are caught with probability p / (1 + (r - 1) decline).
+    """
     caught, missed = tf.sigmoid(capture_logit), tf.sigmoid(-capture_logit)
+    if decline is not None:
+        shares = [caught]
+        for earlier in range(1, fished.shape[-1]):
+            shares.append(shares[-1] * (missed + (earlier - 1) * decline) / (1 + earlier * decline))
+        return tf.stack(shares, axis=-2) * fished[..., None]
     shares = [caught]
     for _ in range(1, fished.shape[-1]):
         shares.append(shares[-1] * missed)
@@ -43,17 +51,18 @@ class RemovalCatch(tfd.Distribution):
         fished: tf.Tensor,
         measured: tf.Tensor | None = None,
         dispersion: tf.Tensor | None = None,
+        decline: tf.Tensor | None = None,
         name: str = "RemovalCatch",
     ) -> None:
         parameters = dict(locals())
         self.expected, self.capture_logit, self.fished = expected, capture_logit, fished
-        self.measured, self.dispersion = measured, dispersion
+        self.measured, self.dispersion, self.decline = measured, dispersion, decline
         super().__init__(expected.dtype, tfd.NOT_REPARAMETERIZED, False, True, parameters, name=name)
 
     @classmethod
     def _parameter_properties(cls, dtype: tf.DType, num_classes: int | None = None) -> dict[str, Any]:
         vector = tfp.util.ParameterProperties(event_ndims=1)
-        return dict.fromkeys(("expected", "capture_logit", "fished", "measured", "dispersion"), vector)
+        return dict.fromkeys(("expected", "capture_logit", "fished", "measured", "dispersion", "decline"), vector)
 
     def _event_shape(self) -> tf.TensorShape:
         return tf.TensorShape([self.fished.shape[-1], self.expected.shape[-1] + 1])
@@ -67,11 +76,15 @@ class RemovalCatch(tfd.Distribution):
     def _unnormalized_log_prob(self, value: tf.Tensor) -> tf.Tensor:
         catch, unmeasured = value[..., :-1], value[..., -1]
         total = tf.reduce_sum(catch, -2)
-        escapes = tf.reduce_sum(catch * tf.range(catch.shape[-2], dtype=self.dtype)[:, None], -2)
-        # log(1 - p) = log p - logit, which saves a logarithm.
-        log_capture = -_log(1 + tf.exp(-self.capture_logit))
-        by_class = total * _log(self.expected) + (total + escapes) * log_capture - escapes * self.capture_logit
-        shares = pass_shares(self.capture_logit, self.fished)
+        shares = pass_shares(self.capture_logit, self.fished, self.decline)
+        by_class = total * _log(self.expected)
+        if self.decline is None:
+            escapes = tf.reduce_sum(catch * tf.range(catch.shape[-2], dtype=self.dtype)[:, None], -2)
+            # log(1 - p) = log p - logit, which saves a logarithm.
+            log_capture = -_log(1 + tf.exp(-self.capture_logit))
+            by_class = by_class + (total + escapes) * log_capture - escapes * self.capture_logit
+        else:
+            by_class += tf.reduce_sum(catch * _log(shares + (1 - self.fished[..., None])), -2)
         seen = shares if self.measured is None else shares * self.measured[..., None]
         mean = self.expected * tf.add_n(tf.unstack(seen, axis=-2))
         present = self.expected
@@ -103,7 +116,7 @@ class RemovalCatch(tfd.Distribution):
         if self.dispersion is not None:
             k = self.dispersion + tf.zeros_like(present)
             present *= tfd.Gamma(k, k).sample(seed=clumping_seed)
-        mean = present[..., None, :] * pass_shares(self.capture_logit, self.fished)
+        mean = present[..., None, :] * pass_shares(self.capture_logit, self.fished, self.decline)
         seen = mean if self.measured is None else mean * self.measured[..., None]
         rate = tf.concat([seen, tf.reduce_sum(mean - seen, -1, keepdims=True)], -1)
         return tf.where(rate > 0, tfd.Poisson(tf.maximum(rate, 1e-30)).sample(seed=catch_seed), tf.zeros_like(rate))

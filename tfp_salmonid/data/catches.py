@@ -1,5 +1,7 @@
 """The fish and surveys tables, checked and joined."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
@@ -22,16 +24,21 @@ SURVEY_GAP_DAYS = 30
 _SURVEY_LEVEL = ("site", "date", "year", "season", "occasion")
 
 
-def read_catches(all_fish: Table, surveys: Table | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return fish, indexed by their row, and surveys. A fish's `survey` is a position in the surveys."""
-    all_fish.require("site", "date", "length_mm")
+def read_catches(
+    all_fish: Table, surveys: Table | None, groups: Collection[str] | None = None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return fish, indexed by their row, and surveys. A fish's `survey` is a position in the surveys.
+
+    With `groups`, the columns by which fish are counted, lengths are optional, and an empty area is the site's usual.
+    """
+    all_fish.require("site", "date", *(["length_mm"] if groups is None else groups))
     table = all_fish.select(all_fish.source.where)
-    fish = _read_fish(table)
+    fish = _read_fish(table, groups or ())
     if surveys is None:
         fish["survey"], visits = _infer_surveys(fish, table, all_fish)
     else:
         surveys = _fished(surveys, table)
-        visits = _read_surveys(surveys)
+        visits = _read_surveys(surveys, fills_areas=groups is not None)
         fish["survey"] = _match(fish, table, visits, surveys)
         table.refuse(
             fish["pass"] > visits["passes"].to_numpy()[fish["survey"]],
@@ -56,13 +63,16 @@ def read_catches(all_fish: Table, surveys: Table | None) -> tuple[pd.DataFrame, 
     return fish, visits
 
 
-def _read_fish(table: Table) -> pd.DataFrame:
+def _read_fish(table: Table, groups: Collection[str]) -> pd.DataFrame:
     fish = pd.DataFrame({"site": table.names("site"), "date": table.dates("date")})
     length = table.numbers(
         "length_mm", 0, MAX_LENGTH_MM, remedy="Give millimetres, or leave it empty if the fish was not measured."
     )
     fish["length_mm"] = length.where(length > 0)
-    table.note(fish["length_mm"].isna(), "the length is empty or 0, so they count as caught but not measured.")
+    table.note(
+        fish["length_mm"].isna() & table.has("length_mm"),
+        "the length is empty or 0, so they count as caught but not measured.",
+    )
     passes = table.numbers("pass", 1, MAX_PASSES, whole=True, remedy="Number the passes 1, 2, 3 and so on.")
     if table.has("pass"):
         table.refuse(passes.isna(), "pass", "is not a pass", "Fill it in, or leave the row out with `where`.")
@@ -78,7 +88,9 @@ def _read_fish(table: Table) -> pd.DataFrame:
     fish["age"] = _ages(table)
     fish["cohort"] = cells.to_numbers(table.text("cohort"))
     species = {fold(name) for name in table.text("species").unique()}
-    if len(species) > 1:
+    if "species" in groups:
+        fish["species"] = table.names("species")
+    elif len(species) > 1:
         table.notes.append(
             f"{table.name} holds {len(species)} species ({listing(sorted(species))}), taken as one population. "
             'To keep one, add where = { species = "..." }.'
@@ -161,7 +173,7 @@ def _fished(surveys: Table, fish: Table) -> Table:
     return surveys.select(inherited)
 
 
-def _read_surveys(table: Table) -> pd.DataFrame:
+def _read_surveys(table: Table, fills_areas: bool) -> pd.DataFrame:
     if table.cells.empty:
         raise InputError(f"{table.name}, column 'passes': no survey was fished. Correct the table.")
     visits = pd.DataFrame({"site": table.names("site"), "date": table.dates("date")})
@@ -172,6 +184,12 @@ def _read_surveys(table: Table) -> pd.DataFrame:
     if area.isna().all():
         table.notes.append(f"{table.name} gives no area_m2, so numbers are per site, not per m2.")
     else:
+        if fills_areas:
+            usual = area.groupby(visits["site"]).transform("median")
+            table.note(
+                area.isna() & usual.notna(), "area_m2 is empty; the median of the site's other surveys was used."
+            )
+            area = area.fillna(usual)
         table.refuse(area.isna(), "area_m2", "is not an area", "Give every survey an area, or none of them.")
     visits["area_m2"] = area
     proportion = table.numbers("proportion_sampled", 0, 1, remedy="Give a share from 0 to 1.")

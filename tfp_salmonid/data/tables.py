@@ -1,5 +1,6 @@
 """The checked tables of a study that is made of surveys."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -37,14 +38,16 @@ class Tables:
         fish, surveys = self.fish, self.surveys
         measured = fish[fish["length_mm"].notna() & (fish["count"] > 0)]
         length, by_pass = measured["length_mm"], fish.groupby("pass")["count"].sum()
-        mean = np.average(length, weights=measured["count"])
-        return [
+        days = fish["date"] if len(fish) else surveys["date"]
+        lines = [
             f"Fish: {fish['count'].sum():,} caught, {measured['count'].sum():,} measured",
             f"Surveys: {len(surveys):,} at {counted(surveys['site'].nunique(), 'site')}",
             f"Catch by pass: {'; '.join(f'pass {number}: {count:,}' for number, count in by_pass.items())}",
-            f"Mean length: {mean:.1f} mm ({length.min():g} to {length.max():g})",
-            f"Dates: {fish['date'].min():%Y-%m-%d} to {fish['date'].max():%Y-%m-%d}",
         ]
+        if len(measured):
+            mean = np.average(length, weights=measured["count"])
+            lines.append(f"Mean length: {mean:.1f} mm ({length.min():g} to {length.max():g})")
+        return [*lines, f"Dates: {days.min():%Y-%m-%d} to {days.max():%Y-%m-%d}"]
 
     def as_understood(self) -> dict[str, pd.DataFrame]:
         frames = {"surveys": self.surveys, "environment": self.environment, "covariates": self.covariates}
@@ -66,9 +69,10 @@ class Tables:
         return table.assign(mean_length_mm=length.round(1)).reset_index()
 
 
-def load_tables(config: Config, sources: Sources) -> Tables:
+def load_tables(config: Config, sources: Sources, groups: Collection[str] | None = None) -> Tables:
+    """With `groups`, the columns by which fish are counted, lengths are optional."""
     opened = sources.tables
-    fish, surveys = read_catches(opened["fish"], opened.get("surveys"))
+    fish, surveys = read_catches(opened["fish"], opened.get("surveys"), groups)
     sites = list(surveys["site"].unique())
     environment = covariates = None
     if "environment" in opened:

@@ -1,0 +1,96 @@
+"""A design as the joint distribution, the arrays that it reads, and a start."""
+
+import numpy as np
+
+from tfp_salmonid.formulas.predictor import prior_variable, to_link
+from tfp_salmonid.models.removal.joint import RemovalJoint
+from tfp_salmonid.models.removal.options import USUAL_CONDITION
+from tfp_salmonid.models.removal.passes import rough_capture
+from tfp_salmonid.models.removal.survey_design import Design
+
+# A survey's start leans on the pooled one as if that were this many more fish.
+_POOLED_FISH = 10
+
+
+def build_joint(design: Design) -> RemovalJoint:
+    return RemovalJoint(
+        None if design.is_plain else design.options.kernel,
+        len(design.strata),
+        tuple((prior_variable(name, prior), prior) for name, prior in design.constants.items()),
+        tuple(rate.predictor for rate in design.rates.values()),
+        ("catch", "weights") if design.has_weights and not design.is_plain else ("catch",),
+    )
+
+
+def build_arrays(design: Design) -> dict[str, np.ndarray]:
+    capture = np.array([[rough_capture(catch, design.recorded) for catch in _by_capture_rate(design).T.swapaxes(1, 2)]])
+    arrays = {
+        "catch": design.catch,
+        "recorded": design.recorded,
+        "area_fished": (design.area * design.surveys["proportion_sampled"].to_numpy())[:, None],
+        "first_capture": to_link("logit", capture),
+    }
+    if design.catch[..., -1].any():
+        arrays["measured"] = design.measured_share
+    if not design.is_plain:
+        metres, measured = (design.classes.centres - design.reference_mm) / 1000, design.catch[..., :-1].sum(axis=1)
+        measured = measured + measured.sum(axis=0) / measured.sum()
+        component = np.searchsorted(design.mixture.bounds[1:-1], design.classes.centres)
+        arrays |= {
+            "within_bounds": np.eye(len(design.strata))[:, component],
+            "edges": design.classes.edges,
+            "lengths": metres,
+            "bounds": design.mixture.bounds.astype(float),
+            "mean_length": (measured @ metres / measured.sum(axis=1))[:, None],
+            "weighed": design.regression[0],
+            "weights": design.regression[1],
+        }
+    for rate in design.rates.values():
+        arrays |= rate.arrays
+    return arrays
+
+
+def _by_capture_rate(design: Design) -> np.ndarray:
+    """Catch by [survey, pass, each group or all fish]."""
+    return design.catch[..., :-1] if design.is_plain else design.catch.sum(axis=-1, keepdims=True)
+
+
+def start_values(design: Design, data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    capture = 1 / (1 + np.exp(-data["first_capture"]))
+    caught = design.recorded @ (capture * (1 - capture) ** np.arange(design.recorded.shape[1])[:, None])
+    density = np.log((_by_capture_rate(design).sum(axis=1) + 0.5) / caught / data["area_fished"])
+    cells: dict[str, np.ndarray | float] = {"density": density, "capture": data["first_capture"]}
+    if not design.is_plain:
+        cells = {"density": density[:, 0], "capture": data["first_capture"][0], "capture_slope": 0.0}
+        cells |= _mixture_start(design) | _weight_start(design)
+    values = {name: np.asarray(prior.quantile(0.5)) for name, prior in design.constants.items()}
+    for name, rate in design.rates.items():
+        values |= rate.start(cells[name])
+    return values
+
+
+def _mixture_start(design: Design) -> dict[str, np.ndarray]:
+    pooled, length = design.mixture, design.classes.centres
+    parts = pooled.densities(length)
+    fish = design.catch[..., :-1].sum(axis=1)[..., None] * parts / parts.sum(axis=1, keepdims=True)
+    centre = (length @ fish + _POOLED_FISH * pooled.centre) / (fish.sum(axis=1) + _POOLED_FISH)
+    squares = (fish * (length[:, None] - centre[:, None]) ** 2).sum(axis=1) + _POOLED_FISH * pooled.sd**2
+    share = np.log(fish.sum(axis=1) + _POOLED_FISH * pooled.share + 0.1)
+    return {
+        "share": share - share.mean(axis=1, keepdims=True),
+        "centre": to_link("logit", ((centre - pooled.bounds[:-1]) / np.diff(pooled.bounds)).clip(0.1, 0.9)),
+        "width": np.log(squares / (fish.sum(axis=1) + _POOLED_FISH)) / 2,
+    }
+
+
+def _weight_start(design: Design) -> dict[str, np.ndarray]:
+    (count, centre, spread), (mean, slope, residual) = design.regression.transpose(0, 2, 1)
+    exponent = (spread @ slope + 3) / (spread.sum() + 1)
+    own = count * (mean - exponent * centre)
+    pooled = (own.sum() + np.log(USUAL_CONDITION)) / (count.sum() + 1)
+    variance = (residual.sum() + spread @ (slope - exponent) ** 2 + 0.05) / (count.sum() + 5)
+    return {
+        "condition": (own + pooled) / (count + 1),
+        "weight_exponent": exponent,
+        "weight_spread": np.log(variance) / 2,
+    }

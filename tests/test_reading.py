@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tfp_salmonid import InputError, Study
-from tfp_salmonid.data import cells, files
+from tfp_salmonid.data import cells, days, files
 from tfp_salmonid.results.tabular import read_csv, write_csv
 
 COHORT = {"model": "cohort"}
@@ -129,9 +129,9 @@ def test_an_oversized_file_is_refused(write_study, monkeypatch):
 
 
 def test_date_format_settles_an_ambiguous_date():
-    text = pd.Series(["03/09/2001"])
-    assert cells.to_dates(text, "%d/%m/%Y")[0] == pd.Timestamp("2001-09-03")
-    assert cells.to_dates(text, "%m/%d/%Y")[0] == pd.Timestamp("2001-03-09")
+    text = ["03/09/2001"]
+    assert days.parse(text, "%d/%m/%Y")[0] == pd.Timestamp("2001-09-03")
+    assert days.parse(text, "%m/%d/%Y")[0] == pd.Timestamp("2001-03-09")
 
 
 @given(st.dates(pd.Timestamp("1900-01-01").date(), pd.Timestamp("2100-01-01").date()), st.data())
@@ -139,7 +139,7 @@ def test_unambiguous_dates_round_trip(day, data):
     layout = data.draw(
         st.sampled_from(["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d %b %Y", "%B %d, %Y", "%Y-%m-%dT23:30:00-05:00"])
     )
-    assert cells.to_dates(pd.Series([day.strftime(layout)]))[0] == pd.Timestamp(day)
+    assert days.parse([day.strftime(layout)])[0] == pd.Timestamp(day)
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False))

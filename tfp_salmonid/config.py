@@ -31,7 +31,11 @@ class Source(Section):
     """Where one table comes from, and how to read it."""
 
     path: str | None = None
+    sheet: str | None = None
     columns: dict[str, str] = {}
+    units: dict[str, str] = {}
+    pass_columns: list[str] = []
+    missing: list[str | int | float] = []
     where: dict[str, Any] = {}
     date_format: str | None = None
     encoding: str | None = None

@@ -7,7 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from tfp_salmonid.config import Config, ConfigError, Data, Source
-from tfp_salmonid.data.table import Table, open_table
+from tfp_salmonid.data.opening import open_table
+from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import listing
 
 

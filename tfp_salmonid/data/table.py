@@ -1,24 +1,27 @@
 """One input table as text, with typed columns and errors that name file, row and column."""
 
 import datetime
-import hashlib
-from collections.abc import Collection
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from tfp_salmonid.config import ConfigError, Source
-from tfp_salmonid.data import cells, files
+from tfp_salmonid.data import cells, days, grid
 from tfp_salmonid.data.files import fold, tidy
+from tfp_salmonid.data.units import Conversion
 from tfp_salmonid.errors import InputError, counted, listing, suggest
+
+_CODES = (9, 99, 99.9, 999, 999.9, 9999, 9999.9, 99999)
 
 
 @dataclass(frozen=True)
 class Table:
-    """`cells` is indexed by row: as a spreadsheet numbers a file's, or by position in a DataFrame."""
+    """`cells` is indexed by row: as a spreadsheet numbers a file's, or by position in a DataFrame.
+
+    A row that held several passes has become several, numbered 5.01, 5.02 and so on.
+    """
 
     kind: str
     name: str
@@ -28,6 +31,9 @@ class Table:
     decimal: str
     sha256: str
     notes: list[str]
+    conversions: dict[str, Conversion] = field(default_factory=dict)
+    # The day from which a workbook counts its dates, where the file says so.
+    epoch: str | None = None
 
     def has(self, column: str) -> bool:
         return column in self.headers
@@ -42,10 +48,10 @@ class Table:
 
     def fail(self, bad: pd.Series, column: str, problem: str, remedy: str) -> NoReturn:
         rows = bad.index[bad.to_numpy()]
-        value = self.text(column)[rows[0]][:60] if self.has(column) else ""
+        value = tidy(self._raw(column).loc[rows[0]])[:60] if self.has(column) else ""
         others = f" The same holds for {self.rows(bad)}." if len(rows) > 1 else ""
         raise InputError(
-            f"{self.name}, row {rows[0]}, column '{self.headers.get(column, column)}': "
+            f"{self.name}, row {int(rows[0])}, column '{self.headers.get(column, column)}': "
             f"{repr(value) if value else 'an empty cell'} {problem}. {remedy}{others}"
         )
 
@@ -59,34 +65,53 @@ class Table:
 
     @staticmethod
     def rows(which: pd.Series) -> str:
-        rows = which.index[which.to_numpy()]
-        return f"row {rows[0]}" if len(rows) == 1 else f"{len(rows):,} rows ({listing(rows, 4)})"
+        rows = which.index[which.to_numpy()].astype(int).unique()
+        rest = f" and {len(rows) - 4} more" if len(rows) > 4 else ""
+        return f"row {rows[0]}" if len(rows) == 1 else f"{len(rows):,} rows ({listing(rows[:4])}{rest})"
 
     def keep(self, which: pd.Series) -> "Table":
         return replace(self, cells=self.cells[which])
 
     def with_column(self, column: str, text: pd.Series) -> "Table":
         header = self.headers.get(column, column)
-        return replace(self, cells=self.cells.assign(**{header: text}), headers={column: header} | self.headers)
+        changed = self.cells.copy(deep=False)
+        changed[header] = pd.Series(grid.column(*cells.distinct(text)), text.index)
+        return replace(self, cells=changed, headers={column: header} | self.headers)
 
     def text(self, column: str) -> pd.Series:
+        return cells.each(self._raw(column), tidy)
+
+    def _raw(self, column: str) -> pd.Series:
         if not self.has(column):
-            return pd.Series("", index=self.cells.index, dtype=object)
+            return pd.Series(grid.column(np.zeros(len(self.cells), np.int8), [""]), self.cells.index)
         raw = self.cells[self.headers[column]]
         if isinstance(raw, pd.DataFrame):
             raise InputError(f"{self.name}: two columns are named '{self.headers[column]}'. Rename one.")
-        return cells.each(raw, tidy)
+        return raw
 
     def names(self, column: str) -> pd.Series:
         """Labels. Spellings that differ only in case become the commonest one."""
-        text = self.text(column)
+        text = pd.Series(self._tidied(column), self.cells.index)
         self.refuse(text == "", column, "is not a name", "Fill it in, or leave the row out with `where`.")
+        codes, spellings = cells.distinct(text)
         usual: dict[str, str] = {}
-        for spelling in text.value_counts().index:
+        for spelling in spellings[np.argsort(-np.bincount(codes), kind="stable")]:
             usual.setdefault(fold(spelling), spelling)
-        merged = cells.each(text, lambda value: usual[fold(value)])
-        self.note(merged != text, f"a {column} that differs from another only in case was taken as the same.")
-        return merged
+        merged = np.array([usual[fold(spelling)] for spelling in spellings], object)
+        self.note(
+            pd.Series((merged != spellings)[codes], text.index),
+            f"a {column} that differs from another only in case was taken as the same.",
+        )
+        return pd.Series(merged[codes], text.index, object)
+
+    def _tidied(self, column: str) -> pd.Categorical:
+        codes, values = cells.distinct(self._raw(column))
+        return grid.column(codes, map(tidy, values))
+
+    def lenient_numbers(self, column: str) -> pd.Series:
+        """In the package's units, and missing wherever a cell is not a number."""
+        values = cells.to_numbers(self._raw(column), self.decimal)
+        return self.conversions[column].apply(values) if column in self.conversions else values
 
     def numbers(
         self,
@@ -98,49 +123,76 @@ class Table:
         required: bool = False,
         remedy: str = "Correct it.",
     ) -> pd.Series:
-        text = self.text(column)
-        values = cells.to_numbers(text, self.decimal)
+        values = self.lenient_numbers(column)
         unread = values.isna()
-        if not required:
-            unread[unread] = ~cells.is_missing(text[unread])
+        if not required and unread.any():
+            unread[unread] = ~cells.is_missing(self._raw(column)[unread])
         self.refuse(
             unread,
             column,
             "is not a number",
-            f"Write digits with '{self.decimal}' as the decimal mark (or set `decimal`), and no unit.",
+            f"Write digits with '{self.decimal}' as the decimal mark (or set `decimal`), and no unit or "
+            "thousands mark. List any mark for no value under `missing`.",
         )
-        self.refuse(values < low, column, f"is below {low:g}", remedy)
-        self.refuse(values > high, column, f"is above {high:g}", remedy)
+        after = f" once converted to {self.conversions[column].target}" if column in self.conversions else ""
+        for bad, problem in ((values < low, f"is below {low:g}"), (values > high, f"is above {high:g}")):
+            if bad.any():
+                code = values[bad].iloc[0]
+                hint = f" If it marks no value, set missing = [{code:g}]." if abs(code) in _CODES else ""
+                self.fail(bad, column, problem + after, remedy + hint)
         if whole:
             self.refuse(values % 1 > 0, column, "is not a whole number", remedy)
         return values
 
     def dates(self, column: str) -> pd.Series:
         remedy = 'Write dates as 2020-09-30, or set `date_format`, such as "%d/%m/%Y".'
-        text = self.text(column)
+        codes, values = cells.distinct(self._raw(column))
+        written, layout = [tidy(value) for value in values], self.source.date_format
+
+        def rows_of(which: object) -> pd.Series:
+            return pd.Series(np.asarray(which)[codes], self.cells.index)
+
         try:
-            dates = cells.to_dates(text, self.source.date_format)
-        except cells.AmbiguousDates as error:
-            self.fail(text == str(error), column, "could be day/month or month/day", remedy)
+            try:
+                read = days.parse(written, layout, self.epoch)
+            except days.AmbiguousDates:
+                # Rows that `where` set aside may settle the order.
+                others = [tidy(value) for value in self._raw(column).cat.categories]
+                read = days.parse(written + others, layout, self.epoch)[: len(written)]
+        except days.AmbiguousDates as error:
+            bad = rows_of([value == error.example for value in written])
+            self.fail(bad if bad.any() else rows_of([True] * len(written)), column, error.problem, remedy)
         except ValueError as error:
             raise ConfigError(f"data.{self.kind}.date_format cannot be used: {error}.") from None
+        dates = rows_of(read)
         self.refuse(dates.isna(), column, "is not a date", remedy)
+        if not (layout or self.epoch) and any(serial := list(map(days.is_serial, written))):
+            self._vouch_for_serials(column, dates, rows_of(serial))
         return dates
+
+    def _vouch_for_serials(self, column: str, dates: pd.Series, serial: pd.Series) -> None:
+        """A bare day number does not say which of Excel's two calendars it is from."""
+        remedy = 'If it is from a workbook that counts from 1904, set date_format = "excel1904".'
+        early = serial & (self.lenient_numbers("year") - dates.dt.year == 4)
+        self.refuse(early, column, "is an Excel day number four years before the row's year", remedy)
+        message = f"{self.name}, column '{self.headers[column]}': numbers were read as Excel dates"
+        if not any(note.startswith(message) for note in self.notes):
+            self.notes.append(f"{message}, the first as {dates[serial].iloc[0]:%Y-%m-%d}. {remedy}")
 
     def matches(self, column: str, condition: Any) -> pd.Series:
         """Which rows meet one `where` condition."""
         if not isinstance(condition, dict):
             wanted = condition if isinstance(condition, list) else [condition]
-            text = self.text(column)
+            text = self._raw(column)
             labels = {fold(value) for value in wanted}
             figures = [value for value in wanted if isinstance(value, int | float)]
             same_text = cells.each(text, lambda value: fold(value) in labels, bool)
-            return same_text | cells.to_numbers(text, self.decimal).isin(figures)
+            return same_text | self.lenient_numbers(column).isin(figures)
         if any(isinstance(bound, str | datetime.date) for bound in condition.values()):
-            bounds = cells.to_dates(pd.Series({key: str(bound) for key, bound in condition.items()}))
+            bounds = pd.Series(days.parse([str(bound) for bound in condition.values()]), list(condition))
             if bounds.isna().any():
                 raise ConfigError(f"data.{self.kind}.where.{column}: min and max need numbers or ISO dates.")
-            dated = self.keep(~cells.is_missing(self.text(column)))
+            dated = self.keep(~cells.is_missing(self._raw(column)))
             values, condition = dated.dates(column).reindex(self.cells.index), bounds.to_dict()
         else:
             values = self.numbers(column)
@@ -161,73 +213,10 @@ class Table:
                     f"{condition!r}. Use its values: {listing(sorted(table.text(fold(key)).unique()), 12)}."
                 )
             table = table.keep(met)
-        if left_out := len(self.cells) - len(table.cells):
+        if left_out := self._rows_in_file() - table._rows_in_file():
             self.notes.append(f"{self.name}: {counted(left_out, 'row')} set aside by `where` ({listing(where)}).")
         return table
 
-
-def open_table(
-    kind: str, source: Source, frame: pd.DataFrame | None, folder: Path, known: Collection[str], notes: list[str]
-) -> Table:
-    """Read a file or DataFrame, and give its columns the package's names."""
-    decimal: str
-    if frame is not None:
-        name, decimal = f"the {kind} DataFrame", source.decimal or "."
-        grid = _as_text(frame, name)
-        content = grid.to_csv(index=False).encode()
-    elif source.path is None:
-        raise ConfigError(f'data.{kind} has no path. Add path = "{kind}.csv".')
-    else:
-        name = source.path
-        content = files.read_bytes(folder / name)
-        text = files.decode(content, name, source.encoding, notes)
-        grid, delimiter = files.split(text, name, [*known, *source.columns.values()], notes)
-        decimal = source.decimal or _decimal_mark(grid, delimiter)
-    if grid.empty:
-        raise InputError(f"{name}: there are no rows below the header. Add the data.")
-    headers: dict[str, str] = {}
-    for header in grid.columns:
-        if header and headers.setdefault(fold(header), header) != header:
-            raise InputError(f"{name}: columns '{headers[fold(header)]}' and '{header}' clash. Rename one.")
-    headers = {
-        name.replace(" ", "_"): header for name, header in headers.items() if name.replace(" ", "_") in known
-    } | headers
-    mapped = {}
-    for ours, theirs in source.columns.items():
-        if fold(theirs) not in headers:
-            raise InputError(
-                f"{name}: no column '{theirs}', which data.{kind}.columns maps to '{ours}'. "
-                f"{suggest(theirs, grid.columns)}"
-            )
-        if kind in ("fish", "surveys") and ours not in known:
-            raise ConfigError(f"data.{kind}.columns: unknown column '{ours}'. {suggest(ours, known)}")
-        mapped[fold(ours)] = headers[fold(theirs)]
-    return Table(kind, name, grid, headers | mapped, source, decimal, hashlib.sha256(content).hexdigest(), notes)
-
-
-def _as_text(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"{name} is a {type(frame).__name__}. Pass a pandas DataFrame, or a path under [data].")
-
-    def spell(value: object) -> str:
-        # A column of whole numbers with one gap is stored as floats; site 3.0 is site 3.
-        return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-    columns = []
-    for position in range(frame.shape[1]):
-        codes, values = pd.factorize(frame.iloc[:, position])
-        columns.append(np.array([*map(spell, values), ""], dtype=object)[codes])
-    grid = pd.DataFrame(dict(enumerate(columns)), dtype=object)
-    return grid.set_axis([str(column).strip() for column in frame.columns], axis="columns")
-
-
-def _decimal_mark(grid: pd.DataFrame, delimiter: str) -> str:
-    """A comma only where it cannot be the delimiter, and no number in the file uses a point."""
-    if delimiter == ",":
-        return "."
-    values = pd.Series(pd.unique(grid.to_numpy().ravel()), dtype=object).str.strip()
-    commas = values[values.str.fullmatch(r"[-+\u2212]?\d+,\d+")]
-    if commas.empty or values.str.fullmatch(r"[-+]?\d+\.\d+").any():
-        return "."
-    # 1,250 alone could be a thousands mark.
-    return "." if commas.str.fullmatch(r"-?[1-9]\d{0,2},\d{3}").all() else ","
+    def _rows_in_file(self) -> int:
+        index = self.cells.index
+        return index.astype(int).nunique() if index.dtype.kind == "f" else len(index)

@@ -24,7 +24,12 @@ SMALL = {
     "model": "cohort",
     "options": {"ages": 3},
     "screen": {"growth": ["g0", "g1"], "recruitment": ["r0", "r1"]},
-    "simulate": {"sites": 3, "years": 8, "effects": {"growth:g0": 0.12, "recruitment:r0": 0.7}},
+    "simulate": {
+        "sites": 3,
+        "years": 8,
+        "effects": EFFECTS,
+        "truth": {"typical_recruitment": 0.2, "growth_sd_site_year": 0.06, "recruitment_sd_site_year": 0.5},
+    },
 }
 
 

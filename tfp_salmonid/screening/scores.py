@@ -72,10 +72,14 @@ def integrated_scores(target: Target, fit: advi.Gaussian, groups: np.ndarray) ->
 
 
 def loo_over_draws(target: Target, fit: advi.Gaussian, draws: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """LOO by group, with the sds taken from posterior `draws` rather than held at ADVI's mean."""
+    """LOO by group, with the sds spread as in posterior `draws` rather than held at ADVI's mean."""
     scale, centre = target.layout.is_scale, draws.mean(axis=0)
-    some = draws[np.linspace(0, len(draws) - 1, _SD_DRAWS if scale.any() else 1).astype(int)]
-    fits = (advi.with_sds(target, fit, np.where(scale, draw, centre)) for draw in some)
+    some = np.tile(centre, (_SD_DRAWS if scale.any() else 1, 1))
+    if scale.any():
+        # The same standard normals for every set, given the draws' moments, so that Monte Carlo error cancels.
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(draws[:, scale].T)) + 1e-9 * np.eye(scale.sum()))
+        some[:, scale] += advi.paired_noise([0], _SD_DRAWS, scale.sum()) @ root.T
+    fits = (advi.with_sds(target, fit, draw) for draw in some)
     given_sds = np.array([integrated_scores(target, near, groups).loo for near in fits])
     # The draws saw the group; weights of 1 / density take it out again.
     return np.log(len(some)) - np.logaddexp.reduce(-given_sds, axis=0)

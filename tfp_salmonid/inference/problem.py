@@ -58,7 +58,7 @@ class Joint(Protocol):
 
         Where data fix a curved function of two variables, add a function of one to the other, so that the ridge is
         straight. Such a shift must keep the blocks apart, and be near zero at the starting values. A positive
-        variable is shifted on the log scale.
+        variable is shifted on the log scale, and one with an upper bound is left as it is.
         """
 
     def predictors(self, values: Mapping[str, Any], data: Mapping[str, Any]) -> Any:

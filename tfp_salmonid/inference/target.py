@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -49,9 +50,13 @@ class Graphs:
     def _constrain(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tuple[Tensors, Tensors]:
         values, log_slopes = self.layout.constrain(x, warp)
         straight = self.joint.straighten(values, data)
-        shifted = [name for name in values if straight[name] is not values[name]]
-        positive = [name for name in shifted if self.layout.variables[name].support[0] == 0]
-        return straight, log_slopes | {name: tf.math.log(straight[name]) for name in positive}
+        for name, variable in self.layout.variables.items():
+            # A variable with an upper bound, as from a uniform prior, could be shifted past it.
+            if straight[name] is not values[name] and math.isinf(variable.support[1]):
+                values[name] = straight[name]
+                if variable.support[0] == 0:
+                    log_slopes[name] = tf.math.log(straight[name])
+        return values, log_slopes
 
     def _terms(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """The joint log density on the unconstrained scale, less terms that depend on the data alone.
@@ -116,8 +121,8 @@ class Target:
         self._called: set[Callable[..., Any]] = set()
         self._constants: list[np.ndarray] = []
         self.is_small = self.layout.size < 2000 and len(problem.unit_block) < 2000
-        # Larger batches share the overhead of a call; smaller ones stay in the processor's cache.
-        self.batch = 16 if self.is_small else 4
+        # Larger batches share the overhead of a call, but many calls have only a few points.
+        self.batch = 16 if self.is_small and self.layout.size < 600 else 4
 
     def with_data(self, changes: Mapping[str, np.ndarray]) -> "Target":
         """The same model and observations, with other switches or weights. A `unit_weight` of 0 leaves a unit out."""

@@ -1,0 +1,133 @@
+"""The biphasic model as the engine and the results see it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tfp_salmonid.backend import compiled
+from tfp_salmonid.inference.problem import Problem
+from tfp_salmonid.inference.target import Target, as_tensors
+from tfp_salmonid.models.base import Quantity, Values, variable_labels
+from tfp_salmonid.models.biphasic import arrays, checks, prediction
+from tfp_salmonid.models.biphasic.joint import BiphasicJoint
+from tfp_salmonid.models.biphasic.options import UNITS
+from tfp_salmonid.models.biphasic.scale_design import Design
+from tfp_salmonid.models.biphasic.smoothing import smooth
+
+
+class BiphasicModel:
+    unit_name = "fish"
+    scored_by = None
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.joint = design, arrays.build_joint(design)
+        self.problem = Problem(self.joint, arrays.build_arrays(design), np.zeros(len(design.fish), int), True)
+        self.starts = [arrays.start_values(design)]
+        self.restarts: list[dict[str, np.ndarray]] = []
+        self.units = pd.DataFrame({"fish": design.fish})
+        self.years = {phase: np.unique(rate.grid.frame["year"]) for phase, rate in design.rates.items()}
+        self._trend = self._trend_column()
+        self.quantities = self._derived_labels() | variable_labels(design.constants, design.rates.values(), UNITS)
+        self._found_by_checks: list[str] = []
+
+    def derive(self, target: Target, values: Values, rng: np.random.Generator) -> tuple[Values, np.ndarray]:
+        return self.derived(target, values), target.map(_likelihood(self.joint), dict(values))
+
+    def derived(self, target: Target, values: Values) -> dict[str, np.ndarray]:
+        design, derived = self.design, {}
+        random = [variable.name for variable in self.joint.variables if variable.scale]
+        yearly = self._by_year(target, values)
+        usual = self._by_year(target, {**values, **{name: 0 * values[name] for name in random}})
+        if "river" in yearly:
+            derived["river_growth"], derived["mean_river_growth"] = yearly["river"], usual["river"].mean(axis=1)
+            if self._trend is not None:
+                per_year = 1 / design.rates["river"].grid.frame["year"].std(ddof=0)
+                derived["river_growth_trend"] = values["river_effect"][:, self._trend] * per_year
+            elif "river_growth_trend" in self.quantities:
+                derived["river_growth_trend"] = np.polyfit(self.years["river"], yearly["river"].T, 1)[0]
+        if "lake" in yearly:
+            log_k = usual["lake"].mean(axis=1)
+            after_spawning = [log_k + values["spawning_effect"]] if "spawning_effect" in values else []
+            derived["lake_k"] = np.exp(np.stack([log_k, *after_spawning], axis=1))
+            derived["yearly_lake_k"] = np.exp(yearly["lake"])
+        lengths = prediction.typical_lengths({**values, **derived}, design.life_history, design.smolt_mean)
+        return derived | {"length_at_age": lengths}
+
+    def checks(self, target: Target, values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
+        design, draws = self.design, {**values, **self.derived(target, values)}
+        at_mean = self.joint.parameters(
+            as_tensors({name: part.mean(axis=0) for name, part in values.items()}), target.data
+        )
+        rings, fish = smooth(design, {name: value.numpy() for name, value in at_mean.items()})
+        smolt = design.smolt_mean, design.smolt_sd
+        tables = {
+            "rings": rings,
+            "fish_effects": fish,
+            "residual_checks": checks.residual_summary(rings),
+            "variation": checks.variation(design, values, target.problem.data),
+            "length_at_age": prediction.growth_table(draws, self.years, design.life_history, smolt, rng),
+        }
+        if "lake" in design.rates:
+            tables["quadrature"] = checks.quadrature_error(self.joint, target, values)
+        self._found_by_checks = checks.table_warnings(tables)
+        return tables
+
+    def warnings(self, draws: Values) -> list[str]:
+        return self.design.cautions + checks.identification_warnings(self.design, draws) + self._found_by_checks
+
+    def response(self, rate: str, change: np.ndarray, values: Values) -> None:
+        return None
+
+    def unit_data(self) -> dict[str, dict[str, tuple[dict[str, list], np.ndarray]]]:
+        design, lives = self.design, self.design.lives
+        lengths = design.by_ring(lives["length_mm"])
+        axes = {"ring": list(range(1, lengths.shape[1] + 1))}
+        known = {"ring_year": lives["year"], "in_lake": lives["phase"] == "lake", "spawned": lives["spawning"]}
+        return {
+            "observed_data": {"rings": (axes, lengths)},
+            "constant_data": {name: (axes, design.by_ring(column)) for name, column in known.items()},
+        }
+
+    def disagreement(self, predictors: np.ndarray, rival: np.ndarray) -> None:
+        return None
+
+    def _by_year(self, target: Target, values: Values) -> dict[str, np.ndarray]:
+        """Each rate on its link scale, averaged over the fish that grew in each year."""
+        cells, yearly = self.joint.parameters(as_tensors(dict(values)), target.data), {}
+        for phase, rate in self.design.rates.items():
+            fish = np.bincount(self.design.cell[self.design.lives["phase"] == phase])
+            firsts = np.unique(rate.grid.frame["year"], return_index=True)[1]
+            yearly[phase] = np.add.reduceat(cells[phase].numpy() * fish, firsts, axis=1) / np.add.reduceat(fish, firsts)
+        return yearly
+
+    def _trend_column(self) -> int | None:
+        """Which of the river's effects is its trend, if the formula has one."""
+        rate = self.design.rates.get("river")
+        columns = enumerate(rate.columns if rate else [])
+        return next(
+            (at for at, column in columns if rate and column.label == "year" and column.term in rate.terms), None
+        )
+
+    def _derived_labels(self) -> dict[str, Quantity]:
+        design, labels = self.design, {}
+        if river := design.rates.get("river"):
+            years = self.years["river"].tolist()
+            labels["river_growth"] = Quantity({"year": years}, ("river_year",), "mm a year")
+            labels["mean_river_growth"] = Quantity({}, (), "mm a year")
+            if self._trend is not None or (len(years) > 2 and any(t.group == ("year",) for t in river.random)):
+                remark = "slope through the fitted years" if self._trend is None else ""
+                labels["river_growth_trend"] = Quantity({}, (), "mm a year, per year", remark=remark)
+        if "lake" in design.rates:
+            states = [0, 1] if "spawning_effect" in design.constants else [0]
+            labels["lake_k"] = Quantity({"spawning": states}, ("spawning",), "per year")
+            years = self.years["lake"].tolist()
+            labels["yearly_lake_k"] = Quantity({"year": years}, ("lake_year",), "per year", remark="without spawning")
+        ages = prediction.ages(design.life_history, river is not None)
+        return labels | {"length_at_age": Quantity({"age": ages}, ("age",), "mm")}
+
+
+@functools.lru_cache(maxsize=8)
+def _likelihood(joint: BiphasicJoint) -> Any:
+    return compiled(joint.predictors)

@@ -1,0 +1,190 @@
+"""Checked tables to the biphasic model's lives and rates. No TensorFlow, so that `check` can run all of it."""
+
+import numpy as np
+import pandas as pd
+
+from tfp_salmonid.config import Config, ConfigError, validate
+from tfp_salmonid.data.records import read_records
+from tfp_salmonid.data.sources import Sources
+from tfp_salmonid.environment.covariates import covariate_grid
+from tfp_salmonid.errors import InputError, counted
+from tfp_salmonid.formulas.columns import Grid
+from tfp_salmonid.formulas.predictor import RateSpec
+from tfp_salmonid.formulas.priors import Prior, Priors
+from tfp_salmonid.formulas.rate import Rate, formula_terms
+from tfp_salmonid.models.biphasic import reading
+from tfp_salmonid.models.biphasic.lives import complete_lives, life_history, smolt_length
+from tfp_salmonid.models.biphasic.options import CONSTANTS, FLAT_PRIORS, RATES, Options
+
+FEWEST_INCREMENTS, FEWEST_COMPARISONS, MAX_LEVELS = 10, 10, 500
+_BUILT_IN = {
+    "fish": "each fish's own effect is always in the model",
+    "spawning": "the effect of spawning is always in the model, as `spawning_effect`",
+    "phase": "each phase has its own formula",
+    "length_mm": "the growth law already says how growth depends on length",
+    "age": "covariates describe a fish or a year, not a ring",
+}
+# Columns that `complete_lives` adds.
+_RESERVED = ("unit", "unknown", "after_spawning", "growth_year")
+
+
+class Design:
+    """A rate has a cell for each combination of growth year and the fish-level covariates that it uses."""
+
+    def __init__(self, config: Config, sources: Sources) -> None:
+        self.options = options = validate(Options, config.options, "options")
+        self.notes, self._table = sources.notes, sources.tables["fish"]
+        self._variables = {spec.name: _variables(spec, config) for spec in RATES}
+        self.rings = reading.read_rings(self._table, options, sources.variables)
+        self.words = reading.phase_words(self._table, options)
+        self.lives = complete_lives(self.rings, self._table)
+        self.fish = self.lives["fish"].unique().tolist()
+        phases = self._phases(config)
+        self.smolt_mean, self.smolt_sd = smolt_length(self.lives, options, self.notes)
+        self.life_history = life_history(self.lives, options.life_history)
+        given = {kind: table for kind, table in sources.tables.items() if kind in reading.COMPARISONS}
+        read = {kind: reading.read_comparisons(table, options, phases) for kind, table in given.items()}
+        self.comparisons = {kind: pairs for kind, pairs in read.items() if len(pairs)}
+        self.cautions = self._cautions(phases)
+        self.notes += self.cautions
+        self.priors = Priors(config.priors, FLAT_PRIORS if options.flat_priors else {})
+        self.constants = self._constant_priors(phases)
+        self._records = read_records(config, sources)
+        self.yearly = self._yearly(config)
+        self.cell = np.zeros(len(self.lives), int)
+        self.rates = {spec.name: self._rate(spec, config, sources) for spec in RATES if spec.name in phases}
+        self.priors.refuse_unknown()
+
+    def by_ring(self, column: pd.Series) -> np.ndarray:
+        """A column of `lives` as [fish, rings], padded with NaN."""
+        ring = self.lives.groupby("unit").cumcount()
+        padded = np.full((len(self.fish), ring.max() + 1), np.nan)
+        padded[self.lives["unit"], ring] = column
+        return padded
+
+    def summary(self) -> list[str]:
+        lives, history = self.lives, self.life_history
+        fish, length = lives.groupby("unit"), lives["length_mm"]
+        lacking = fish["phase"].first().eq("lake").sum(), fish["phase"].last().eq("river").sum()
+        compared = [f"{len(pairs):,} {kind.replace('_', ' ')}" for kind, pairs in self.comparisons.items()]
+        return [
+            f"Fish: {len(self.fish):,}, of which {lacking[0]:,} have no {self.words['river']} rings, {lacking[1]:,} no "
+            f"{self.words['lake']} rings, and {fish['age'].first().isna().sum():,} no known age",
+            f"Rings: {length.count():,} with a length, and {length.isna().sum():,} without",
+            f"Mean length: {length.mean():.1f} mm ({length.min():g} to {length.max():g})",
+            f"Years: rings of {lives['year'].min()} to {lives['year'].max()}, each ending the year before's growth",
+            f"Spawning: {counted(lives['after_spawning'].sum(), 'increment')} after spawning",
+            f"Data on measurement error: {' and '.join(compared) or 'none'}",
+            f"Length at age is predicted for {history}",
+        ]
+
+    def overview(self) -> pd.DataFrame:
+        lives = self.lives.assign(growth=self.lives.groupby("unit")["length_mm"].diff())
+        table = lives.groupby(["phase", "after_spawning"]).agg(
+            fish=("unit", "nunique"),
+            rings=("length_mm", "count"),
+            mean_length_mm=("length_mm", "mean"),
+            mean_increment_mm=("growth", "mean"),
+        )
+        table = table.round(1).reset_index().sort_values("phase", ascending=False, kind="stable")
+        labels = table["phase"].map(self.words) + np.where(table.pop("after_spawning"), ", after spawning", "")
+        return table.assign(phase=labels)
+
+    def inputs(self) -> dict[str, pd.DataFrame]:
+        yearly = {"covariates": self.yearly} if self.yearly.shape[1] > 1 else {}
+        daily = {} if self._records.environment is None else {"environment": self._records.environment}
+        return {"fish": self.rings.reset_index(names="file_row")} | self.comparisons | yearly | daily
+
+    def _phases(self, config: Config) -> list[str]:
+        """The phases that have rings. Parr alone, or sea rings alone, make half of the model."""
+        lives, phases = self.lives, []
+        grew = lives.groupby("unit")["length_mm"].diff().notna() & ~lives["unknown"] & ~lives["after_spawning"]
+        for phase in CONSTANTS:
+            ours = lives["phase"] == phase
+            if not ours.any():
+                self.notes.append(f"No fish has {phase} rings, so that phase is left out of the model.")
+                for section in ("formulas", "screen"):
+                    if phase in getattr(config, section):
+                        raise ConfigError(f"{section}.{phase}: no fish has {phase} rings. Remove it.")
+            elif (count := (grew & ours).sum()) < FEWEST_INCREMENTS:
+                raise InputError(
+                    f"{self._table.name}, column 'phase': {counted(count, 'pair')} of successive rings show "
+                    f"{self.words[phase]} growth, and the model needs {FEWEST_INCREMENTS}. Give a row for every ring "
+                    "of each fish, or leave the phase out with `where`."
+                )
+            else:
+                phases.append(phase)
+        return phases
+
+    def _cautions(self, phases: list[str]) -> list[str]:
+        counts = {
+            phase: sum((pairs["phase"] == phase).sum() for pairs in self.comparisons.values()) for phase in phases
+        }
+        bare = [self.words[phase] for phase, count in counts.items() if count < FEWEST_COMPARISONS]
+        if not bare:
+            return []
+        amount = f"Under {FEWEST_COMPARISONS}" if any(0 < n < FEWEST_COMPARISONS for n in counts.values()) else "No"
+        return [
+            f"{amount} second readings or measured lengths bear on {' or '.join(bare)} rings, so measurement error and "
+            "process error are only weakly separated there. Add data.scale_pairs or data.scale_checks."
+        ]
+
+    def _constant_priors(self, phases: list[str]) -> dict[str, Prior]:
+        wanted = {name: entry for phase in phases for name, entry in CONSTANTS[phase].items()}
+        if not self.lives["after_spawning"].any() and wanted.pop("spawning_effect", None):
+            self.notes.append("No fish has a ring after spawning, so the effect of spawning is not estimated.")
+        if not self.options.l_inf_varies:
+            wanted.pop("l_inf_sd", None)
+        return {name: self.priors.get(name, default, domain) for name, (default, _, domain, _) in wanted.items()}
+
+    def _yearly(self, config: Config) -> pd.DataFrame:
+        years = sorted(set(self.lives["year"] - 1))
+        yearly = covariate_grid(self._records, config.covariates, (), years, self.notes)
+        for name in sorted(set(yearly.columns[1:]) & set(self.rings.columns)):
+            raise InputError(
+                f"{self._table.name}, column '{name}': a yearly covariate has the same name. Rename one of them."
+            )
+        return yearly
+
+    def _rate(self, spec: RateSpec, config: Config, sources: Sources) -> Rate:
+        ours = (self.lives["phase"] == spec.name).to_numpy()
+        traits = [name for name in self.rings if name in self._variables[spec.name] and name != "year"]
+        steps = self.lives.loc[ours, ["year", *traits]].assign(year=lambda rows: rows["year"] - 1)
+        groups = steps.groupby(list(steps.columns))
+        self.cell[ours] = groups.ngroup()
+        frame = groups.head(1).sort_values(list(steps.columns)).merge(self.yearly, how="left", on="year")
+        names = [sources.tables[kind].name for kind in ("covariates", "fish") if kind in sources.tables]
+        grid = Grid(
+            {"growth_year": frame["year"].tolist()},
+            frame.assign(growth_year=frame["year"]),
+            np.ones(len(frame), bool),
+            " or ".join(names),
+            (*self._records.covariate_columns, *(name for name in self._table.headers if name not in _BUILT_IN)),
+            has_blocks=False,
+            noun=f"{spec.name} growth year",
+        )
+        candidates, formula = config.screen.get(spec.name, []), config.formulas.get(spec.name, spec.formula)
+        if spec.name not in config.formulas and frame["year"].nunique() < 3:
+            formula = "1 + (1 | year)"
+        rate = Rate(spec, formula, candidates, grid, self.priors, self.notes)
+        if sum(part.variable.size for part in rate.predictor.random) > MAX_LEVELS:
+            raise ConfigError(
+                f"formulas.{spec.name}: its random effects have over the limit of {MAX_LEVELS} levels. Use coarser groups."
+            )
+        return rate
+
+
+def _variables(spec: RateSpec, config: Config) -> set[str]:
+    formula, names = config.formulas.get(spec.name, "1"), set()
+    both = formula_terms(spec.name, formula, config.screen.get(spec.name, []))
+    for section, terms in zip(("formulas", "screen"), both, strict=True):
+        for term in terms:
+            for name in term.variables:
+                if name in _BUILT_IN:
+                    raise ConfigError(f"{section}.{spec.name}: {_BUILT_IN[name]}. Remove '{term.label}'.")
+                if name in _RESERVED:
+                    raise ConfigError(
+                        f"{section}.{spec.name}: the name '{name}' is the model's own. Rename the column."
+                    )
+            names |= set(term.variables)
+    return names

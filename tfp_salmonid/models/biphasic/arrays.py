@@ -37,6 +37,7 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
         indices = {"fish": rows["unit"], "ring": rows["ring"], "cell": rows["cell"]}
         flags = {
             "fresh": ~rows["unit"].duplicated(),
+            "ends": ~rows["unit"].duplicated(keep="last"),
             "read": rows["length_mm"].notna(),
             "spawned": rows["after_spawning"],
             "unknown_variance": rows["unknown"] * UNKNOWN_GROWTH_SD**2,

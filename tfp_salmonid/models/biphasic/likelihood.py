@@ -1,10 +1,11 @@
 """The distribution of each fish's rings, with all that belongs to the fish integrated out.
 
-Arrays in lanes are [steps, nodes, lanes, draws], and arrays by fish are [nodes, fish, draws].
+Arrays in lanes are [steps, nodes, draws, lanes], and arrays by fish are [nodes, draws, fish]: the long axis is last,
+where it vectorises.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class Rings(tfd.Distribution):
         self._draws = tf.TensorShape([])
         for name, value in values.items():
             self._draws = tf.broadcast_static_shape(self._draws, value.shape[:-1] if name in phases else value.shape)
-        self._values = {name: self._draws_last(value, name in phases) for name, value in values.items()}
+        self._values = {name: self._by_draw(value, name in phases) for name, value in values.items()}
         super().__init__(data["rings"].dtype, tfd.FULLY_REPARAMETERIZED, False, True, parameters={}, name="Rings")
 
     @classmethod
@@ -58,7 +59,7 @@ class Rings(tfd.Distribution):
         if "lake" in self._phases:
             effects, log_weights = self.quadrature(rings, smolts)
             total += tf.reduce_logsumexp(log_weights + self._in_lake(rings, smolts, effects), 0, keepdims=True)
-        return tf.reshape(tf.transpose(total[0]), self._batch_shape())
+        return tf.reshape(total, self._batch_shape())
 
     def quadrature(self, rings: tf.Tensor, smolts: Smolts | None = None) -> tuple[tf.Tensor, tf.Tensor]:
         """Each fish's nodes for its effect on log k, and their log weights under that effect's prior.
@@ -94,7 +95,7 @@ class Rings(tfd.Distribution):
         return tf.while_loop(lambda *_: True, improve, (zeros, zeros + sd), maximum_iterations=_PLACING_STEPS)
 
     def _leave_river(self, rings: tf.Tensor) -> Smolts:
-        values, zeros = self._values, tf.zeros([1, rings.shape[0], self._draws.num_elements()], self.dtype)
+        values, zeros = self._values, self._zeros()
         usual = Smolts(zeros + self._data["smolt_mean"], zeros + tf.square(self._data["smolt_sd"]), zeros)
         if "river" not in self._phases:
             return usual
@@ -112,17 +113,17 @@ class Rings(tfd.Distribution):
 
     def _river_years(self) -> Year:
         fresh = self._flag("river_fresh")
-        one = tf.ones_like(fresh[:, :, :1])
-        growth = tf.gather(self._values["river"], self._data["river_cell"])[:, None]
+        one = tf.ones_like(fresh[..., :1])
+        growth = self._in_lanes("river_cell", self._values["river"][None])
         return Year(one, one, growth, self._process("river"), fresh, one * self._values["hatching_length"], 0 * one)
 
     def _lake_years(self, smolts: Smolts, effects: tf.Tensor) -> Year:
         values, fresh = self._values, self._flag("lake_fresh")
-        k = tf.gather(tf.exp(values["lake"]), self._data["lake_cell"])[:, None]
+        k = self._in_lanes("lake_cell", tf.exp(values["lake"])[None])
         k *= 1 + self._flag("lake_spawned") * tf.math.expm1(values["spawning_effect"])
-        keep = tf.exp(-k * self._in_lanes("lake", tf.exp(effects)))
-        start = self._in_lanes("lake", smolts.mean), self._in_lanes("lake", smolts.variance)
-        target = tf.ones_like(fresh[:, :, :1]) * values["l_inf"]
+        keep = tf.exp(-k * self._in_lanes("lake_fish", tf.exp(effects)))
+        start = self._in_lanes("lake_fish", smolts.mean), self._in_lanes("lake_fish", smolts.variance)
+        target = tf.ones_like(fresh[..., :1]) * values["l_inf"]
         return Year(keep, 1 - keep, target, self._process("lake"), fresh, *start)
 
     def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
@@ -130,10 +131,10 @@ class Rings(tfd.Distribution):
         if count > 1:
             return tf.concat([self._sample_n(1, part) for part in tfp.random.split_seed(seed, count)], 0)
         values, seeds = self._values, iter(tfp.random.split_seed(seed, 9))
-        zeros = tf.zeros([1, data["rings"].shape[0], self._draws.num_elements()], self.dtype)
+        zeros = self._zeros()
 
         def noise(like: tf.Tensor) -> tf.Tensor:
-            return tf.random.stateless_normal([*like.shape[:-1], zeros.shape[-1]], next(seeds), dtype=self.dtype)
+            return tf.random.stateless_normal(like.shape, next(seeds), dtype=self.dtype)
 
         smolts, read = Smolts(zeros + data["smolt_mean"], zeros + data["smolt_sd"] ** 2, zeros), []
         for phase in self._phases:
@@ -141,38 +142,50 @@ class Rings(tfd.Distribution):
                 years, sd = self._river_years(), values["river_sd_fish"]
             else:
                 years, sd = self._lake_years(smolts, values["lake_sd_fish"] * noise(zeros)), values["l_inf_sd"]
-            effect = self._in_lanes(phase, sd * noise(zeros))
+            effect = self._in_lanes(f"{phase}_fish", sd * noise(zeros))
             true = draw_lengths(years, effect, noise(effect), noise(effect))
             ends = self._at_end(phase, true, smolts.mean), self._at_end(phase, 0 * true, smolts.variance)
             smolts = Smolts(*ends, zeros)
-            read.append(tf.reshape(true + values[f"{phase}_measurement_sd"] * noise(true), [-1, zeros.shape[-1]]))
-        rings = tf.transpose(tf.gather(tf.concat(read, 0), data["ring_place"]), [2, 0, 1]) * data["is_read"]
+            read.append(self._end_to_end(true + values[f"{phase}_measurement_sd"] * noise(true)))
+        rings = tf.gather(tf.concat(read, -1), data["ring_place"], axis=-1) * data["is_read"]
         return tf.reshape(rings, [1, *self._draws, *data["rings"].shape])
 
     # Between the layouts
 
-    def _draws_last(self, value: tf.Tensor, by_cell: bool) -> tf.Tensor:
-        cells = value.shape[-1:] if by_cell else []
-        flat = tf.reshape(tf.broadcast_to(value, [*self._draws, *cells]), [-1, *cells])
-        return tf.transpose(flat)
+    def _zeros(self) -> tf.Tensor:
+        return tf.zeros([1, self._draws.num_elements(), self._data["rings"].shape[0]], self.dtype)
+
+    def _by_draw(self, value: tf.Tensor, by_cell: bool) -> tf.Tensor:
+        """[draws, cells or 1]"""
+        value = value if by_cell else value[..., None]
+        return tf.reshape(tf.broadcast_to(value, [*self._draws, value.shape[-1]]), [-1, value.shape[-1]])
 
     def _flag(self, name: str) -> tf.Tensor:
-        return self._data[name][:, None, :, None]
+        return self._data[name][:, None, None]
 
     def _process(self, phase: str) -> tf.Tensor:
         return tf.square(self._values[f"{phase}_process_sd"]) + self._flag(f"{phase}_unknown_variance")
 
     def _readings(self, phase: str, rings: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         lengths = tf.gather(tf.reshape(rings, [-1]), self._data[f"{phase}_ring"])
-        return lengths[:, None, :, None], self._flag(f"{phase}_read")
+        return lengths[:, None, None], self._flag(f"{phase}_read")
 
-    def _in_lanes(self, phase: str, by_fish: tf.Tensor) -> tf.Tensor:
-        taken = tf.gather(tf.transpose(by_fish, [1, 0, 2]), self._data[f"{phase}_fish"])
-        return tf.transpose(taken, [0, 2, 1, 3])
+    def _in_lanes(self, index: str, array: tf.Tensor) -> tf.Tensor:
+        """From an array by fish or by cell."""
+        return tf.transpose(tf.gather(array, self._data[index], axis=-1), [2, 0, 1, 3])
+
+    def _end_to_end(self, in_lanes: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(tf.transpose(in_lanes, [1, 2, 0, 3]), [*in_lanes.shape[1:3], -1])
 
     def _at_end(self, phase: str, in_lanes: tf.Tensor, otherwise: tf.Tensor) -> tf.Tensor:
         """Each fish's value after its last step in the phase; `otherwise` for a fish that has none."""
-        steps, nodes, lanes, draws = in_lanes.shape
-        flat = tf.reshape(tf.transpose(in_lanes, [0, 2, 1, 3]), [steps * lanes, nodes, draws])
-        last = tf.transpose(tf.gather(flat, self._data[f"{phase}_last"]), [1, 0, 2])
-        return tf.where(self._data[f"has_{phase}"][:, None], last, otherwise)
+
+        @tf.custom_gradient
+        def last(in_lanes: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+            # The slope is a gather too, which is much quicker than the usual scatter.
+            return (
+                tf.gather(self._end_to_end(in_lanes), self._data[f"{phase}_last"], axis=-1),
+                lambda upstream: self._in_lanes(f"{phase}_fish", upstream) * self._flag(f"{phase}_ends"),
+            )
+
+        return tf.where(self._data[f"has_{phase}"], last(in_lanes), otherwise)

@@ -13,10 +13,10 @@ from tfp_salmonid.models.base import Values
 from tfp_salmonid.models.biphasic.joint import BiphasicJoint
 from tfp_salmonid.models.biphasic.scale_design import Design
 
-_QUADRATURE_DRAWS, _EXTRA_NODES = 6, 16
+_QUADRATURE_DRAWS, _EXTRA_NODES = 4, 12
 # An error that is the same at every draw leaves the posterior as it is.
 _MOST_DRIFT, _MOST_FOR_A_FISH = 0.1, 0.1
-_WILD_RESIDUAL = 6.0
+_WILD_RESIDUAL, _PATTERN = 6.0, 0.2
 # A posterior that keeps this share of its prior's spread has learnt little.
 _UNLEARNT = 0.6
 
@@ -98,6 +98,13 @@ def table_warnings(tables: Mapping[str, pd.DataFrame]) -> list[str]:
             warnings.append(
                 f"With {errors['nodes'][0]} quadrature nodes, the error in the log likelihood varies by {drift:.2f} "
                 f"between draws, and reaches {worst:.2f} for one fish. Raise options.nodes."
+            )
+    for found in tables.get("residual_checks", pd.DataFrame()).itertuples():
+        if max(abs(found.autocorrelation), abs(found.correlation_with_length)) > _PATTERN + 2 / np.sqrt(found.rings):
+            warnings.append(
+                f"The {found.phase}'s residuals have a pattern: a correlation of {found.autocorrelation:+.2f} with the "
+                f"residual before, and {found.correlation_with_length:+.2f} with the length before. Growth departs "
+                "from the model's law, or a scale's rings share their error; the sds are then only approximate."
             )
     wild = rings[rings["residual"].abs() > _WILD_RESIDUAL].sort_values("residual", key=lambda z: -z.abs())
     if len(wild):

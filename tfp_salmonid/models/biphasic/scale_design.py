@@ -169,7 +169,7 @@ class Design:
         rate = Rate(spec, formula, candidates, grid, self.priors, self.notes)
         if sum(part.variable.size for part in rate.predictor.random) > MAX_LEVELS:
             raise ConfigError(
-                f"formulas.{spec.name}: its random effects have over the limit of {MAX_LEVELS} levels. Use coarser groups."
+                f"formulas.{spec.name}: its random effects pass the limit of {MAX_LEVELS} levels. Use fewer groups."
             )
         return rate
 

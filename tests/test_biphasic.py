@@ -157,8 +157,10 @@ def test_a_pair_holds_two_errors_and_a_check_one(small):
     _, model, values, data = small
     observed = {name: data[name] for name in ("rings", "scale_pairs", "scale_checks")}
     parts = model.joint.distribution(data).log_prob_parts(**as_tensors(values), **observed)
-    assert parts.scale_pairs == pytest.approx(stats.norm.logpdf([10, 30], 0, np.sqrt(2) * np.array([7.6, 21.5])).sum())
-    assert parts.scale_checks == pytest.approx(stats.norm.logpdf(12, 0, 21.5))
+    assert float(parts.scale_pairs) == pytest.approx(
+        stats.norm.logpdf([10, 30], 0, np.sqrt(2) * np.array([7.6, 21.5])).sum()
+    )
+    assert float(parts.scale_checks) == pytest.approx(stats.norm.logpdf(12, 0, 21.5))
 
 
 def test_a_poor_quadrature_and_a_wild_ring_are_warned_of(small):

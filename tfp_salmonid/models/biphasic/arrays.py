@@ -58,7 +58,8 @@ def start_values(design: Design) -> dict[str, np.ndarray]:
     lives = design.lives.assign(cell=design.cell, before=design.lives.groupby("unit")["length_mm"].shift())
     lives = lives.assign(growth=lives["length_mm"] - lives["before"]).dropna(subset="growth").query("not unknown")
     values = {name: prior.quantile(0.5) for name, prior in design.constants.items()}
-    found, rates = {}, {}
+    found: dict[str, float] = {}
+    rates: dict[str, np.ndarray] = {}
     for phase, rate in design.rates.items():
         rows = lives[lives["phase"] == phase]
         if phase == "river":

@@ -78,9 +78,10 @@ def _sources(rate: Rate, values: Values, data: Mapping[str, np.ndarray]) -> tupl
             part = values[f"{rate.name}_effect"][:, position, None] * column.values[first]
             label = rate.full_name(column.term.label)
             by_term[label] = by_term.get(label, 0) + part
-    yearly, others = {label: part.std(axis=1) for label, part in by_term.items()}, {}
+    yearly = {label: part.std(axis=1) for label, part in by_term.items()}
+    others: dict[str, np.ndarray] = {}
     for term, effect in rate.random.items():
-        if not effect.has_slope and data.get(str(effect.switch), 1):
+        if not effect.has_slope and (not effect.switch or data[effect.switch]):
             (yearly if term.group == ("year",) else others)[rate.full_name(term.label)] = values[effect.sd.name]
     return yearly, others
 

@@ -11,7 +11,7 @@ from tfp_salmonid.report.plots import Plot, band, colour, evenly, legend, panels
 from tfp_salmonid.results.run import Run
 
 _TITLES = {"river": "river", "lake": "lake or sea"}
-_TRAJECTORIES, _MOST_POINTS = 8, 6000
+_TRAJECTORIES, _MOST_POINTS, _ROW_GAP = 8, 6000, 0.4
 # Lake increments are compared for a fish of this length, as in the paper, unless most fish are shorter.
 _LAKE_LENGTH_MM = 400.0
 
@@ -78,6 +78,7 @@ def _length_at_age(run: Run) -> Plot:
 def _variation(run: Run, phases: list[str]) -> Plot:
     table, rng = run.tables["variation"].set_index(["phase", "source"]), np.random.default_rng(0)
     figure, axes = panels(2 * len(phases), 2, 2.2, "", "", sharex=False)
+    figure.subplots_adjust(hspace=_ROW_GAP)
     for phase, increments, sds in zip(phases, axes[::2], axes[1::2], strict=True):
         sources = table.loc[phase]
         for number, source in enumerate(name for name in ("fish", "years") if name in sources.index):
@@ -95,7 +96,7 @@ def _variation(run: Run, phases: list[str]) -> Plot:
         places = -np.arange(len(sources))
         sds.hlines(places, sources["sd_lower"], sources["sd_upper"], color="0.2")
         sds.plot(sources["sd"], places, "o", color="0.2", markersize=4)
-        shares = sources["share_of_years"].map(lambda share: "" if pd.isna(share) else f", {share:.0%} of years")
+        shares = sources["share_of_years"].map(lambda share: "" if pd.isna(share) else f": {share:.0%}")
         for place, name, end, share in zip(places, sources.index, sources["sd_upper"], shares, strict=True):
             sds.annotate(f"  {short(name.removeprefix(f'{phase}:'))}{share}", (end, place), va="center")
         sds.set(title="sd of river growth (mm)" if phase == "river" else "sd of log k", yticks=[])
@@ -112,14 +113,15 @@ def _trajectories(run: Run) -> Plot:
     rings = run.tables["rings"]
     shown = evenly(rings.groupby("fish").size().sort_values(kind="stable").index, _TRAJECTORIES)
     figure, axes = panels(len(shown), 4, 1.9, "year of ring", "length (mm)", sharex=False, sharey=True)
+    figure.subplots_adjust(hspace=_ROW_GAP)
     for fish, panel in zip(shown, axes, strict=True):
         life = rings[rings["fish"] == fish]
         year, mean, margin = life["year"].to_numpy(int), life["smoothed_mm"], 1.96 * life["smoothed_sd_mm"]
         panel.fill_between(year, mean - margin, mean + margin, color="0.8", linewidth=0)
         panel.plot(year, mean, color="0.3", linewidth=1, label="smoothed")
         for phase, part in life.groupby("phase"):
-            style = {"color": colour(PHASES.index(phase)), "label": _TITLES[phase]}
-            panel.plot(part["year"].to_numpy(int), part["length_mm"], "o", markersize=3, **style)
+            shade, label = colour(PHASES.index(phase)), _TITLES[phase]
+            panel.plot(part["year"].to_numpy(int), part["length_mm"], "o", markersize=3, color=shade, label=label)
         panel.set(title=short(str(fish)), xlim=(year[0] - 1, year[-1] + 1))
         panel.locator_params(axis="x", integer=True, nbins=4)
     legend(figure)
@@ -146,6 +148,7 @@ def _fish_effects(run: Run) -> Plot:
 def _residuals(run: Run, phases: list[str]) -> Plot:
     rings, checks = run.tables["rings"].dropna(subset="residual"), run.tables["residual_checks"].set_index("phase")
     figure, axes = panels(3 * len(phases), 3, 2.2, "", "residual (sds)", sharex=False)
+    figure.subplots_adjust(hspace=_ROW_GAP)
     caption = (
         "Each ring against its forecast from the fish's earlier rings; the lines are means. Expect sd 1, no pattern."
     )

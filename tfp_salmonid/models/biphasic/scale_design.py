@@ -131,7 +131,8 @@ class Design:
 
     def _constant_priors(self, phases: list[str]) -> dict[str, Prior]:
         wanted = {name: entry for phase in phases for name, entry in CONSTANTS[phase].items()}
-        if not self.lives["after_spawning"].any() and wanted.pop("spawning_effect", None):
+        if not self.lives["after_spawning"].any() and "lake" in phases:
+            del wanted["spawning_effect"]
             self.notes.append("No fish has a ring after spawning, so the effect of spawning is not estimated.")
         if not self.options.l_inf_varies:
             wanted.pop("l_inf_sd", None)

@@ -43,7 +43,9 @@ def simulate_study(config: Config, variables: Collection[str], seed: int) -> dic
     plan, rng = config.simulate, np.random.default_rng(seed)
     if not _FEWEST_FISH <= plan.fish <= MAX_FISH:
         raise ConfigError(f"simulate.fish is {plan.fish:,}. Give from {_FEWEST_FISH} to {MAX_FISH:,}.")
-    frames = {"fish": _lives(plan, [name for name in _TRAITS if name in variables], rng)}
+    # Life histories are the same for every seed, so that repeated studies share one compiled model.
+    fixed = np.random.default_rng(0)
+    frames = {"fish": _lives(plan, [name for name in _TRAITS if name in variables], fixed)}
     if series := set(variables) - set(_TRAITS) - set(RING_COLUMNS):
         years = range(plan.first_year, frames["fish"]["year"].max())
         yearly = plan.model_copy(update={"covariates": dict.fromkeys(plan.covariates, "year")})
@@ -76,7 +78,7 @@ def simulate_study(config: Config, variables: Collection[str], seed: int) -> dic
             {"phase": rings["phase"].to_numpy()} | {k: v.round().clip(1) for k, v in readings.items()}
         )
     # A scale that grew in place of a lost one has no river rings, and so gives no age.
-    regrown = fish["fish"].isin(rng.choice(design.fish, int(_RIVERLESS_SHARE * plan.fish), replace=False))
+    regrown = fish["fish"].isin(fixed.choice(design.fish, int(_RIVERLESS_SHARE * plan.fish), replace=False))
     fish = fish.assign(age=fish["age"].astype("Int64").mask(regrown))[~regrown | (fish["phase"] == "lake")]
     return frames | {"fish": fish.reset_index(drop=True), "truth": truth_table(draws, quantities)}
 

@@ -106,7 +106,7 @@ def _condition(steps: Arrays, given: Mapping[str, float], design: Design) -> tup
     below, above = ((weight_before * special.ndtr(side * innovation)).sum(axis=0).clip(1e-300) for side in (1, -1))
     by_ring["expected_mm"] = steps["ring"] - (weight_before * innovation * scale).sum(axis=0)
     by_ring["residual"] = np.where(read, np.sign(above - below) * special.ndtri(np.minimum(below, above)), np.nan)
-    by_fish = {}
+    by_fish: Arrays = {}
     if sd := given.get("river_sd_fish"):
         by_fish |= mixed("river_effect", sd * source[..., 0], sd**2 * left[..., 0], "_mm")
     if sd := given.get("lake_sd_fish"):

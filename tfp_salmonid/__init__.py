@@ -10,13 +10,21 @@ from tfp_salmonid._version import __version__
 from tfp_salmonid.errors import FitError, InputError
 
 if TYPE_CHECKING:
+    from tfp_salmonid.drafting.draft import init
     from tfp_salmonid.results.run import Run, load
     from tfp_salmonid.study import Study, demo, simulate
 
-__all__ = ["FitError", "InputError", "Run", "Study", "__version__", "demo", "load", "simulate"]
+__all__ = ["FitError", "InputError", "Run", "Study", "__version__", "demo", "init", "load", "simulate"]
 
 # Imported on first use, so that `salmonid --help` does not wait for pandas.
-_HOMES = {"Run": "results.run", "load": "results.run", "Study": "study", "demo": "study", "simulate": "study"}
+_HOMES = {
+    "init": "drafting.draft",
+    "Run": "results.run",
+    "load": "results.run",
+    "Study": "study",
+    "demo": "study",
+    "simulate": "study",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -81,6 +81,30 @@ def demo(
 
 
 @app.command()
+def init(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="The model to fit.", show_default=False)],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Your tables.", show_default=False)],
+    out: Annotated[Path, typer.Option(metavar="CONFIG", help="The file to write; - prints it.")] = Path("config.toml"),
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
+) -> None:
+    """Look at the files, match their columns, and write a commented config."""
+    if str(out) == "-":
+        print(tfp_salmonid.init(model, files), end="")
+        return
+    text = tfp_salmonid.init(model, files, out, overwrite=overwrite)
+    chosen = text.partition("\n[options]")[0].splitlines()
+    print(f"Wrote {out}, with these choices:")
+    for line in chosen:
+        if line and (not line.startswith("#") or " is not used: " in line):
+            print(f"  {line}")
+    try:
+        tfp_salmonid.Study(out)
+    except InputError as error:
+        print(f"It needs an edit before it runs. {error}")
+    print(f"Read it through, then: salmonid check {out}")
+
+
+@app.command()
 def check(config: ConfigFile) -> None:
     """Read the data and print what was understood, without fitting."""
     # Collecting garbage among so many new objects, now and at exit, would take much of this short command's time.

@@ -1,0 +1,1 @@
+"""`salmonid init`: a first config, from a look at the files."""

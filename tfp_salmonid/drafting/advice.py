@@ -1,0 +1,108 @@
+"""Settings for one table that its values suggest: units, the order of dates, and which rows to keep."""
+
+import re
+from collections.abc import Iterator
+
+import pandas as pd
+
+from tfp_salmonid.data import cells, days, units
+from tfp_salmonid.data.files import fold, tidy
+from tfp_salmonid.drafting.lines import comment, setting
+from tfp_salmonid.drafting.sheets import Sheet
+from tfp_salmonid.errors import InputError, counted, listing
+
+# Models that follow a site from one yearly survey to the next.
+_YEARLY = ("cohort", "length_at_age")
+_SALMONID = re.compile(r"salmo|salvelinus|oncorhynchus|thymallus|trout|\bcharr?\b|grayling|steelhead")
+_FEW = 6
+
+
+def reading(sheet: Sheet) -> Iterator[str]:
+    table = sheet.table()
+    for ours, header in sheet.columns.items():
+        if said := units.in_header(header, ours):
+            if said.unit != said.target:
+                yield setting(f"units.{ours}", said.unit)
+        elif target := units.target_of(ours):
+            values = table.lenient_numbers(ours)
+            if target == "c" and values.median() > 32:
+                yield from comment(f"The median of '{header}' is {values.median():g}, too warm for Celsius.")
+                yield setting(f"units.{ours}", "F")
+            elif target != "c":
+                doubt = f", but nine in ten are under {values.quantile(0.9):g}" * _is_small(target, values)
+                ours_is, *others = sorted(units.choices(ours), key=lambda unit: unit.replace("/", "") != target)
+                yield from comment(f"'{header}' is taken as {ours_is}{doubt}. Other units: {listing(others)}.")
+                yield setting(f"units.{ours}", others[0], active=False)
+    if table.has("date"):
+        try:
+            days.parse([tidy(value) for value in cells.distinct(table.text("date"))[1]], epoch=table.epoch)
+        except days.AmbiguousDates as error:
+            yield from comment(f"The date '{error.example}' {error.problem}. Turn on one of these.")
+            mark = next(letter for letter in error.example if not letter.isdigit())
+            year = "%Y" if re.match(r"\d+\D+\d+\D+\d{4}", error.example) else "%y"
+            for order in (("%d", "%m"), ("%m", "%d")):
+                yield setting("date_format", mark.join([*order, year]), active=False)
+
+
+def rows_to_keep(fish: Sheet, model: str) -> Iterator[str]:
+    """Choices without which the model would fail or mislead are made; others are offered."""
+    table = fish.table()
+    counts_each = model == "removal" and not table.has("length_mm")
+    if table.has("species") and len(species := _tally(table.text("species"))) > 1:
+        salmonids = [name for name in species.index if _SALMONID.search(fold(name))]
+        chosen = salmonids if model == "removal" and salmonids else (salmonids or list(species.index))[:1]
+        yield from comment(
+            f"Rows by species: {_described(species, 30)}. Those kept are taken as one population."
+            if not counts_each
+            else f"Rows by species: {_described(species, 30)}. Each is estimated apart."
+        )
+        yield setting("where.species", chosen if len(chosen) > 1 else chosen[0], active=not counts_each)
+        if not counts_each:
+            table = table.keep(table.matches("species", chosen))
+    if model in _YEARLY and table.has("season") and len(seasons := _tally(table.text("season"))) > 1:
+        yield from comment(f"The model takes one survey a year. Rows by season: {_described(seasons)}.")
+        yield setting("where.season", _typed(seasons.index[0]))
+        table = table.keep(table.matches("season", seasons.index[0]))
+    if model != "tagging" and table.has("pass") and (lost := cells.is_missing(table.text("pass")).sum()):
+        yield from comment(f"This sets aside {counted(lost, 'row')} with no pass.")
+        yield setting("where.pass", {"min": 1})
+    yield from comment("To keep only some rows, turn on and edit any of these.")
+    if span := _span(fish):
+        yield setting(*span, active=False)
+    for header in fish.headers:
+        ours = next((name for name, theirs in fish.columns.items() if theirs == header), None)
+        if ours in (None, "site") and len(table.cells[header].cat.categories) <= 10 * _FEW:
+            labels = _tally(table.text(fold(header)))
+            if 1 < len(labels) <= _FEW and (ours or cells.to_numbers(labels.index.to_series()).isna().all()):
+                yield setting(f"where.{ours or header}", sorted(labels.index), active=False)
+
+
+def _is_small(target: str, values: pd.Series) -> bool:
+    return target == "mm" and bool(values.quantile(0.9) < 60)
+
+
+def _span(fish: Sheet) -> tuple[str, dict[str, object]] | None:
+    table = fish.table()
+    if (years := table.lenient_numbers("year")).notna().any():
+        return "where.year", {"min": int(years.min()), "max": int(years.max())}
+    try:
+        dates = table.dates("date")
+    except InputError:
+        return None
+    return "where.date", {"min": f"{dates.min():%Y-%m-%d}", "max": f"{dates.max():%Y-%m-%d}"}
+
+
+def _tally(text: pd.Series) -> pd.Series:
+    """Rows with each label, the commonest first."""
+    counts = text[~cells.is_missing(text)].value_counts()
+    return (
+        counts.groupby(cells.spelt_as(counts.index.to_series(), counts.index[::-1])).sum().sort_values(ascending=False)
+    )
+
+
+def _described(counts: pd.Series, most: int = 12) -> str:
+    return listing((f"{label} ({count:,})" for label, count in counts.items()), most)
+
+
+def _typed(label: str) -> str | int:
+    return int(label) if re.fullmatch(r"[1-9][0-9]{0,8}", label) else label

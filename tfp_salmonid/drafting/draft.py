@@ -1,0 +1,137 @@
+"""The text of a first config."""
+
+import importlib
+import os
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+
+from tfp_salmonid.config import Config
+from tfp_salmonid.data import grid, wide
+from tfp_salmonid.data.files import fold
+from tfp_salmonid.drafting import advice, names
+from tfp_salmonid.drafting.lines import comment, setting
+from tfp_salmonid.drafting.sheets import Sheet, is_air, look
+from tfp_salmonid.errors import InputError, counted, listing
+from tfp_salmonid.models import model_package
+
+File = str | os.PathLike[str]
+
+
+def init(model: str, files: File | Iterable[File], out: File | None = None, *, overwrite: bool = False) -> str:
+    """Look at the files, match their columns, and return a commented config for `model`.
+
+    With `out`, also writes it there. Its paths are relative to that file, or else to the working folder.
+    """
+    package = model_package(model)
+    paths = [Path(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
+    target = None if out is None else Path(out)
+    if target is not None and target.exists():
+        if target.is_dir() or any(path.exists() and target.samefile(path) for path in paths):
+            raise InputError(
+                f"{target}: this is a folder or one of the data files. Give --out a name such as study.toml."
+            )
+        if not overwrite:
+            raise InputError(f"{target}: this file exists. Choose another name with --out, or add --overwrite.")
+    sheets = look(paths, package.TABLES)
+    if not sheets:
+        raise InputError("There is no table to look at. Give a file with a header and a row for each fish.")
+    text = "\n".join(_config(model, sheets, Path() if target is None else target.parent)) + "\n"
+    if target is not None:
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            target.write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"{target}: cannot write there ({error.strerror}). Choose another --out.") from None
+    return text
+
+
+def _config(model: str, sheets: list[Sheet], folder: Path) -> Iterator[str]:
+    package = model_package(model)
+    yield from comment(
+        "A first config: read it through, since columns were matched by name. To turn on a setting, remove the '# ' "
+        "before it. `salmonid check` shows what is understood."
+    )
+    yield setting("model", model)
+    used = {sheet.kind: sheet for sheet in sheets if sheet.kind}
+    fish = used["fish"]
+    if fish.pass_columns and "surveys" in package.TABLES and "surveys" not in used:
+        columns = names.match(package.TABLES["surveys"], fish.headers)
+        if "area_m2" in columns:
+            shared = {ours: fish.columns[ours] for ours in ("site", "date") if ours in fish.columns}
+            used["surveys"] = Sheet(fish.path, fish.sheet, fish.contents, "surveys", columns | shared)
+    for kind, known in package.TABLES.items():
+        if kind in used:
+            yield from _table(used[kind], known, folder)
+            if kind == "fish":
+                yield from advice.rows_to_keep(fish, model)
+    for sheet in sheets:
+        if not sheet.kind:
+            yield from ["", *comment(f"{sheet.label} is not used: {sheet.reason}.")]
+    yield from ["", *comment(f"The defaults, which docs/{model}.md explains."), "[options]"]
+    options = importlib.import_module(f"{package.__name__}.options").Options()  # type: ignore[attr-defined]
+    defaults = options.model_dump(mode="json")
+    yield from (setting(name, default, False) for name, default in defaults.items() if default is not None)
+    if unset := [name for name, default in defaults.items() if default is None]:
+        yield from comment(f"Unset by default: {listing(unset, 30)}.")
+    rates = package.rates(Config(model=model))
+    yield from ["", *comment("The defaults, in the style of lme4."), "[formulas]"]
+    yield from (setting(rate.name, rate.formula, False) for rate in rates)
+    yield from _candidates(used, rates[0].name)
+
+
+def _table(sheet: Sheet, known: Collection[str], folder: Path) -> Iterator[str]:
+    yield from ["", f"[data.{sheet.kind}]"]
+    yield from comment(f"{counted(len(sheet.contents.cells), 'row')} of {listing(sheet.headers, 40)}.")
+    if sheet.kind == "environment" and is_air(sheet):
+        yield from comment(
+            "These seem to be air temperatures, and stand in for the water's. Any temperatures under [options] "
+            "must then be on the air's scale."
+        )
+    yield setting("path", _relative(sheet.path, folder))
+    if sheet.sheet:
+        yield setting("sheet", sheet.sheet)
+    for ours in known:
+        if ours in sheet.columns and grid.plain(sheet.columns[ours]).replace("_", "") != ours.replace("_", ""):
+            yield setting(f"columns.{ours}", sheet.columns[ours])
+            rivals = [name for name in names.candidates(ours, sheet.headers) if name not in sheet.columns.values()]
+            if rivals:
+                yield from comment(f"{ours} could also be {listing(map(repr, rivals))}.")
+    if sheet.pass_columns and sheet.kind in ("fish", "surveys") and not {"pass", "passes"} & set(sheet.columns):
+        guessed = not wide.numbered(sheet.headers)
+        yield from comment("These seem to be the catches of each pass; check that they are." * guessed)
+        yield setting("pass_columns", sheet.pass_columns)
+    absent = [ours for ours in known if ours not in sheet.columns]
+    if sheet.kind in ("fish", "surveys") and absent and not sheet.pass_columns:
+        yield from comment(f'Not found: {listing(absent, 20)}. If you have one, add columns.{absent[0]} = "its name".')
+    yield from advice.reading(sheet)
+
+
+def _candidates(used: dict[str, Sheet], rate: str) -> Iterator[str]:
+    """Examples made of the user's own covariates."""
+    terms, windows = [], {}
+    if yearly := used.get("covariates"):
+        others = [fold(header) for header in yearly.headers if header not in yearly.columns.values()]
+        terms = [name if name.isidentifier() else f"`{name}`" for name in others]
+    if daily := used.get("environment"):
+        table = daily.table()
+        series = ["temperature_c"] if any(name.startswith("temperature") for name in daily.columns) else []
+        series += [ours for ours in daily.columns if ours == "flow_m3s"]
+        others = [fold(header) for header in daily.headers if header not in daily.columns.values()]
+        series += [name for name in others if name != "year" and table.lenient_numbers(name).notna().any()]
+        for name in series[:4]:
+            window = windows[f"summer_{grid.plain(name)}"] = {"series": name, "start": "06-01", "end": "08-31"}
+            if name != "temperature_c" and table.has("site"):
+                logged = table.text("site")[table.lenient_numbers(name).notna()].unique()
+                window.update({"site": logged[0]} if len(logged) == 1 else {})
+        yield from ["", *comment("Yearly covariates from the daily records."), "[covariates]"]
+        yield from (setting(name, window, False) for name, window in windows.items())
+    yield from ["", *comment("Candidate terms for any rate under [formulas]; `salmonid run` ranks them."), "[screen]"]
+    if terms or windows:
+        yield setting(rate, [*terms, *windows][:8], False)
+
+
+def _relative(path: Path, folder: Path) -> str:
+    """Relative where the two are likely to move together."""
+    path, folder = path.parent.resolve() / path.name, folder.resolve()
+    near = any(path.is_relative_to(above) and above != above.parent for above in [folder, *folder.parents][:3])
+    return Path(os.path.relpath(path, folder) if near else path).as_posix()

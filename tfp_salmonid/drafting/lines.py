@@ -1,0 +1,28 @@
+"""Lines of TOML. The user's text can never leave its string or its comment."""
+
+import json
+import re
+import textwrap
+
+
+def value(item: object) -> str:
+    if isinstance(item, dict):
+        return "{ " + ", ".join(f"{key(name)} = {value(part)}" for name, part in item.items()) + " }"
+    if isinstance(item, list | tuple):
+        return "[" + ", ".join(map(value, item)) + "]"
+    return json.dumps(item, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def key(name: str) -> str:
+    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else value(name)
+
+
+def setting(name: str, item: object, active: bool = True) -> str:
+    """One line, so that removing its '# ' turns it on."""
+    return f"{'' if active else '# '}{'.'.join(map(key, name.split('.', 1)))} = {value(item)}"
+
+
+def comment(text: str) -> list[str]:
+    """Two marks set remarks apart from settings that are turned off."""
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    return [f"## {line}" for line in textwrap.wrap(printable, 115)]

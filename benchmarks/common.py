@@ -19,6 +19,7 @@ class Measured:
     seconds: float
     gigabytes: float
     output: str
+    cpu_seconds: float
 
     def __str__(self) -> str:
         return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB, exit {self.status}"
@@ -32,7 +33,13 @@ def measure(*command: object, cwd: Path | None = None) -> Measured:
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.monotonic() - started
         output.seek(0)
-        return Measured(os.waitstatus_to_exitcode(status), seconds, usage.ru_maxrss * 1024 / 1e9, output.read())
+        return Measured(
+            os.waitstatus_to_exitcode(status),
+            seconds,
+            usage.ru_maxrss * 1024 / 1e9,
+            output.read(),
+            usage.ru_utime + usage.ru_stime,
+        )
 
 
 def shipped_config(name: str, folder: Path) -> Path:

@@ -10,8 +10,10 @@ from filelock import FileLock, Timeout
 
 from tfp_salmonid._version import __version__
 from tfp_salmonid.config import Config, ConfigError, Hmc
+from tfp_salmonid.data.plausibility import doubts
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.errors import InputError, listing, suggest
+from tfp_salmonid.formulas.estimability import unestimable
 from tfp_salmonid.models import model_package
 from tfp_salmonid.models.base import Design
 from tfp_salmonid.results.folder import claim
@@ -29,7 +31,12 @@ class Plan:
         self.config, self.sources, self._package = config, sources, model_package(config.model)
         self.design = self._package.design(config, sources.fresh())
         self.candidates = Candidates(self.design.rates, config.search)
-        self.notes = self.design.notes + self.candidates.notes
+        self.notes = (
+            self.design.notes
+            + doubts(sources, self.design.notes)
+            + unestimable(self.design.rates)
+            + self.candidates.notes
+        )
         for key, value in self.candidates.options.values():
             if key not in self._package.STRUCTURAL:
                 advice = suggest(key, self._package.STRUCTURAL) or "Remove it."

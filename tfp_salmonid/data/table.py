@@ -49,7 +49,7 @@ class Table:
     def fail(self, bad: pd.Series, column: str, problem: str, remedy: str) -> NoReturn:
         rows = bad.index[bad.to_numpy()]
         value = tidy(self._raw(column).loc[rows[0]])[:60] if self.has(column) else ""
-        others = f" The same holds for {self.rows(bad)}." if len(rows) > 1 else ""
+        others = f" The same holds for {self.rows(bad)}." if rows.astype(int).nunique() > 1 else ""
         raise InputError(
             f"{self.name}, row {int(rows[0])}, column '{self.headers.get(column, column)}': "
             f"{repr(value) if value else 'an empty cell'} {problem}. {remedy}{others}"

@@ -7,6 +7,7 @@ import pandas as pd
 
 from tfp_salmonid.data import cells, days, units
 from tfp_salmonid.data.files import fold, tidy
+from tfp_salmonid.data.table import Table
 from tfp_salmonid.drafting.lines import comment, setting
 from tfp_salmonid.drafting.sheets import Sheet
 from tfp_salmonid.errors import InputError, counted, listing
@@ -60,9 +61,13 @@ def rows_to_keep(fish: Sheet, model: str) -> Iterator[str]:
         if not counts_each:
             table = table.keep(table.matches("species", chosen))
     if model in _YEARLY and table.has("season") and len(seasons := _tally(table.text("season"))) > 1:
-        yield from comment(f"The model takes one survey a year. Rows by season: {_described(seasons)}.")
-        yield setting("where.season", _typed(seasons.index[0]))
-        table = table.keep(table.matches("season", seasons.index[0]))
+        season = _late_season(table, seasons)
+        yield from comment(
+            "The model takes one survey a year, best made late, when the young are large enough to catch. "
+            f"Rows by season: {_described(seasons)}."
+        )
+        yield setting("where.season", _typed(season))
+        table = table.keep(table.matches("season", season))
     if model != "tagging" and table.has("pass") and (lost := cells.is_missing(table.text("pass")).sum()):
         yield from comment(f"This sets aside {counted(lost, 'row')} with no pass.")
         yield setting("where.pass", {"min": 1})
@@ -75,6 +80,16 @@ def rows_to_keep(fish: Sheet, model: str) -> Iterator[str]:
             labels = _tally(table.text(fold(header)))
             if 1 < len(labels) <= _FEW and (ours or cells.to_numbers(labels.index.to_series()).isna().all()):
                 yield setting(f"where.{ours or header}", sorted(labels.index), active=False)
+
+
+def _late_season(table: Table, seasons: pd.Series) -> str:
+    """The last of those with at least half as many rows as the best fished."""
+    try:
+        day = table.dates("date").dt.day_of_year
+    except InputError:
+        return seasons.index[0]
+    main = seasons.index[seasons >= seasons.max() / 2]
+    return max(main, key=lambda season: day[table.matches("season", season)].median())
 
 
 def _is_small(target: str, values: pd.Series) -> bool:

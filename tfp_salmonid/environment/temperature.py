@@ -38,9 +38,10 @@ def daily_temperature(records: pd.DataFrame, sites: Sequence[str], years: Sequen
             f"{name}, column 'temperature_c': no readings for site {listing(map(repr, absent))}. Add them "
             "(a nearby logger will do), or drop the site column to share one record among all sites."
         )
+    in_year = ((days.year - years[0]).to_numpy(), days.day_of_year.to_numpy() - 1)
     for position, site in enumerate(sites):
         readings = by_site[site].set_index("date")["temperature_c"].sort_index()
-        cell = (position, days.year - years[0], days.day_of_year - 1)
+        cell = (position, *in_year)
         celsius[cell] = _fill(readings, days, f"{name}, column 'temperature_c', site '{site}'")
         filled[cell] = ~days.isin(readings.index)
     return DailyTemperature(celsius, filled)
@@ -56,14 +57,17 @@ def _fill(readings: pd.Series, days: pd.DatetimeIndex, place: str) -> np.ndarray
     # Higher harmonics would swing freely through months that were never logged.
     harmonics = 3 if months == 12 and len(readings) >= 50 else 1
     basis = _seasons(readings.index, harmonics)
-    coefficients = np.linalg.lstsq(basis, readings.to_numpy(), rcond=None)[0]
-    departure = readings.to_numpy() - basis @ coefficients
+    # The normal equations are too small for BLAS to start threads, which would cost more than the sums.
+    gram, moments = np.einsum("di,dj->ij", basis, basis), np.einsum("di,d->i", basis, readings.to_numpy())
+    coefficients = np.linalg.lstsq(gram, moments, rcond=None)[0]
+    departure = readings.to_numpy() - np.einsum("di,i->d", basis, coefficients)
     known, wanted = (index.to_numpy().astype("datetime64[D]").astype(int) for index in (readings.index, days))
     distance = np.abs(wanted - known[np.searchsorted((known[1:] + known[:-1]) / 2, wanted)])
     fading = np.exp(-((distance / _MEMORY_DAYS) ** 2))
-    return _seasons(days, harmonics) @ coefficients + fading * np.interp(wanted, known, departure)
+    cycle = np.einsum("di,i->d", _seasons(days, harmonics), coefficients)
+    return cycle + fading * np.interp(wanted, known, departure)
 
 
 def _seasons(days: pd.DatetimeIndex, harmonics: int) -> np.ndarray:
-    angle = np.outer(days.day_of_year, np.arange(1, harmonics + 1)) * 2 * np.pi / 365.25
-    return np.column_stack([np.ones(len(days)), np.sin(angle), np.cos(angle)])
+    angle = np.outer(np.arange(367), np.arange(1, harmonics + 1)) * 2 * np.pi / 365.25
+    return np.column_stack([np.ones(367), np.sin(angle), np.cos(angle)])[days.day_of_year]

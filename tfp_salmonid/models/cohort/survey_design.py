@@ -63,6 +63,11 @@ class Design:
                 "Every survey has one pass, so the data cannot give capture probability: densities and "
                 "abundances rest on the priors typical_capture and typical_capture_slope."
             )
+        if not (self.surveyed[:, 1:] & self.surveyed[:, :-1]).any():
+            self.notes.append(
+                "No site was surveyed two years running, so the data can hardly tell poor survival from a weak "
+                "year class: both rest largely on their priors."
+            )
 
     def summary(self) -> list[str]:
         options, lower = self.options, self.classes.lower

@@ -3,6 +3,7 @@
 The studies have the size of Marsh et al. (2022), and are simulated here without the package.
 """
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -51,6 +52,7 @@ def recommended(screen: pd.DataFrame) -> set[str]:
 
 
 def timed() -> bool:
+    os.environ["SALMONID_CACHE"] = "off"
     tables, truth, _ = study(0, True)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

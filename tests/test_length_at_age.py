@@ -10,6 +10,7 @@ from tfp_salmonid.backend import tf
 from tfp_salmonid.inference.target import as_tensors
 from tfp_salmonid.models.length_at_age.assembly import LengthModel
 from tfp_salmonid.models.length_at_age.curve import typical_lengths
+from tfp_salmonid.models.length_at_age.joint import LengthSummary
 
 PLAIN = {"model": "length_at_age"}
 PAPER = {"l_inf": 347.61, "k": 0.14, "t0": -2.27}
@@ -96,6 +97,13 @@ def test_the_likelihood_matches_a_loop_over_fish(aged, increment, sd_by_age):
         values, tensors = as_tensors((v, dict(data)), dtype)
         node = model.joint.observations(model.joint.predictors(values, tensors), tensors)["lengths"]
         assert node.log_prob(tensors["lengths"]).numpy().sum() == pytest.approx(expected, rel=tolerance)
+
+
+def test_the_joint_samples_summaries_of_normal_fish():
+    count = tf.constant([0.0, 1, 25])
+    drawn = LengthSummary(tf.constant([70.0, 120, 160]), tf.math.log([10.0]), count).sample(4000, seed=(1, 2)).numpy()
+    np.testing.assert_allclose(drawn.mean(axis=0), [[0, 0, 0], [1, 120, 0], [25, 160, 2400]], rtol=0.02)
+    np.testing.assert_allclose(drawn[..., 1].std(axis=0), [0, 10, 2], rtol=0.04)
 
 
 def test_competitors_are_counted_whatever_species_is_studied(aged):

@@ -13,6 +13,7 @@ from tfp_salmonid.inference.problem import Problem, Variable
 from tfp_salmonid.inference.target import Target
 from tfp_salmonid.models.base import Quantity, Values, variable_labels
 from tfp_salmonid.models.length_at_age import checks
+from tfp_salmonid.models.length_at_age.competitors import Catches
 from tfp_salmonid.models.length_at_age.curve import typical_lengths
 from tfp_salmonid.models.length_at_age.joint import LengthJoint
 from tfp_salmonid.models.length_at_age.start import start_values
@@ -20,9 +21,15 @@ from tfp_salmonid.models.length_at_age.survey_design import Design
 
 
 def from_data(design: Design) -> "LengthModel":
-    if design.competitors is None:
-        return LengthModel(design, None)
-    raise NotImplementedError
+    return LengthModel(design, _abundance(design.competitors) if design.competitors else None)
+
+
+@functools.lru_cache(maxsize=1)
+def _abundance(catches: Catches) -> np.ndarray:
+    """Screening builds the model again for each option that it varies, from the same catches."""
+    from tfp_salmonid.models.removal.depletion import abundance_draws
+
+    return abundance_draws(catches.surveys, catches.catch.transpose(0, 2, 1))
 
 
 def build_joint(design: Design) -> LengthJoint:

@@ -29,6 +29,16 @@ class Catches:
     catch: np.ndarray
     cell: np.ndarray
 
+    def __hash__(self) -> int:
+        return hash(self.catch.tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Catches)
+            and np.array_equal(self.catch, other.catch)
+            and self.surveys.equals(other.surveys)
+        )
+
     def log_density(self, abundance: np.ndarray) -> np.ndarray:
         """From fish in the water that was fished, [..., survey, competitor]. The 1 allows for none."""
         fished = self.surveys["area_m2"].fillna(1.0) * self.surveys["proportion_sampled"]

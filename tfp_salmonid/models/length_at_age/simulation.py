@@ -1,4 +1,4 @@
-"""A whole study drawn from the joint distribution, written as a crew would record it."""
+"""A whole study drawn from the model, written as a crew would record it."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.backend import tf
+from tfp_salmonid.components.linear import all_priors, draw_priors
 from tfp_salmonid.config import Config, ConfigError, Data, validate
 from tfp_salmonid.data.files import fold
 from tfp_salmonid.data.sources import open_sources
@@ -52,8 +54,8 @@ def simulate_study(config: Config, variables: Collection[str], seed: int) -> dic
     truth = synthetic.true_values(plan, drawable, design.rates.values(), design.priors, defaults)
     masks = synthetic.switches(plan, design.rates.values())
     data = as_tensors({**model.problem.data, **masks})
-    drawn = model.joint.distribution(data).sample(**as_tensors(truth), seed=(int(rng.integers(2**31 - 1)), 0))._asdict()
-    del drawn["lengths"]
+    priors = all_priors(model.joint.constants, model.joint.rates, tf.float64)
+    drawn = dict(draw_priors(priors, as_tensors(truth), (int(rng.integers(2**31 - 1)), 0)))
     length = model.joint.mean_length(drawn, data).numpy()
     if not (length.min() > 10 and length.max() < 1500):
         raise ConfigError("[simulate] would give mean lengths under 10 mm or over 1.5 m. Use other values.")

@@ -189,7 +189,8 @@ def test_simulated_truth_is_recovered(screened):
     assert miss[both["quantity"].isin(["effect", "l_inf", "k", "t0", "length_sd"])].max() < 3.5
     assert 0.88 < (miss[both["quantity"] == "mean_length"] < 1.96).mean() <= 1
     assert (run.tables["competitors"]["lower"] >= run.tables["competitors"]["catch"]).all()
-    assert all(title in run.report() for title in ("Length at age by year", "Effects by life stage", "Competitors"))
+    page = run.report()
+    assert all(title in page for title in ("Length at age by year", "Effects by life stage", "Competitors"))
 
 
 def test_west_brook_is_fitted_closely(field_data):

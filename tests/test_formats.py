@@ -61,6 +61,33 @@ def test_a_sheet_is_chosen_and_never_guessed(tmp_path, frames):
         study(frames, path=path, sheet="All year")
 
 
+def test_a_sheet_of_notes_is_passed_over(tmp_path, frames):
+    with xlsxwriter.Workbook(path := tmp_path / "book.xlsx") as book:
+        book.add_worksheet("Read me").write_column(0, 0, ["site", "date", "length_mm"])
+        write_sheet(book, "Catch", frames["fish"])
+    assert "is sheet 'Catch', not Read me" in study(frames, path=path).check()
+
+
+def test_an_open_document_sheet(tmp_path, frames):
+    rows = "".join(
+        "<table:table-row>"
+        + "".join(f'<table:table-cell office:value-type="string" office:string-value="{cell}"/>' for cell in row)
+        + "</table:table-row>"
+        for row in [frames["fish"].columns, *frames["fish"].to_numpy()]
+    )
+    with zipfile.ZipFile(path := tmp_path / "book.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="Catch">{rows}</table:table>')
+    assert_same(study(frames, path=path), study(frames))
+
+
+def test_one_stray_byte_does_not_garble_every_name(tmp_path, frames):
+    (tmp_path / "fish.csv").write_bytes(("site,date,length_mm\n" + "Rivière,2001-09-14,70\n" * 9).encode() + b"\xb5")
+    with pytest.raises(InputError, match="row 11: a character there is not UTF-8"):
+        study(frames, path=tmp_path / "fish.csv")
+
+
 @pytest.mark.parametrize(("result", "shown"), [(0, "never calculated"), ("", "never calculated"), ("#DIV/0!", "#DIV")])
 def test_a_formula_gives_its_result_or_an_error(tmp_path, frames, result, shown):
     for name, value in (("good", int(frames["fish"]["length_mm"][1])), ("bad", result)):

@@ -88,6 +88,7 @@ def test_users_text_stays_text(name, value):
         ("cohort", "westbrook", "Fish: 16,110 caught"),
         ("cohort", "mack_creek", "Surveys: 198 at 6 sites"),
         ("removal", "neon_trout", "Surveys: 436 at 92 sites"),
+        ("biphasic", "hunder", "2,723"),
     ],
 )
 def test_field_data_need_no_edit(tmp_path, field_data, model, folder, understood):

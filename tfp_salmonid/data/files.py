@@ -55,6 +55,13 @@ def decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str
     except UnicodeError as error:
         if encoding:
             raise InputError(f"{name}: not {encoding} text ({error}). Save it as CSV UTF-8.") from None
+        # Accented letters that decode as UTF-8 are no accident, so another code page would garble them.
+        mostly = raw.decode("utf-8", "replace")
+        if len(mostly) - len(mostly.encode("ascii", "ignore")) > 4 * mostly.count("\ufffd"):
+            row = mostly.count("\n", 0, mostly.index("\ufffd")) + 1
+            raise InputError(
+                f"{name}, row {row}: a character there is not UTF-8, unlike the rest. Type it again, or set `encoding`."
+            ) from None
     from charset_normalizer import from_bytes
 
     # A few accented letters fit many code pages, so the commonest one wins when it fits.

@@ -48,9 +48,10 @@ def read_file(kind: str, source: Source, folder: Path, expected: Collection[str]
         from tfp_salmonid.data.workbooks import Workbook
 
         book = Workbook(content, name)
-        sheet = book.choose(kind, source.sheet)
+        sheet = book.choose(kind, source.sheet, expected, notes)
         name = f"{name} [{sheet}]"
-        return Contents(name, book.read(sheet, name, expected, notes), digest, epoch=book.epoch)
+        table = book.read(sheet, name, expected, notes)
+        return Contents(name, table, digest, delimited.decimal_mark(table), book.epoch)
     if source.sheet:
         raise ConfigError(f"data.{kind}.sheet is set, but {name} is not a workbook. Remove it.")
     if content.startswith(b"PAR1"):

@@ -44,11 +44,16 @@ class Workbook:
                 )
             ]
 
-    def choose(self, kind: str, sheet: str | None) -> str:
-        """The sheet that was asked for, or else the only one, or else the one named as the table is."""
+    def choose(self, kind: str, sheet: str | None, expected: Collection[str], notes: list[str]) -> str:
+        """The sheet that was asked for; or else the only one, the one named as the table is, or the only one that fits."""
         names = self._book.sheet_names if sheet else self.sheets()
         found = [name for name in names if fold(name) == fold(sheet or kind) or (len(names) == 1 and not sheet)]
+        if not (found or sheet):
+            fitting = [name for name in names if self._has_columns(name, expected)]
+            found = fitting if len(fitting) == 1 else []
         if found:
+            if not sheet and (others := [name for name in names if name != found[0]]):
+                notes.append(f"{self.name}: the {kind} table is sheet '{found[0]}', not {listing(others)}.")
             return found[0]
         if sheet:
             raise InputError(f"{self.name}: no sheet '{sheet}', which data.{kind} names. {suggest(sheet, names)}")
@@ -58,6 +63,13 @@ class Workbook:
             f"{self.name}: there are {len(names)} sheets ({listing(names, 12)}). Choose one under data.{kind}, as "
             f'in {{ path = "{self.name}", sheet = "{names[0]}" }}.'
         )
+
+    def _has_columns(self, sheet: str, expected: Collection[str]) -> bool:
+        with self._explained():
+            if self._parts:
+                self._parts.inspect(sheet, f"{self.name} [{sheet}]")
+            top = self._book.get_sheet_by_name(sheet).to_python(nrows=grid.HEADER_WITHIN)
+        return grid.header_score([list(map(grid.spell, row)) for row in top], expected)[0][0] > 1
 
     def read(self, sheet: str, name: str, expected: Collection[str], notes: list[str]) -> pd.DataFrame:
         with self._explained():

@@ -78,8 +78,8 @@ def rows_to_keep(fish: Sheet, model: str) -> Iterator[str]:
         ours = next((name for name, theirs in fish.columns.items() if theirs == header), None)
         if ours in (None, "site") and len(table.cells[header].cat.categories) <= 10 * _FEW:
             labels = _tally(table.text(fold(header)))
-            if 1 < len(labels) <= _FEW and (ours or cells.to_numbers(labels.index.to_series()).isna().all()):
-                yield setting(f"where.{ours or header}", sorted(labels.index), active=False)
+            if 1 < len(labels) <= _FEW:
+                yield setting(f"where.{ours or header}", [*map(_typed, sorted(labels.index))], active=False)
 
 
 def _late_season(table: Table, seasons: pd.Series) -> str:

@@ -45,7 +45,7 @@ class Workbook:
             ]
 
     def choose(self, kind: str, sheet: str | None, expected: Collection[str], notes: list[str]) -> str:
-        """The sheet that was asked for; or else the only one, the one named as the table is, or the only one that fits."""
+        """The one asked for; or else the only one, the one named as the table is, or the only one that fits."""
         names = self._book.sheet_names if sheet else self.sheets()
         found = [name for name in names if fold(name) == fold(sheet or kind) or (len(names) == 1 and not sheet)]
         if not (found or sheet):

@@ -135,13 +135,15 @@ def test_parquet_reads_as_the_frame(tmp_path, frames):
         study(frames, path=path)
 
 
-@given(st.lists(st.lists(st.text("a1 .#'\\é", max_size=3), max_size=3), max_size=12))
-def test_both_parsers_keep_cells_and_row_numbers(rows):
+@given(st.lists(st.lists(st.text('a1 .#,"\n\\é', max_size=3), max_size=3), max_size=12), st.booleans())
+def test_both_parsers_keep_cells_and_row_numbers(rows, quick):
     expected = {n: [c.strip() for c in [*row, "", "", ""][:3]] for n, row in enumerate(rows, 2) if "".join(row).strip()}
     for quoting in (csv.QUOTE_ALL, csv.QUOTE_MINIMAL):
         csv.writer(text := io.StringIO(), quoting=quoting).writerows([["x", "y", "z"], *rows])
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(delimited, "_PIECE", 10)
+            if not quick:
+                patch.setattr(delimited, "_is_well_quoted", lambda *_: False)
             patch.setattr(grid, "_BLOCK_CELLS", 6)
             table, _ = delimited.split(text.getvalue(), "file", ["x", "y"], [])
         assert {row: [cell.strip() for cell in table.loc[row]] for row in table.index} == expected

@@ -25,19 +25,20 @@ def split(text: str, name: str, expected: Collection[str], notes: list[str]) -> 
     if "\0" in text:
         raise InputError(f"{name}: this is not text, or it is damaged. Save the table again as CSV UTF-8 or xlsx.")
     text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-    grid.check_size(name, text.count("\n") - grid.HEADER_WITHIN, 0)
+    lines = text.count("\n")
+    grid.check_size(name, lines - grid.HEADER_WITHIN, 0)
     delimiter, header_row = _find_header(text, expected)
     records = _records(text, name, delimiter)
     *above, header = itertools.islice(records, header_row + 1)
     if any(map(any, above)):
         notes.append(f"{name}: the header is row {header_row + 1}; the text above it was skipped.")
     header, first = header or [""], header_row + 2
-    if '"' not in text and len(header) > 1:
-        grid.check_size(name, text.count("\n") - header_row - 1, len(header))
+    if len(header) > 1 and not any("\n" in cell for row in (*above, header) for cell in row):
+        grid.check_size(name, lines - header_row - 1, len(header))
         try:
-            return grid.gather(name, header, _unquoted(text, delimiter, first - 1, len(header)), first), delimiter
+            return grid.gather(name, header, _quickly(text, delimiter, first - 1, len(header)), first), delimiter
         except pd.errors.ParserError:
-            pass  # The slower reader names the row.
+            pass  # The slower reader copes, or names the row.
     rows = _of_width(records, len(header), first, name, delimiter)
     return grid.gather(name, header, grid.in_blocks(rows, len(header)), first), delimiter
 
@@ -82,15 +83,18 @@ def _of_width(rows: Iterator[list[str]], width: int, first: int, name: str, deli
         yield row
 
 
-def _unquoted(text: str, delimiter: str, skip: int, width: int) -> Iterator[Sequence[np.ndarray]]:
-    """pandas' faster parser, which is too forgiving of stray quotation marks to be given any."""
+def _quickly(text: str, delimiter: str, skip: int, width: int) -> Iterator[Sequence[np.ndarray]]:
+    """pandas' faster parser, for text in which it cannot forgive a stray quotation mark."""
     start = 0
     for _ in range(skip):
         start = text.find("\n", start) + 1 or len(text)
     for piece in _pieces(text, start):
         # The parser checks no first row for extra cells, so each piece is led by one of the right width.
+        content = (delimiter * (width - 1) + "\n" + piece).encode()
+        if not _is_well_quoted(content, delimiter):
+            raise pd.errors.ParserError
         block = pd.read_csv(
-            io.BytesIO((delimiter * (width - 1) + "\n" + piece).encode()),
+            io.BytesIO(content),
             sep=delimiter,
             header=None,
             dtype=object,
@@ -99,6 +103,16 @@ def _unquoted(text: str, delimiter: str, skip: int, width: int) -> Iterator[Sequ
             low_memory=False,
         )
         yield [block[position].to_numpy()[1:] for position in range(width)]
+
+
+def _is_well_quoted(content: bytes, delimiter: str) -> bool:
+    """Whether the marks pair off, with each pair around a whole cell or next to another pair."""
+    if b'"' not in content:
+        return True
+    letters = np.frombuffer(content + b"\n", np.uint8)
+    marks = np.flatnonzero(letters == ord('"'))
+    outside = np.concatenate([letters[marks[::2] - 1], letters[marks[1::2] + 1]])
+    return len(marks) % 2 == 0 and bool(np.isin(outside, list(f'{delimiter}\n"'.encode())).all())
 
 
 def _find_header(text: str, expected: Collection[str]) -> tuple[str, int]:

@@ -36,15 +36,48 @@ class Options(Section):
 _BY_SURVEY, _BY_SITE_TOO = "1 + (1 | survey)", "1 + (1 | survey) + (1 | site)"
 RATES = (
     RateSpec("density", _BY_SITE_TOO, "log", "lognormal(0.2, 2)", "normal(0, 1)", "lognormal(0.5, 0.8)"),
-    RateSpec("share", _BY_SURVEY, "log", "lognormal(1, 1)", "normal(0, 0.5)", "lognormal(0.4, 0.5)", stratified=True),
-    RateSpec("centre", _BY_SURVEY, "logit", "beta(3, 3)", "normal(0, 0.5)", "lognormal(0.3, 0.5)", stratified=True),
     RateSpec(
-        "width", _BY_SURVEY, "log", "lognormal(16, 0.7)", "normal(0, 0.2)", "lognormal(0.2, 0.4)", stratified=True
+        "share",
+        _BY_SURVEY,
+        "log",
+        "lognormal(1, 1)",
+        "normal(0, 0.5)",
+        "lognormal(0.4, 0.5)",
+        stratified=True,
+        unit="before normalising",
+    ),
+    RateSpec(
+        "centre",
+        _BY_SURVEY,
+        "logit",
+        "beta(3, 3)",
+        "normal(0, 0.5)",
+        "lognormal(0.3, 0.5)",
+        stratified=True,
+        unit="position between its bounds",
+    ),
+    RateSpec(
+        "width",
+        _BY_SURVEY,
+        "log",
+        "lognormal(16, 0.7)",
+        "normal(0, 0.2)",
+        "lognormal(0.2, 0.4)",
+        stratified=True,
+        unit="mm",
     ),
     RateSpec("capture", _BY_SITE_TOO, "logit", "beta(3, 2)", "normal(0, 0.5)", "lognormal(0.3, 0.5)"),
-    RateSpec("capture_slope", "1", "identity", "normal(0, 7)", "normal(0, 2)", "lognormal(1.5, 0.5)"),
     RateSpec(
-        "condition", _BY_SITE_TOO, "log", f"lognormal({USUAL_CONDITION}, 0.2)", "normal(0, 0.1)", "lognormal(0.04, 0.7)"
+        "capture_slope", "1", "identity", "normal(0, 7)", "normal(0, 2)", "lognormal(1.5, 0.5)", unit="logit per m"
+    ),
+    RateSpec(
+        "condition",
+        _BY_SITE_TOO,
+        "log",
+        f"lognormal({USUAL_CONDITION}, 0.2)",
+        "normal(0, 0.1)",
+        "lognormal(0.04, 0.7)",
+        unit="g at 100 mm",
     ),
     RateSpec("weight_exponent", "1", "identity", "normal(3, 0.15)", "normal(0, 0.1)", "lognormal(0.05, 0.7)"),
     RateSpec("weight_spread", "1", "log", "lognormal(0.1, 0.5)", "normal(0, 0.3)", "lognormal(0.25, 0.5)"),

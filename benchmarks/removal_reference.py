@@ -1,4 +1,7 @@
-"""Posterior medians by HMC against 81 published depletion estimates, and against the exact posterior."""
+"""Posterior medians by HMC against 81 published depletion estimates, and against the exact posterior.
+
+With the argument `exact`, quadrature stands in for HMC, which takes seconds in place of minutes.
+"""
 
 import sys
 
@@ -13,11 +16,14 @@ from tfp_salmonid import Study
 WELL_DEPLETED = 0.8
 
 
-def sampled(catches: list[int]) -> tuple[float, bool, bool]:
+def medians(catches: list[int], by_hmc: bool) -> tuple[float, bool, bool, int]:
     fish = pd.DataFrame({"site": "A", "date": "2020-09-01", "pass": range(1, len(catches) + 1), "count": catches})
-    run = Study({"model": "removal"}, fish=fish).fit(progress=False)
-    on_prior = "prior" in str(run.estimates.set_index("quantity").loc["abundance", "remark"])
-    return float(run.data["posterior"]["abundance"].median()), run.passed, on_prior
+    study, median = Study({"model": "removal"}, fish=fish), exact(catches)
+    on_prior = any("rests on the prior" in note for note in study.notes)
+    if not by_hmc:
+        return median, True, on_prior, median
+    run = study.fit(progress=False)
+    return float(run.data["posterior"]["abundance"].median()), run.passed, on_prior, median
 
 
 def exact(catches: list[int]) -> int:
@@ -44,18 +50,19 @@ def zippin_se(catches: list[int], number: float) -> float:
     return np.sqrt(number * (1 - left) * left / ((1 - left) ** 2 - (passes * p) ** 2 * left / (1 - p)))
 
 
-def main() -> bool:
+def main(by_hmc: bool) -> bool:
     cases = pd.read_csv(FIELD_DATA / "removal_reference" / "removal_cases.csv")
     catches = {text: [int(part) for part in text.split()] for text in cases["catches"]}
-    fits = {text: (*sampled(numbers), exact(numbers)) for text, numbers in catches.items()}
+    fits = {text: medians(numbers, by_hmc) for text, numbers in catches.items()}
     cases[["median", "passed", "on_prior", "exact"]] = pd.DataFrame([fits[text] for text in cases["catches"]])
     cases["se"] = cases["N_se"].fillna(cases.apply(lambda case: zippin_se(catches[case.catches], case.N), axis=1))
     cases["caught"] = [sum(catches[text]) for text in cases["catches"]] / cases["N"]
     cases["within"] = (cases["median"] - cases["N"]).abs() <= cases["se"]
     print(cases.drop(columns=["source", "p", "N_se"]).round(2).to_string(index=False))
-    print(f"{cases['passed'].sum()} of {len(cases)} passed their diagnostics; {cases['within'].sum()} within one SE")
-    gap = ((cases["median"] - cases["exact"]).abs() - 1).clip(lower=0) / cases["exact"]
-    print(f"Beyond one fish, medians are at most {gap.max():.1%} from the exact posterior's")
+    print(f"{cases['within'].sum()} of {len(cases)} are within one standard error")
+    if by_hmc:
+        gap = ((cases["median"] - cases["exact"]).abs() - 1).clip(lower=0) / cases["exact"]
+        print(f"{cases['passed'].sum()} passed their diagnostics; beyond one fish, the worst is {gap.max():.1%} off")
     # Schnute's method is another model, and a catch that does not fall is not depleted whatever the estimate.
     well = cases[(cases["caught"] >= WELL_DEPLETED) & (cases["method"] != "Schnute") & ~cases["on_prior"]]
     figure = f"{well['within'].sum()} of {len(well)}"
@@ -63,4 +70,4 @@ def main() -> bool:
 
 
 if __name__ == "__main__":
-    sys.exit(not main())
+    sys.exit(not main(sys.argv[1:] != ["exact"]))

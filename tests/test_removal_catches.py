@@ -98,9 +98,16 @@ def test_neons_centimetres_are_pointed_out_and_still_counted(field_data):
     assert not design.catch[design.keys["year"] == 2016, :, :-1].any()
 
 
+def test_a_mode_that_moves_between_surveys_is_one_component():
+    rng = np.random.default_rng(0)
+    length = np.concatenate([rng.normal([fry, 130], [7, 15], (200, 2)).ravel() for fry in (35, 62)])
+    assert len(pooled_mixture(length, np.ones(800), np.arange(800) // 400, Options(), []).sd) == 2
+
+
 @given(st.lists(st.integers(15, 900), min_size=1, max_size=40), st.sampled_from([None, 1, 4]))
 def test_any_lengths_give_rising_bounds(lengths, components):
-    found = pooled_mixture(np.array(lengths, float), np.ones(len(lengths)), Options(components=components), [])
+    survey = np.arange(len(lengths)) % 2
+    found = pooled_mixture(np.array(lengths, float), np.ones(len(lengths)), survey, Options(components=components), [])
     assert np.isfinite(np.concatenate(found)).all()
     assert found.bounds[0] >= 0
     assert (np.diff(found.bounds) > 0).all()

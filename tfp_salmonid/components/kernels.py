@@ -16,7 +16,9 @@ def kernel_shares(kernel: str, centre: tf.Tensor, sd: tf.Tensor, edges: tf.Tenso
     power = _POWERS[kernel]
     u = tf.clip_by_value((edges - centre[..., None]) / (sd[..., None] * math.sqrt(2 * power + 3)), -1, 1)
     coefficients = [(-1) ** k * math.comb(power, k) / (2 * k + 1) for k in range(power + 1)]
-    integral = u * tf.math.polyval([tf.constant(c, u.dtype) for c in coefficients[::-1]], u * u) / (2 * sum(coefficients))
+    integral = (
+        u * tf.math.polyval([tf.constant(c, u.dtype) for c in coefficients[::-1]], u * u) / (2 * sum(coefficients))
+    )
     return tf.maximum(differences(0.5 + integral, 1), 0)
 
 

@@ -11,7 +11,7 @@ from tfp_salmonid.models.cohort.lengths import MAX_CLASSES, LengthClasses
 from tfp_salmonid.models.removal.options import USUAL_CONDITION, Options
 
 SHORTEST_MM, LEAST_MEDIAN_MM = 15, 20
-_MOST_CHOSEN, _LEAST_SD_MM = 5, 3.0
+_MOST_CHOSEN, _SURVEYS_TRIED, _LEAST_SD_MM = 5, 8, 3.0
 # With every fish of a large study counted, BIC would spend components on each bump of the histogram.
 _BIC_FISH = 600
 
@@ -74,10 +74,14 @@ class Mixture(NamedTuple):
         return self.share * (np.exp(-(((length[:, None] - self.centre) / self.sd) ** 2) / 2) / self.sd + 1e-6)
 
 
-def pooled_mixture(length: np.ndarray, count: np.ndarray, options: Options, notes: list[str]) -> Mixture:
+def pooled_mixture(
+    length: np.ndarray, count: np.ndarray, survey: np.ndarray, options: Options, notes: list[str]
+) -> Mixture:
     """Components of all surveys together. Their number and bounds are the user's, or else chosen here."""
     length, position = np.unique(length.round(), return_inverse=True)
     weight = np.bincount(position, count) / count.sum()
+    largest = np.argsort(-np.bincount(survey, count), kind="stable")[:_SURVEYS_TRIED]
+    histograms = [np.bincount(position, count * (survey == number)) for number in largest]
     wanted, bounds = options.components, options.bounds_mm
     if bounds and wanted in (None, len(bounds) - 1):
         return _em(length, weight, np.convolve(bounds, [0.5, 0.5], "valid"), np.array(bounds))[1]
@@ -95,7 +99,17 @@ def pooled_mixture(length: np.ndarray, count: np.ndarray, options: Options, note
             distinct = np.all(np.diff(mixture.centre) > 0.75 * (mixture.sd[1:] + mixture.sd[:-1]))
             is_usable = number == 1 or (distinct and mixture.share.min() > max(0.02, 4 / count.sum()))
             scored.append((bool(is_usable), fish * fit - 1.5 * number * np.log(fish + 1), mixture))
-    return max(scored, key=lambda entry: entry[:2])[2]
+    best = max(scored, key=lambda entry: entry[:2])[2]
+    # A mode that moves between surveys looks like two when they are pooled. No single survey needs both.
+    simpler = [mixture for is_usable, _, mixture in scored if is_usable and len(mixture.sd) == len(best.sd) - 1]
+    return max([best, *simpler], key=lambda mixture: sum(_aic(length, one, mixture) for one in histograms))
+
+
+def _aic(length: np.ndarray, histogram: np.ndarray, mixture: Mixture) -> float:
+    """One survey's log likelihood when refitted within the mixture's bounds, less the number of parameters."""
+    if not (fish := histogram.sum()):
+        return 0.0
+    return fish * _em(length, histogram / fish, mixture.centre, mixture.bounds)[0] - 3 * len(mixture.sd)
 
 
 def _em(

@@ -98,7 +98,9 @@ class Design:
         fish, known, self.stratum = self.tables.fish, length.notna().to_numpy(), "component"
         millimetres, count = length.to_numpy()[known], fish["count"].to_numpy()[known]
         self.classes = classes or lengths.length_classes(millimetres, count, self.options.class_width_mm)
-        self.mixture = lengths.pooled_mixture(millimetres, count, self.options, self.notes)
+        self.mixture = lengths.pooled_mixture(
+            millimetres, count, fish["survey"].to_numpy()[known], self.options, self.notes
+        )
         self.strata = list(range(1, len(self.mixture.share) + 1))
         # The priors on capture hold at this length, so it must be near that of the fish.
         self.reference_mm = max(round(float(np.average(millimetres, weights=count)), -2), 100)

@@ -96,7 +96,8 @@ def staged(fits: Fits) -> None:
                 kept, dropped = kept - {weakest}, [weakest]
         put_back += dropped
     best = fits.best_of([kept, *(candidates.with_term(kept, name) for name in put_back)])
-    _climb(fits, best, lambda terms: (candidates.flipped(terms, name) for name in candidates.structural))
+    # A term that is put back can make an earlier one needless.
+    _climb(fits, best, lambda terms: (candidates.flipped(terms, name) for name in [*candidates.structural, *sorted(terms)]))
 
 
 def ranked(fits: Fits) -> None:

@@ -1,0 +1,160 @@
+"""Captures to each fish's history: one capture an occasion, with its stage and the last occasion it could be caught."""
+
+import numpy as np
+import pandas as pd
+
+from tfp_salmonid.config import ConfigError
+from tfp_salmonid.data import cells
+from tfp_salmonid.data.files import fold
+from tfp_salmonid.data.table import Table
+from tfp_salmonid.errors import InputError, listing, suggest
+from tfp_salmonid.models.tagging.captures import tags
+from tfp_salmonid.models.tagging.occasions import Calendar, day_numbers, note
+from tfp_salmonid.models.tagging.options import Options
+
+# With fewer lengths than this share, the growth model would rest on guesses.
+_LEAST_MEASURED = 0.25
+
+
+def read_histories(
+    captures: pd.DataFrame, calendar: Calendar, table: Table, emigration: Table | None, options: Options
+) -> pd.DataFrame:
+    """Sorted by `fish` and occasion. `stage` is -1 if the study has no stages; `horizon` is an occasion's position."""
+    note(table, captures[captures["tag"] == ""], "no tag, so set aside.")
+    rows = captures[captures["tag"] != ""].sort_values(["tag", "t", "day", "row"])
+    if rows.empty:
+        raise InputError(f"{table.name}, column 'tag': no fish has a tag. Map the right column.")
+    rows = _one_fish_a_tag(_once_an_occasion(rows, table), table, options)
+    rows["cohort"] = _cohorts(rows, calendar, table)
+    rows["horizon"] = len(calendar.frame) - 1
+    if options.max_age is not None:
+        if rows["cohort"].isna().all():
+            raise ConfigError(f"options.max_age needs a column `cohort` or `age` in {table.name}. Add one.")
+        last_year = rows["cohort"].fillna(np.inf) + options.max_age
+        rows["horizon"] = np.searchsorted(calendar.frame["year"], last_year, "right") - 1
+        note(table, rows[rows["t"] > rows["horizon"]], f"older than max_age = {options.max_age}, so set aside.")
+        rows = rows[rows["t"] <= rows["horizon"]].copy()
+    last = rows.groupby("fish").tail(1).set_index("fish")
+    horizon = last["horizon"].mask(last["dead"], last["t"])
+    note(table, last[last["dead"]], "the fish died at capture, so its history ends there.")
+    if emigration is not None:
+        horizon = np.minimum(horizon, _last_before_leaving(last, calendar, emigration))
+    rows["horizon"] = rows["fish"].map(horizon)
+    _report_lengths(rows, table)
+    rows["stage"] = _stages(rows, calendar, table, options)
+    return rows.reset_index(drop=True)
+
+
+def _once_an_occasion(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
+    again, visits = rows.duplicated(["tag", "t"]), rows.groupby(["tag", "t"])
+    note(table, rows[again], "the fish had been caught on that occasion already, so its first capture was used.")
+    return rows.assign(length_mm=visits["length_mm"].transform("first"), dead=visits["dead"].transform("any"))[~again]
+
+
+def _one_fish_a_tag(rows: pd.DataFrame, table: Table, options: Options) -> pd.DataFrame:
+    """A lone impossible length is a misread tag. A lasting break, a new species or life after death is a reused one."""
+
+    def impossible(measured: pd.DataFrame, lag: int) -> pd.Series:
+        change = measured.groupby("tag")[["length_mm", "day"]].diff(lag)
+        most = options.max_shrink_mm + options.max_growth_mm_per_day * change["day"]
+        return (change["length_mm"] < -options.max_shrink_mm) | (change["length_mm"] > most)
+
+    measured = rows.dropna(subset="length_mm")
+    jumps, skips = impossible(measured, 1), impossible(measured, 2)
+    between = measured["tag"].shift(1) == measured["tag"].shift(-1)
+    odd = between & (jumps | jumps.shift(-1, fill_value=False)) & ~skips.shift(-1, fill_value=True)
+    # Of two neighbours that could each be the odd one, it is the one further from the line through its own neighbours.
+    bend = (measured["length_mm"] - (measured["length_mm"].shift(1) + measured["length_mm"].shift(-1)) / 2).abs() * odd
+    odd &= ~(bend.shift(1) >= bend) & ~(bend.shift(-1) > bend)
+    limits = "options.max_shrink_mm and max_growth_mm_per_day"
+    note(table, measured[odd], f"the length is impossible between the tag's others ({limits}); set aside as misread.")
+    rows = rows.drop(measured.index[odd])
+    broken = impossible(measured[~odd], 1).reindex(rows.index, fill_value=False)
+    note(table, rows[broken], f"impossible growth ({limits}), so the tag is taken as reused on a new fish.")
+    before = rows.groupby("tag")[["dead", "species"]].shift()
+    reused = before["dead"].eq(True) | (
+        before["species"].fillna("").ne("") & rows["species"].ne("") & before["species"].ne(rows["species"])
+    )
+    note(table, rows[reused & ~broken], "the tag was last on a dead fish or another species, so this is a new fish.")
+    use = (broken | reused).groupby(rows["tag"]).cumsum()
+    rows = rows.assign(fish=(rows["tag"].ne(rows["tag"].shift()) | broken | reused).cumsum() - 1)
+    return rows.assign(name=rows["tag"].where(use == 0, rows["tag"] + " (fish " + (use + 1).astype(str) + ")"))
+
+
+def _cohorts(rows: pd.DataFrame, calendar: Calendar, table: Table) -> pd.Series:
+    year = calendar.frame["year"].to_numpy()[rows["t"]]
+    given = rows["cohort"].fillna(year - rows["age"])
+    note(table, rows[given > year], "the cohort is later than the capture, and was not used.")
+    given = given.mask(given > year)
+    cohort = given.groupby(rows["fish"]).transform("first")
+    note(table, rows[given.notna() & (given != cohort)], "the cohort or age disagrees with the first, which was used.")
+    return cohort
+
+
+def _last_before_leaving(last: pd.DataFrame, calendar: Calendar, table: Table) -> pd.Series:
+    table.require("tag", "date")
+    table = table.select(table.source.where)
+    records = pd.DataFrame({"tag": cells.each(tags(table), fold), "day": day_numbers(table.dates("date"))})
+    tag = cells.each(last["tag"], fold)
+    known = records["tag"].isin(tag)
+    if not known.any():
+        table.fail(~known, "tag", "is not among the captures", "Write tags as the fish table does.")
+    table.note(~known, "the tag is not among the captures used.")
+    table.note(known & records.duplicated("tag"), "the tag comes again; its latest date was used.")
+    left = tag.map(records.groupby("tag")["day"].max()).mask(tag.duplicated(keep="last"))
+    returned = left < last["day"]
+    table.note(records["tag"].isin(tag[returned]), "the fish was caught after this date, so it had not left for good.")
+    table.note(records["tag"].isin(tag[left >= last["day"]]), "the fish cannot be caught after this date.")
+    within = (calendar.day[:, last["s"]] <= left.mask(returned).fillna(np.inf).to_numpy()).sum(axis=0) - 1
+    return np.maximum(last["t"], within)
+
+
+def _report_lengths(rows: pd.DataFrame, table: Table) -> None:
+    missing = rows["length_mm"].isna()
+    if 1 - missing.mean() < _LEAST_MEASURED or rows["length_mm"].nunique() < 2:
+        note(table, rows[~missing], "too few captures have a length to model growth, so lengths were not used.")
+        rows["length_mm"] = np.nan
+        return
+    if rows["length_mm"].median() < 35:
+        raise InputError(
+            f"{table.name}, column 'length_mm': the median is {rows['length_mm'].median():g}, too small for a tagged "
+            "fish. Convert centimetres to millimetres."
+        )
+    note(table, rows[missing], "no length, so the capture counts and its length is integrated out.")
+    shrunk = rows[~missing].groupby("fish")["length_mm"].diff() < 0
+    note(table, rows[~missing][shrunk], "the fish is shorter than before; kept, as ordinary error in growth.")
+
+
+def _stages(rows: pd.DataFrame, calendar: Calendar, table: Table, options: Options) -> np.ndarray:
+    growth_year = pd.Series(calendar.frame["growth_year"].to_numpy()[rows["t"]], rows.index)
+    season = pd.Series(calendar.frame["season"].to_numpy()[rows["t"]], rows.index)
+    cohort, unknown = rows["cohort"], rows["cohort"].isna()
+    if unknown.all() and options.first_year_max_mm is None:
+        return np.full(len(rows), -1)
+    if unknown.any():
+        if options.first_year_max_mm is not None and rows["length_mm"].isna().all():
+            raise ConfigError(f"options.first_year_max_mm needs lengths, and {table.name} has none. Remove it.")
+        known = rows.assign(season=season, young=growth_year <= cohort).dropna(subset=["cohort", "length_mm"])
+        cut = _cut_offs(known, calendar.seasons, options)
+        by_size = (growth_year - ~(rows["length_mm"] <= season.map(cut))).where(rows["length_mm"].notna())
+        cohort = cohort.fillna(by_size.groupby(rows["fish"]).transform("first")).fillna(-np.inf)
+        limits = listing((f"{limit:g} mm in season {name}" for name, limit in cut.items()), 12) or "no length"
+        note(table, rows[unknown], f"no cohort, so a fish is first-year if first measured at up to {limits}.")
+    stage = growth_year > np.minimum(cohort, growth_year.groupby(rows["fish"]).transform("first"))
+    # One stage is no stages, unless first-year fish can grow out of it.
+    return np.full(len(rows), -1) if stage.all() or not (stage.any() or calendar.ageing.any()) else stage.to_numpy(int)
+
+
+def _cut_offs(known: pd.DataFrame, seasons: list[str], options: Options) -> dict[str, float]:
+    """The user's; or the length that leaves as many fish below it as are known to be in their first year."""
+    given = options.first_year_max_mm
+    if given is None:
+        groups = [(str(name), part) for name, part in known.groupby("season") if part["young"].any()]
+        return {name: float(np.sort(part["length_mm"])[part["young"].sum() - 1]) for name, part in groups}
+    if not isinstance(given, dict):
+        return dict.fromkeys(seasons, given)
+    spelling = {fold(season): season for season in seasons}
+    for name in given:
+        if fold(name) not in spelling:
+            raise ConfigError(f"options.first_year_max_mm: there is no season '{name}'. {suggest(name, seasons)}")
+    return {spelling[fold(name)]: limit for name, limit in given.items()}

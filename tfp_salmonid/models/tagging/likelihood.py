@@ -1,0 +1,200 @@
+"""Each segment's log likelihood, with death, site and length summed or integrated out.
+
+Arrays here have the batch of parameter values as their last axis, so that looking up a cell takes whole rows.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tfp_salmonid.backend import tf
+from tfp_salmonid.components.linear import Tensors
+from tfp_salmonid.models.tagging.scan import scan
+from tfp_salmonid.models.tagging.vital import POINTS, WEIGHTS, Vital, line, mapped
+
+# Keeps sites that a fish cannot be at from giving 0 / 0.
+_FLOOR = 1e-12
+
+
+class Fish(NamedTuple):
+    """The chance of being alive, and the mean and variance of length if so."""
+
+    alive: tf.Tensor
+    mean: tf.Tensor
+    variance: tf.Tensor
+
+
+class Interval(NamedTuple):
+    """Logit survival and the next length are lines in the present length."""
+
+    seasons: tf.Tensor
+    survival: tf.Tensor
+    survival_slope: tf.Tensor
+    gain: tf.Tensor
+    stretch: tf.Tensor
+    variance: tf.Tensor
+
+    def survives(self, length: tf.Tensor) -> tf.Tensor:
+        logit = tf.maximum(self.survival + self.survival_slope * length, -60)
+        return tf.exp(-self.seasons * tf.math.log(1 + tf.exp(-logit)))
+
+    def grown(self, fish: Fish) -> Fish:
+        return Fish(fish.alive, self.gain + self.stretch * fish.mean, self.stretch**2 * fish.variance + self.variance)
+
+
+def log_likelihood(vital: Vital, data: Tensors, series: Sequence[str], has_lengths: bool) -> tf.Tensor:
+    """[segments, batch], from rates by [interval, site, stage or to, batch]."""
+    length, variance = tf.unstack(data["first_length"][..., None])
+    first = _interval(_rows(vital, data["first_cell"]), data["first_conditions"], series)
+    released = first.grown(Fish(first.survives(length), length, variance))
+    direct = data["direct_move"].shape[0]
+    unmeasured = data["unmeasured_end"].shape[0] if "step_owner" in data else 0
+    counts = [direct, data["tail_cell"].shape[0] - unmeasured, -1]
+    found, lost, missed = (Fish(*part) for part in zip(*(tf.split(array, counts) for array in released), strict=True))
+
+    moves = tf.reshape(vital.movement, [-1, vital.movement.shape[-1]])
+    arrival = data["arrival_length"][:, None]
+
+    def arrives(fish: Fish, move: tf.Tensor, at: tf.Tensor) -> tf.Tensor:
+        chance = tf.math.log(fish.alive * tf.gather(moves, move) + _FLOOR**2.5)
+        if not has_lengths:
+            return chance
+        spread = tf.math.log(2 * math.pi * fish.variance * data["length_sd"] ** 2)
+        return chance - ((at - fish.mean) ** 2 / fish.variance + spread) / 2
+
+    base, slope = line(_lookup(vital.capture, data["arrival_cell"]), {})
+    caught = tf.split(tf.math.log(data["arrival_effort"][:, None] * _chance(base + slope * arrival)), [direct, -1])
+    again = tf.split(tf.gather(_seen_again(vital, data, series), data["tail_cell"]), [counts[1], unmeasured])
+    parts = [arrives(found, data["direct_move"], arrival[:direct]) + caught[0], _never(lost, again[0], data)]
+    if "step_owner" in data:
+        log_scale, filtered = _filter(vital, data, series, missed)
+
+        def ending(at: tf.Tensor) -> Fish:
+            return Fish(*(tf.transpose(tf.gather(array, at), [1, 0, 2]) for array in filtered))
+
+        if data["later_end"].shape[0]:
+            by_site = arrives(ending(data["later_end"]), data["later_move"], arrival[direct:])
+            parts.append(tf.gather(log_scale, data["later_end"]) + tf.reduce_logsumexp(by_site, 0) + caught[1])
+        if unmeasured:
+            where = data["unmeasured_site"][..., None]
+            last = Fish(*(tf.reduce_sum(array * where, 0) for array in ending(data["unmeasured_end"])))
+            last = last._replace(alive=last.alive * data["unmeasured_is_open"][:, None])
+            parts.append(tf.gather(log_scale, data["unmeasured_end"]) + _never(last, again[1], data))
+    return tf.concat(parts, 0)
+
+
+def _chance(logit: tf.Tensor) -> tf.Tensor:
+    return 1 / (1 + tf.exp(-tf.maximum(logit, -60)))
+
+
+def _lookup(tables: Tensors, cell: tf.Tensor) -> dict[str, tf.Tensor]:
+    return {key: tf.gather(tf.reshape(table, [-1, table.shape[-1]]), cell) for key, table in tables.items()}
+
+
+def _rows(vital: Vital, cell: tf.Tensor) -> Vital:
+    spread = _lookup({"": vital.spread}, cell)[""]
+    return Vital(_lookup(vital.survival, cell), _lookup(vital.growth, cell), spread, {}, None)
+
+
+def _interval(vital: Vital, conditions: tf.Tensor, series: Sequence[str]) -> Interval:
+    seasons, *values = tf.unstack(conditions[..., None])
+    named = dict(zip(series, values, strict=True))
+    gain, slope = line(vital.growth, named)
+    return Interval(seasons, *line(vital.survival, named), seasons * gain, 1 + seasons * slope, vital.spread**2)
+
+
+def _points(fish: Fish) -> list[tf.Tensor]:
+    sd = tf.sqrt(fish.variance)
+    return [fish.mean + point * sd for point in POINTS]
+
+
+def _bounded(length: tf.Tensor, data: Tensors) -> tf.Tensor:
+    x = (length - data["node_frame"][0]) / data["node_frame"][1]
+    return x * tf.math.rsqrt(1 + x * x)
+
+
+def _never(fish: Fish, powers: tf.Tensor, data: Tensors) -> tf.Tensor:
+    """`powers` [fish, power, batch] give the chance of being seen again, from the length at the interval's end."""
+    highest, *others = tf.unstack(powers, axis=1)[::-1]
+    seen = 0.0
+    for weight, length in zip(WEIGHTS, _points(fish), strict=True):
+        z, value = _bounded(length, data), highest
+        for coefficient in others:
+            value = value * z + coefficient
+        seen += weight * value
+    return tf.math.log(tf.clip_by_value(1 - fish.alive * seen, _FLOOR, 1.001))
+
+
+def _seen_again(vital: Vital, data: Tensors, series: Sequence[str]) -> tf.Tensor:
+    """[interval x site x stage x channel, power, batch]: the chance that a fish which survives it is seen again."""
+    nodes = data["nodes"]
+    interval = _interval(vital, data["usual_conditions"][..., None], series)
+    # From here on, arrays are [interval, batch, site, stage, node, ...].
+    interval = Interval(*(tf.transpose(array, [0, 3, 1, 2])[..., None] for array in interval))
+    by_node = mapped(vital, lambda array: tf.transpose(array, [0, 3, 1, 2])[..., None])
+    grown = interval.grown(Fish(interval.survives(nodes), nodes, tf.zeros_like(nodes)))
+    z = [_bounded(length, data) for length in _points(grown)]
+    terms, moments = [weight * grown.alive for weight in WEIGHTS], []
+    for _ in range(nodes.shape[0]):
+        moments.append(sum(terms))
+        terms = [term * factor for term, factor in zip(terms, z, strict=True)]
+    kernel = tf.tensordot(tf.stack(moments, -1), data["to_powers"], 1)
+    base, slope = line(by_node.capture, {})
+    caught = (data["effort"][:, None, :, None, None] * _chance(base + slope * nodes))[..., None]
+
+    def back(later: tf.Tensor, rates: tuple, goes_on: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        kernel, caught, movement = rates
+        seen = caught + (1 - caught) * later * goes_on
+        seen = tf.reshape(movement @ tf.reshape(seen, [*movement.shape[:2], -1]), seen.shape)
+        return kernel @ seen, seen
+
+    # A move and a birthday are one matrix over site and stage.
+    intervals, sites, stages, size = vital.spread.shape
+    stays = tf.eye(stages, dtype=nodes.dtype)
+    ages = stays + data["ageing"][:, None, None] * (stays[-1] - stays)
+    moves = by_node.movement[:, :, :, None] * ages[:, None, None, :, None]
+    rates = kernel, caught, tf.reshape(moves, [intervals, size, sites * stages, -1])
+    none = tf.zeros([*caught.shape[1:-1], data["goes_on"].shape[1]], nodes.dtype)
+    seen = scan(back, none, tuple(array[::-1] for array in rates), data["goes_on"][::-1])[::-1]
+    powers = tf.einsum("tbsgnc,kn->tsgckb", seen, data["to_powers"])
+    return tf.reshape(powers, [-1, *powers.shape[-2:]])
+
+
+def _filter(
+    vital: Vital, data: Tensors, series: Sequence[str], missed: Fish
+) -> tuple[tf.Tensor, Fish]:
+    """The forward algorithm over sites, with one normal distribution of length at each.
+
+    For every step it gives the log chance of all up to its occasion [step, batch], and given that, the fish at the end
+    of its interval by the site at the start [step, site, batch].
+    """
+    moves = tf.reshape(vital.movement, [-1, vital.movement.shape[-1]])
+    alive, mean, variance = (tf.gather(array, data["step_owner"]) for array in missed)
+    entering = Fish(alive * tf.gather(moves, data["step_entry"]) + _FLOOR, mean, variance)
+    interval = _interval(_rows(vital, data["step_cell"]), data["step_conditions"], series)
+    capture = line(_lookup(vital.capture, data["step_capture_cell"]), {})
+    movement = tf.gather(moves, data["step_move"])
+
+    def step(before: tuple[tf.Tensor, Fish], rates: tuple, fixed: tuple) -> tuple:
+        (entering, interval, (base, slope), movement), (is_first, constant, factor) = rates, fixed
+        fish = Fish(*(tf.where(is_first, new, old) for new, old in zip(entering, before[1], strict=True)))
+        lengths = _points(fish)
+        seen = [w * (constant + factor * _chance(base + slope * x) + _FLOOR) for w, x in zip(WEIGHTS, lengths, strict=True)]
+        total = tf.reduce_sum(fish.alive * sum(seen), 0)
+        low, middle, high = (part * (interval.survives(x) + _FLOOR) for part, x in zip(seen, lengths, strict=True))
+        mass = low + middle + high
+        shift, square = POINTS[-1] * (high - low) / mass, POINTS[-1] ** 2 * (high + low) / mass
+        fish = Fish(fish.alive * mass / total, lengths[1] + shift * tf.sqrt(fish.variance), fish.variance * (square - shift**2))
+        fish = interval.grown(fish)
+        flows = fish.alive[:, None] * movement + _FLOOR
+        alive = tf.reduce_sum(flows, 0)
+        mean = tf.reduce_sum(flows * fish.mean[:, None], 0) / alive
+        variance = tf.reduce_sum(flows * (fish.variance[:, None] + (fish.mean[:, None] - mean) ** 2), 0) / alive
+        log_scale = tf.where(is_first, tf.zeros_like(total), before[0]) + tf.math.log(total)
+        return (log_scale, Fish(alive, mean, variance)), (log_scale, fish)
+
+    ones = Fish(*[tf.ones(alive.shape[1:], alive.dtype)] * 3)
+    fixed = data["step_is_first"][..., None], *tf.unstack(data["step_seen"][..., None])
+    log_scale, fish = scan(step, (ones.alive[0], ones), (entering, interval, capture, movement), fixed)
+    flat = [tf.reshape(tf.transpose(array, [0, 2, 1, 3]), [-1, array.shape[1], array.shape[3]]) for array in fish]
+    return tf.reshape(log_scale, [-1, log_scale.shape[-1]]), Fish(*flat)

@@ -108,7 +108,7 @@ def _from_histories(table: Table, options: Options) -> pd.DataFrame:
     site, is_last = marks[record[fish], occasion], np.diff(fish, append=-1) != 0
     captures = pd.DataFrame(
         {
-            "tag": (fish + 1).astype(str),
+            "tag": pd.Series(fish + 1).astype(str).str.zfill(len(str(len(record)))).to_numpy(),
             "site": site if set(site) != {"1"} else ONE_SITE,
             "occasion": (occasion + 1).astype(str),
             "dead": lost[fish] & is_last,

@@ -52,7 +52,9 @@ class TaggingJoint:
             return {state: zeros + tf.einsum("...stg->...tsg", cells) for state, cells in by_site.items()}
 
         staying = tf.eye(self.shape[1], dtype=dtype)
-        odds = staying + (data["allowed"] - staying) * tf.exp(coefficients("movement", (*self.shape[:2], self.shape[1]))[""])
+        odds = staying + (data["allowed"] - staying) * tf.exp(
+            coefficients("movement", (*self.shape[:2], self.shape[1]))[""]
+        )
         return Vital(
             coefficients("survival"),
             {state: mm / data["length_sd"] for state, mm in coefficients("growth").items()},

@@ -4,8 +4,10 @@ Arrays here have the batch of parameter values as their last axis, so that looki
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from tfp_salmonid.backend import tf
 from tfp_salmonid.components.linear import Tensors
@@ -113,15 +115,39 @@ def _bounded(length: tf.Tensor, data: Tensors) -> tf.Tensor:
     return x * tf.math.rsqrt(1 + x * x)
 
 
+@tf.custom_gradient
+def _expected_polynomial(powers: tf.Tensor, *points: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+    """Horner's rule at the quadrature's points. Left to itself, XLA would repeat all of it for each power's gradient."""
+    highest, *others = tf.unstack(powers, axis=1)[::-1]
+    total, slopes = 0.0, []
+    for weight, z in zip(WEIGHTS, points, strict=True):
+        value, slope = highest, tf.zeros_like(z)
+        for coefficient in others:
+            value, slope = value * z + coefficient, slope * z + value
+        total, slopes = total + weight * value, [*slopes, weight * slope]
+
+    def gradient(upstream: tf.Tensor) -> list[tf.Tensor]:
+        moments = _moments([z[:, None] for z in points], np.arange(powers.shape[1])[:, None])
+        return [upstream[:, None] * moments, *(upstream * slope for slope in slopes)]
+
+    return total, gradient
+
+
+def _moments(points: Sequence[tf.Tensor], exponents: np.ndarray) -> tf.Tensor:
+    """The quadrature's mean of each power, by repeated squaring."""
+    total = 0.0
+    for weight, z in zip(WEIGHTS, points, strict=True):
+        term = weight
+        for bit in range(max(int(exponents.max()).bit_length(), 1)):
+            is_set = (exponents >> bit & 1).astype(z.dtype.as_numpy_dtype)
+            term, z = term * (z * is_set + (1 - is_set)), z * z
+        total += term
+    return total
+
+
 def _never(fish: Fish, powers: tf.Tensor, data: Tensors) -> tf.Tensor:
     """`powers` [fish, power, batch] give the chance of being seen again, from the length at the interval's end."""
-    highest, *others = tf.unstack(powers, axis=1)[::-1]
-    seen = 0.0
-    for weight, length in zip(WEIGHTS, _points(fish), strict=True):
-        z, value = _bounded(length, data), highest
-        for coefficient in others:
-            value = value * z + coefficient
-        seen += weight * value
+    seen = _expected_polynomial(powers, *(_bounded(length, data) for length in _points(fish)))
     return tf.math.log(tf.clip_by_value(1 - fish.alive * seen, _FLOOR, 1.001))
 
 
@@ -133,12 +159,8 @@ def _seen_again(vital: Vital, data: Tensors, series: Sequence[str]) -> tf.Tensor
     interval = Interval(*(tf.transpose(array, [0, 3, 1, 2])[..., None] for array in interval))
     by_node = mapped(vital, lambda array: tf.transpose(array, [0, 3, 1, 2])[..., None])
     grown = interval.grown(Fish(interval.survives(nodes), nodes, tf.zeros_like(nodes)))
-    z = [_bounded(length, data) for length in _points(grown)]
-    terms, moments = [weight * grown.alive for weight in WEIGHTS], []
-    for _ in range(nodes.shape[0]):
-        moments.append(sum(terms))
-        terms = [term * factor for term, factor in zip(terms, z, strict=True)]
-    kernel = tf.tensordot(tf.stack(moments, -1), data["to_powers"], 1)
+    moments = _moments([_bounded(length, data)[..., None] for length in _points(grown)], np.arange(nodes.shape[0]))
+    kernel = grown.alive[..., None] * tf.tensordot(moments, data["to_powers"], 1)
     base, slope = line(by_node.capture, {})
     caught = (data["effort"][:, None, :, None, None] * _chance(base + slope * nodes))[..., None]
 
@@ -160,9 +182,7 @@ def _seen_again(vital: Vital, data: Tensors, series: Sequence[str]) -> tf.Tensor
     return tf.reshape(powers, [-1, *powers.shape[-2:]])
 
 
-def _filter(
-    vital: Vital, data: Tensors, series: Sequence[str], missed: Fish
-) -> tuple[tf.Tensor, Fish]:
+def _filter(vital: Vital, data: Tensors, series: Sequence[str], missed: Fish) -> tuple[tf.Tensor, Fish]:
     """The forward algorithm over sites, with one normal distribution of length at each.
 
     For every step it gives the log chance of all up to its occasion [step, batch], and given that, the fish at the end
@@ -179,12 +199,16 @@ def _filter(
         (entering, interval, (base, slope), movement), (is_first, constant, factor) = rates, fixed
         fish = Fish(*(tf.where(is_first, new, old) for new, old in zip(entering, before[1], strict=True)))
         lengths = _points(fish)
-        seen = [w * (constant + factor * _chance(base + slope * x) + _FLOOR) for w, x in zip(WEIGHTS, lengths, strict=True)]
+        seen = [
+            w * (constant + factor * _chance(base + slope * x) + _FLOOR) for w, x in zip(WEIGHTS, lengths, strict=True)
+        ]
         total = tf.reduce_sum(fish.alive * sum(seen), 0)
         low, middle, high = (part * (interval.survives(x) + _FLOOR) for part, x in zip(seen, lengths, strict=True))
         mass = low + middle + high
         shift, square = POINTS[-1] * (high - low) / mass, POINTS[-1] ** 2 * (high + low) / mass
-        fish = Fish(fish.alive * mass / total, lengths[1] + shift * tf.sqrt(fish.variance), fish.variance * (square - shift**2))
+        fish = Fish(
+            fish.alive * mass / total, lengths[1] + shift * tf.sqrt(fish.variance), fish.variance * (square - shift**2)
+        )
         fish = interval.grown(fish)
         flows = fish.alive[:, None] * movement + _FLOOR
         alive = tf.reduce_sum(flows, 0)

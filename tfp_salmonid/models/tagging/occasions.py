@@ -186,7 +186,7 @@ def _dated_by_occasion(rows: pd.DataFrame, fish: Table) -> pd.DataFrame:
 def _by_dates(rows: pd.DataFrame, options: Options, prefix: str = "") -> pd.DataFrame:
     """A visit is a run of days at one site. An occasion holds neighbouring visits, at most one to each site."""
     rows = rows.sort_values(["site", "day"])
-    visit = (~(rows.groupby("site")["day"].diff() <= options.occasion_gap_days)).cumsum()
+    visit = (~(rows.groupby("site")["day"].diff() <= options.occasion_gap_days)).cumsum().rename("visit")
     visits = rows.groupby(visit).agg(site=("site", "first"), day=("day", "median")).sort_values("day")
     reach = np.nan_to_num(visits.groupby("site")["day"].diff().median() / 2, nan=options.occasion_gap_days)
     number, start, fished, numbers = 0, -np.inf, set[str](), {}

@@ -15,6 +15,7 @@ from tfp_salmonid.errors import InputError, counted, listing, suggest
 from tfp_salmonid.formulas.columns import Grid
 from tfp_salmonid.formulas.priors import Priors
 from tfp_salmonid.formulas.rate import Rate, formula_terms
+from tfp_salmonid.models.tagging.blocks import sites_nearly_apart, split_by_site
 from tfp_salmonid.models.tagging.captures import read_captures
 from tfp_salmonid.models.tagging.histories import read_histories
 from tfp_salmonid.models.tagging.occasions import read_calendar, refuse
@@ -22,8 +23,6 @@ from tfp_salmonid.models.tagging.options import LENGTH, STAGES, Options, rates, 
 from tfp_salmonid.models.tagging.series import Series, read_records
 
 MAX_PARAMETERS = 6000
-# The engine would sample more blocks than this one by one, which needs them to be wholly independent.
-_MOST_BLOCKS, _MANY_CELLS, _FEW_MOVES = 7, 150, 0.1
 
 
 class Design:
@@ -51,7 +50,7 @@ class Design:
         self.allowed = self._allowed_moves()
         self._tables = self._other_tables(config, sources)
         self.series = self._series(config, sources)
-        self.has_blocks = self._sites_nearly_apart(config)
+        self.has_blocks = sites_nearly_apart(config, rows, self.shape)
         self.priors = Priors(config.priors)
         self.rates = self._rates(config)
         self.priors.refuse_unknown()
@@ -119,17 +118,6 @@ class Design:
         refuse(self._fish, rows[crossed], "site", problem, "Correct the row, or options.barriers.")
         return allowed
 
-    def _sites_nearly_apart(self, config: Config) -> bool:
-        """In a large study with few moves, the curvature is taken site by site, at a fraction of the cost.
-
-        That shapes ADVI's covariance and HMC's metric only. The density itself always links the sites.
-        """
-        if config.hmc.sampler == "blocks":
-            raise ConfigError('hmc.sampler: "blocks" needs independent sites, and fish move. Use "auto".')
-        moved = self.captures.groupby("fish")["s"].diff().dropna() != 0
-        is_large = np.prod(self.shape) >= _MANY_CELLS
-        return bool(is_large and 1 < len(self.sites) <= _MOST_BLOCKS and moved.mean() < _FEW_MOVES)
-
     def _other_tables(self, config: Config, sources: Sources) -> Tables:
         opened, environment, covariates = sources.tables, None, None
         if "environment" in opened:
@@ -185,12 +173,17 @@ class Design:
                     section = "formulas" if name in config.formulas else "screen"
                     raise ConfigError(f"{section}.{name}: that rate needs {lacking[name]}. Remove it.")
                 continue
-            state = (*(spec.state if self.has_lengths else ()), *(self.series if name in ("survival", "growth") else ()))
+            state = (
+                *(spec.state if self.has_lengths else ()),
+                *(self.series if name in ("survival", "growth") else ()),
+            )
             formula = config.formulas.get(name, reduced(spec.formula, absent))
             grid = self._grid(name, yearly, state)
             built[name] = Rate(
                 replace(spec, state=state), formula, config.screen.get(name, []), grid, self.priors, self.notes
             )
+            if self.has_blocks:
+                split_by_site(built[name])
         return built
 
     def _grid(self, rate: str, yearly: pd.DataFrame, state: tuple[str, ...]) -> Grid:

@@ -33,7 +33,8 @@ def line(coefficients: Coefficients, series: Mapping[str, Any]) -> tuple[Any, An
         names = state.split(":") if state else []
         for name in names:
             value = value if name in LENGTH else value * series[name]
-        parts[any(name in LENGTH for name in names)] += value
+        is_slope = any(name in LENGTH for name in names)
+        parts[is_slope] = parts[is_slope] + value
     return parts[0], parts[1]
 
 

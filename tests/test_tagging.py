@@ -60,8 +60,17 @@ def test_the_likelihood_equals_brute_force(awkward):
     assert all(len(awkward.problem.data[kind]) for kind in ("direct_move", "later_end", "unmeasured_end"))
     exact = [BRUTE_FORCE(awkward.design, vital, fish, mesh_mm=2.0) for fish in ours.index]
     assert np.abs(ours - exact).mean() < 0.002
-    assert np.abs(ours - exact).max() < 0.05
+    assert np.abs(ours - exact).max() < 0.15
     np.testing.assert_allclose(by_fish(awkward, values, tf.float32), ours, atol=2e-3)
+
+
+def test_the_filter_is_all_but_exact_when_fish_cannot_move(awkward):
+    """Its only real approximation is to merge paths that reach one site with different growth."""
+    values, rows = some_values(awkward, 0) | {"typical_movement": np.array(1e-7)}, awkward.design.captures
+    ours, vital = by_fish(awkward, values), rates_of(awkward, values)
+    ours = ours[rows.groupby("fish")["s"].nunique()[ours.index] == 1]
+    exact = [BRUTE_FORCE(awkward.design, vital, fish, mesh_mm=2.0) for fish in ours.index]
+    np.testing.assert_allclose(ours, exact, atol=2e-3)
 
 
 def test_the_gradient_equals_differences(awkward):

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -100,13 +101,17 @@ class NextCapture(tfd.Distribution):
         return self._joint.by_segment(self._vital, self._data) + tf.where(is_own, tf.zeros([], self.dtype), np.nan)
 
     def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
-        rng = np.random.default_rng(tfp.random.sanitize_seed(seed).numpy().astype(np.uint32))
-        data = {name: array.numpy() for name, array in self._data.items()}
-        drawn = np.full((int(n), *self.batch_shape, 3), -1.0)
-        for place in np.ndindex(drawn.shape[:-2]):
-            vital = mapped(self._vital, lambda array, place=place: array.numpy()[place[1:]])
-            length = rng.normal(data["first_length"][0], np.sqrt(data["first_length"][1]))
-            fish, *found = recaptures(vital, data, self._joint.series, data["releases"], length, rng)
-            fish, first = np.unique(fish, return_index=True)
-            drawn[place][fish] = np.column_stack(found)[first]
-        return tf.constant(drawn, self.dtype)
+        inputs = n, tfp.random.sanitize_seed(seed), self._vital, dict(self._data)
+
+        def draw(*flat: np.ndarray) -> np.ndarray:
+            count, key, rates, data = tf.nest.pack_sequence_as(inputs, flat)
+            rng, drawn = np.random.default_rng(key.astype(np.uint32)), np.full((count, *self.batch_shape, 3), -1.0)
+            for place in np.ndindex(drawn.shape[:-2]):
+                vital = mapped(rates, itemgetter(place[1:]))
+                length = rng.normal(data["first_length"][0], np.sqrt(data["first_length"][1]))
+                fish, *found = recaptures(vital, data, self._joint.series, data["releases"], length, rng)
+                fish, first = np.unique(fish, return_index=True)
+                drawn[place][fish] = np.column_stack(found)[first]
+            return drawn.astype(self.dtype.as_numpy_dtype)
+
+        return tf.reshape(tf.numpy_function(draw, tf.nest.flatten(inputs), self.dtype), [n, *self.batch_shape, 3])

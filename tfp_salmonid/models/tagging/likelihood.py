@@ -117,9 +117,10 @@ def _bounded(length: tf.Tensor, data: Tensors) -> tf.Tensor:
 
 @tf.custom_gradient
 def _expected_polynomial(powers: tf.Tensor, *points: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-    """Horner's rule at the quadrature's points. Left to itself, XLA would repeat all of it for each power's gradient."""
+    """Horner's rule at the quadrature's points. Left to itself, XLA would repeat it for each power's gradient."""
     highest, *others = tf.unstack(powers, axis=1)[::-1]
-    total, slopes = 0.0, []
+    total = 0.0
+    slopes: list[tf.Tensor] = []
     for weight, z in zip(WEIGHTS, points, strict=True):
         value, slope = highest, tf.zeros_like(z)
         for coefficient in others:

@@ -1,5 +1,6 @@
 """A periodic integral projection of one year: annual survival, and its sensitivity to each season's weather."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -39,7 +40,7 @@ def project(
     """
     shape = len(year), len(series), len(PATHS)
     # The first variant is a year of average weather. Each other one nudges one series in one season, on one path.
-    nudges = _NUDGE * np.eye(1 + np.prod(shape))[:, 1:].reshape(1 + np.prod(shape), *shape)
+    nudges = _NUDGE * np.eye(1 + math.prod(shape))[:, 1:].reshape(1 + math.prod(shape), *shape)
     middle, half = data["node_frame"]
     powers, alive = None, np.ones(())
     for step, (season, stage) in reversed(list(enumerate(year))):

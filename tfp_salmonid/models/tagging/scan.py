@@ -45,7 +45,7 @@ def scan(step: Callable[[Any, Any, Any], tuple[Any, Any]], initial: Any, varying
                 sources = row((carries, inputs), index)
                 with tf.GradientTape() as tape:
                     tape.watch(sources)
-                    results = tf.nest.flatten(step(*sources, row(fixed, index)))
+                    results = tf.nest.flatten(step(sources[0], sources[1], row(fixed, index)))
                 return tape.gradient(results, sources, tf.nest.flatten((later, row(dense, index))), "zero")
 
             none = tf.nest.map_structure(tf.zeros_like, initial)

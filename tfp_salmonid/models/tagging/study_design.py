@@ -192,7 +192,7 @@ class Design:
         frame = pd.DataFrame({"site": self.sites}).merge(occasions, how="cross").merge(yearly, how="left")
         for name, series in self.series.items():
             values = series.while_fishing if rate == "capture" else series.usual
-            # Each fish has its own value of a state. Its rough one tells screening that all share an occasion's weather.
+            # Each fish has its own value of a state. Its rough one tells screening that an occasion's is shared.
             frame[name] = np.tile(values.mean(axis=1), len(self.sites)) if name in state else values.T.ravel()
         source = listing(self._tables.name(kind) for kind in ("environment", "covariates"))
         dims = {"site": self.sites, "occasion": occasions["occasion"].tolist()}

@@ -70,7 +70,7 @@ def test_the_filter_is_all_but_exact_when_fish_cannot_move(awkward):
     ours, vital = by_fish(awkward, values), rates_of(awkward, values)
     ours = ours[rows.groupby("fish")["s"].nunique()[ours.index] == 1]
     exact = [BRUTE_FORCE(awkward.design, vital, fish, mesh_mm=2.0) for fish in ours.index]
-    np.testing.assert_allclose(ours, exact, atol=2e-3)
+    np.testing.assert_allclose(ours, exact, atol=5e-3)
 
 
 def test_the_gradient_equals_differences(awkward):

@@ -36,7 +36,7 @@ def standard_lengths(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """Each capture's length in sds, and its variance: 0 if measured, and otherwise that of similar fish."""
     rows = design.captures
     length = (rows["length_mm"] - design.length_mean) / design.length_sd
-    mean, variance = length, length * 0
+    mean, variance = length, length.abs() * 0
     for keys in (["t", "s", "g"], ["t", "g"], ["g"]):
         groups = length.groupby([rows[key] for key in keys])
         enough = groups.transform("count") >= 10

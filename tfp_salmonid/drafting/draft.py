@@ -69,9 +69,9 @@ def _config(model: str, sheets: list[Sheet], folder: Path) -> Iterator[str]:
             yield from ["", *comment(f"{sheet.label} is not used: {sheet.reason}.")]
     yield from ["", *comment(f"The defaults, which docs/{model}.md explains."), "[options]"]
     options = importlib.import_module(f"{package.__name__}.options").Options()  # type: ignore[attr-defined]
-    defaults = options.model_dump(mode="json")
-    yield from (setting(name, default, False) for name, default in defaults.items() if default is not None)
-    if unset := [name for name, default in defaults.items() if default is None]:
+    defaults = options.model_dump(mode="json", exclude_none=True)
+    yield from (setting(name, default, False) for name, default in defaults.items())
+    if unset := [name for name, default in options if default is None]:
         yield from comment(f"Unset by default: {listing(unset, 30)}.")
     rates = package.rates(Config(model=model))
     yield from ["", *comment("The defaults, in the style of lme4."), "[formulas]"]

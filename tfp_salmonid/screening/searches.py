@@ -97,7 +97,9 @@ def staged(fits: Fits) -> None:
         put_back += dropped
     best = fits.best_of([kept, *(candidates.with_term(kept, name) for name in put_back)])
     # A term that is put back can make an earlier one needless.
-    _climb(fits, best, lambda terms: (candidates.flipped(terms, name) for name in [*candidates.structural, *sorted(terms)]))
+    _climb(
+        fits, best, lambda terms: (candidates.flipped(terms, name) for name in [*candidates.structural, *sorted(terms)])
+    )
 
 
 def ranked(fits: Fits) -> None:

@@ -1,6 +1,6 @@
-"""What the Hunder trout say of asymptotic length and its variation: python benchmarks/biphasic_profile.py
+"""What the Hunder trout say of variation in asymptotic length: python benchmarks/biphasic_profile.py
 
-One parameter is held at each of several values while the rest, but for the sds between years, find their mode.
+l_inf_sd is held at each of several values while the rest, but for the sds between years, find their mode.
 """
 
 import tempfile
@@ -14,7 +14,7 @@ from tfp_salmonid.inference import advi
 from tfp_salmonid.inference.target import Target
 from tfp_salmonid.models import biphasic
 
-HELD = [("l_inf_sd", sd) for sd in (20, 1, 40, 90.2)] + [("l_inf", 1145.8)]
+HELD_AT = (20, 1, 40, 90.2)
 SHOWN = ("l_inf", "l_inf_sd", "typical_lake", "lake_sd_fish", "lake_process_sd", "lake_measurement_sd")
 
 
@@ -25,14 +25,14 @@ def main() -> None:
     target = Target(model.problem)
     layout, prior = target.layout, design.constants["l_inf_sd"]
     point = layout.flatten(model.starts[0])
-    for name, value in HELD:
-        point[layout.index[name]] = np.log(value)
-        held = layout.is_scale | layout.mask([name])
+    for value in HELD_AT:
+        point[layout.index["l_inf_sd"]] = np.log(value)
+        held = layout.is_scale | layout.mask(["l_inf_sd"])
         point = advi.settle(target, point, held, 0, (1.0, 1.0)).mean
         density = target.density(point[None], layout.centred()).value[0]
         log_prior = -(((point[layout.index["l_inf_sd"]] - np.log(prior.quantile(0.5))) / prior.spread) ** 2) / 2
         found = ", ".join(f"{key} {np.exp(point[layout.index[key]]):.4g}" for key in SHOWN)
-        print(f"{name} held: log density less l_inf_sd's prior {density - log_prior:.1f}; {found}", flush=True)
+        print(f"log density less l_inf_sd's prior: {density - log_prior:.1f}; {found}", flush=True)
 
 
 if __name__ == "__main__":

@@ -174,6 +174,15 @@ def test_a_poor_quadrature_and_a_wild_ring_are_warned_of(small):
     assert "options.nodes" in found[0] and "row 8" in found[1]
 
 
+@pytest.mark.parametrize(
+    ("median", "log_sd", "phrase"), [(90, 0.1, ""), (70, 0.7, "hardly"), (18, 0.35, "upper limit")]
+)
+def test_an_unidentified_sd_is_warned_of(small, median, log_sd, phrase):
+    draws = {"l_inf_sd": np.random.default_rng(0).lognormal(np.log(median), log_sd, (4, 200))}
+    found = checks.identification_warnings(small[1].design, draws)
+    assert len(found) == bool(phrase) and phrase in "".join(found)
+
+
 @pytest.fixture(scope="module")
 def screened(tmp_path_factory):
     config = {

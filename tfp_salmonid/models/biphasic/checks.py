@@ -124,10 +124,17 @@ def identification_warnings(design: Design, draws: Values) -> list[str]:
             f"l_inf ({draws['l_inf'].mean():.0f} mm) lies far beyond the fish, of which 99% of rings are under "
             f"{longest:.0f} mm. It and lake_k describe growth within the data, and should be quoted only together."
         )
-    for name in ("l_inf_sd", "lake_sd_fish"):
-        if name in draws and np.log(draws[name]).std() > _UNLEARNT * design.constants[name].spread:
+    for name in sorted({"l_inf_sd", "lake_sd_fish"} & set(draws)):
+        prior = design.constants[name]
+        kept = np.log(draws[name]).std() / prior.spread
+        if kept > _UNLEARNT:
             warnings.append(
-                f"The data hardly identify {name}, so its estimate leans on its prior, {design.constants[name]}. It "
-                "takes long lake lives to tell a fish's asymptotic length from its rate of growth."
+                f"The data hardly identify {name}, so its estimate leans on its prior, {prior}. It takes long lake "
+                "lives to tell a fish's asymptotic length from its rate of growth."
+            )
+        elif kept > _UNLEARNT / 2 and np.median(draws[name]) < prior.quantile(0.1):
+            warnings.append(
+                f"The data seem to give only an upper limit for {name}. It may be 0: what keeps the estimate above "
+                f"that is its prior, {prior}."
             )
     return warnings

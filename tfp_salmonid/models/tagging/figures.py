@@ -109,6 +109,7 @@ def _responses(run: Run, sites: list[str]) -> list[Plot]:
         x = "Length (mm), or sds from the season's mean"
         count = len(covariates) * len(seasons)
         figure, axes = panels(count, len(seasons), 1.9, x, _AXES[str(rate)], sharex=False, sharey=rate == "survival")
+        figure.subplots_adjust(hspace=0.45)
         curves = table[table["season"].isin(seasons)].groupby(["covariate", "season", "site", "stage"])
         for (covariate, season, site, stage), part in curves:
             one, hue = (

@@ -20,6 +20,8 @@ from tfp_salmonid.inference.layout import Warp
 from tfp_salmonid.inference.target import Target
 
 MAX_STEPS = 50
+# From this size, in a large study, `refine` makes do with one partial renewal of the curvature.
+_MANY_VARIABLES = 1000
 # Stop when a step moves the averaged mean by less than these many posterior sds.
 TOLERANCE_TYPICAL, TOLERANCE_SHARED = 0.05, 0.15
 CURVATURE_FLOOR = 0.5
@@ -192,12 +194,19 @@ def refine(target: Target, near: Gaussian, seed: int) -> State:
     noise = paired_noise([seed, 0, 2], 16 if target.is_small else 8, layout.size)
     moved = near.draw(climb(target, near, noise, layout.is_scale * _WARY, 8)[None])[0]
     near = with_sds(target, near, layout.unwarp(moved, near.warp))
+    if target.is_small or layout.size < _MANY_VARIABLES:
+        # Poorly informed sds move far when a term goes, and stopping short would favour the larger model.
+        state = State(near, steps=1, elbo=_judge(target, near, seed))
+        for averaged in (0, 0, 1, 2):
+            state = step(target, state._replace(averaged=averaged), seed)
+        return state
     fresh = curvature(target, near.draw(noise[:2]), near.warp) or near.precision
     # Two draws can give a wild curvature, so it is blended in, and only if that helps.
     fits = [near, gaussian(target, near.mean, near.precision.blend(fresh, 0.3), near.warp)]
     near = max(fits, key=lambda fit: _judge(target, fit, seed))
     mean = near.draw(climb(target, near, noise, layout.is_scale * _WARY, 8)[None])[0]
-    return State(with_sds(target, near, layout.unwarp(mean, near.warp)), steps=1)
+    near = with_sds(target, near, layout.unwarp(mean, near.warp))
+    return State(near, steps=1, elbo=_judge(target, near, seed))
 
 
 def climb(

@@ -14,6 +14,7 @@ from tfp_salmonid.inference.block_arrow import Whitener
 from tfp_salmonid.inference.checkpoints import Checkpoints, fingerprint
 from tfp_salmonid.inference.curvature import curvature
 from tfp_salmonid.inference.layout import Layout
+from tfp_salmonid.inference.problem import MANY_BLOCKS
 from tfp_salmonid.inference.target import Target, as_tensors, pool
 from tfp_salmonid.inference.whitened import CHUNK, Geometry
 
@@ -23,7 +24,7 @@ Watch = Callable[[Trace], None]
 # Shares of the warm-up: its start is discarded, and each of the two windows ends with a new curvature.
 _PHASES = (0.1, 0.3, 0.4, 0.2)
 # From about this size, moving block by block takes fewer gradients than NUTS does.
-_MANY_BLOCKS, _MANY_VARIABLES = 8, 1000
+_MANY_VARIABLES = 1000
 _SUPERCHAINS, _LOCKSTEP_CHAINS, _LOCKSTEP_DRAWS = 4, 64, 50
 _SAMPLERS: dict[str, ModuleType] = {"nuts": nuts, "blocks": blockwise, "lockstep": lockstep}
 
@@ -50,7 +51,7 @@ def resolved(settings: Hmc, layout: Layout) -> Hmc:
     if device == "tpu" and precision == "float64":
         raise ConfigError('hmc.precision: a TPU has no float64. Use "float32".')
     if sampler == "auto":
-        is_large = layout.blocks >= _MANY_BLOCKS and layout.size >= _MANY_VARIABLES
+        is_large = layout.blocks >= MANY_BLOCKS and layout.size >= _MANY_VARIABLES
         sampler = "lockstep" if device != "cpu" else "blocks" if is_large else "nuts"
     sampler = "nuts" if sampler == "blocks" and not layout.width else sampler
     if precision == "auto":

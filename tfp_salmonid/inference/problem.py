@@ -7,6 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+# With this many blocks, a large model is sampled block by block, which needs them to be wholly independent.
+MANY_BLOCKS = 8
+
 
 @dataclass(frozen=True)
 class Variable:

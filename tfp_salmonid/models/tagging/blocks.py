@@ -11,16 +11,16 @@ import pandas as pd
 
 from tfp_salmonid.config import Config, ConfigError
 from tfp_salmonid.formulas.rate import Rate
+from tfp_salmonid.inference.problem import MANY_BLOCKS
 
-# The engine would sample more blocks than this one by one, which needs them to be wholly independent.
-_MOST_SITES, _MANY_CELLS, _FEW_MOVES = 7, 150, 0.1
+_MANY_CELLS, _FEW_MOVES = 150, 0.1
 
 
 def sites_nearly_apart(config: Config, captures: pd.DataFrame, shape: tuple[int, int, int]) -> bool:
     if config.hmc.sampler == "blocks":
         raise ConfigError('hmc.sampler: "blocks" needs independent sites, and fish move. Use "auto".')
     moved = captures.groupby("fish")["s"].diff().dropna() != 0
-    return bool(np.prod(shape) >= _MANY_CELLS and 1 < shape[1] <= _MOST_SITES and moved.mean() < _FEW_MOVES)
+    return bool(np.prod(shape) >= _MANY_CELLS and 1 < shape[1] < MANY_BLOCKS and moved.mean() < _FEW_MOVES)
 
 
 def split_by_site(rate: Rate) -> None:

@@ -64,7 +64,9 @@ def test_the_run_passes_and_screening_finds_the_real_effect(finished):
     screen = finished.screen.set_index("terms")
     assert len(screen) == 4
     assert screen.index[screen["recommended"]].tolist() == ["growth:flow"]
-    assert screen.loc["none", "elpd_diff"] < -2 * screen.loc["none", "diff_se"]
+    # Later surveys also show a year's growth, so LOO gains far less from its covariate than the evidence does.
+    assert screen.loc["none", "elpd_diff"] < -4
+    assert screen.loc["none", "elbo"] < screen.loc["growth:flow", "elbo"] - 15
     np.testing.assert_allclose(screen["elpd_waic"], screen["elpd_loo"], atol=3)
     assert finished.estimates["term"].dropna().tolist() == ["growth:flow"]
 

@@ -206,6 +206,20 @@ def test_a_missing_device_is_refused_before_anything_is_written(study_folder, sa
     assert (status, message in output, (tmp_path / "run").exists()) == (2, True, False)
 
 
+def test_an_interrupted_extension_leaves_the_finished_run(finished, study_folder, tmp_path, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("tfp_salmonid.workflow._fit", interrupt)
+    study, folder = Study(study_folder / "config.toml"), shutil.copytree(study_folder / "run", tmp_path / "run")
+    for out in (folder, tmp_path / "new"):
+        with pytest.raises(KeyboardInterrupt):
+            study.run(out, seed=1, resume=True, progress=False)
+    assert tfp_salmonid.load(folder).data.equals(finished.data)
+    with pytest.raises(InputError, match="status 'interrupted'"):
+        tfp_salmonid.load(tmp_path / "new")
+
+
 def test_two_runs_cannot_share_a_folder(study_folder, salmonid, tmp_path):
     with FileLock(tmp_path / ".lock"):
         status, output = salmonid("fit", study_folder / "config.toml", "--out", tmp_path, "--overwrite")

@@ -17,7 +17,7 @@ from tfp_salmonid.formulas.estimability import unestimable
 from tfp_salmonid.models import model_package
 from tfp_salmonid.models.base import Design
 from tfp_salmonid.results.folder import claim
-from tfp_salmonid.results.run import FORMAT_VERSION, write_info
+from tfp_salmonid.results.run import FINISHED, FORMAT_VERSION, write_info
 from tfp_salmonid.screening.candidates import Candidates
 
 # A resumed run may ask for more draws.
@@ -103,10 +103,18 @@ def occupy(
             _refuse_changes(folder, info)
         else:
             claim(folder, entries, overwrite, "run.json", keep)
-        write_info(info, folder)
+        write_status(info, folder, "running")
         yield
     finally:
         lock.release()
+
+
+def write_status(info: dict[str, Any], folder: Path, status: str) -> None:
+    """A finished run that is being extended stays as it is until there is a new one to save."""
+    with contextlib.suppress(OSError, ValueError):
+        if json.loads((folder / "run.json").read_text(encoding="utf-8")).get("status") in FINISHED:
+            return
+    write_info(info | {"status": status}, folder)
 
 
 def _refuse_changes(folder: Path, info: dict[str, Any]) -> None:

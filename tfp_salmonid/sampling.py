@@ -68,14 +68,7 @@ def _rounds(
     while True:
         stage.advance(0, total=goal * CHUNK)
         state, trace = hmc.advance(
-            target,
-            state,
-            settings,
-            fitter.seed,
-            goal - done,
-            watch,
-            False,
-            fitter.checkpoints,
+            target, state, settings, fitter.seed, goal - done, watch, checkpoints=fitter.checkpoints
         )
         fit, done = _extended(fit, fitter, target, trace, state.geometry, rng), goal
         # A full diagnosis is slow. While the worst quantities still fail, they are all that need a look.

@@ -15,12 +15,12 @@ from tfp_salmonid.fitting import Fit, Fitter
 from tfp_salmonid.inference.checkpoints import Checkpoints
 from tfp_salmonid.inference.monitor import Monitor
 from tfp_salmonid.inference.target import Target
-from tfp_salmonid.job import Job, Plan
+from tfp_salmonid.job import Job, Plan, write_status
 from tfp_salmonid.models import model_package
 from tfp_salmonid.results.curves import effect_curves
 from tfp_salmonid.results.estimates import estimates_table
 from tfp_salmonid.results.posterior import data_tree
-from tfp_salmonid.results.run import Run, save, write_info
+from tfp_salmonid.results.run import Run, save
 from tfp_salmonid.sampling import sample
 from tfp_salmonid.screening.candidates import TermSet
 
@@ -40,7 +40,6 @@ def execute(plan: Plan, job: Job, info: dict[str, Any]) -> Run:
     info["versions"] |= {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     folder: Path | None = job.folder
     monitor = Monitor(folder / "tensorboard" if folder else None, job.progress)
-    saved = False
     try:
         # The matrices are small, and idle BLAS threads would spin on the cores that XLA needs.
         with threadpool_limits(1, "blas"), tf.device(CPU):
@@ -50,12 +49,11 @@ def execute(plan: Plan, job: Job, info: dict[str, Any]) -> Run:
         if folder:
             with monitor.stage("Saving"):
                 save(run, outcome.fitter.design.inputs(), folder)
-                saved = True
                 (folder / "report.html").write_text(run.report(), encoding="utf-8")
         return run
     except BaseException as error:
-        if folder and not saved:
-            write_info(info | {"status": "interrupted" if isinstance(error, KeyboardInterrupt) else "error"}, folder)
+        if folder:
+            write_status(info, folder, "interrupted" if isinstance(error, KeyboardInterrupt) else "error")
         raise
     finally:
         monitor.close()

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 1
+FINISHED = ("ok", "diagnostics_failed")
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,6 +73,7 @@ def write_info(info: dict[str, Any], folder: Path) -> None:
 
 def save(run: Run, inputs: dict[str, pd.DataFrame], folder: Path) -> None:
     """run.json changes from "running" only once the numbers are all on disk."""
+    write_info(run.info | {"status": "running"}, folder)
     run.data.to_netcdf(folder / "posterior.nc", engine="h5netcdf")
     write_csv(run.estimates, folder / "estimates.csv")
     if run.screen is not None:
@@ -92,7 +94,7 @@ def load(folder: str | os.PathLike[str]) -> Run:
         info = json.loads((path / "run.json").read_text(encoding="utf-8"))
         if info["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path}: a later release saved this run. Upgrade tfp-salmonid to open it.")
-        if info["status"] not in ("ok", "diagnostics_failed"):
+        if info["status"] not in FINISHED:
             raise InputError(
                 f"{path}: this run did not finish (status '{info['status']}'). Run it again with --resume."
             )

@@ -42,6 +42,11 @@ def rate_priors(rate: Predictor, dtype: tf.DType) -> Generator[Any, tf.Tensor, d
     return values
 
 
+def all_variables(constants: Iterable[tuple[Variable, Prior]], rates: Iterable[Predictor]) -> tuple[Variable, ...]:
+    """In the order in which `all_priors` yields them."""
+    return (*(variable for variable, _ in constants), *(variable for rate in rates for variable in rate.variables))
+
+
 def all_priors(
     constants: Iterable[tuple[Variable, Prior]], rates: Iterable[Predictor], dtype: tf.DType
 ) -> Generator[Any, tf.Tensor, dict[str, tf.Tensor]]:

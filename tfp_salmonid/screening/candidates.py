@@ -34,6 +34,7 @@ class Candidates:
         self.names = [*self._terms, *self.options]
         self.covariates = [name for name, (_, term) in self._terms.items() if not term.group]
         self.structural = [name for name in self.names if name not in self.covariates]
+        self.random_effects = frozenset(self.structural) - set(self.options)
         if len(self.names) > MAX_CANDIDATES:
             raise ConfigError(f"[screen] has {len(self.names)} terms, over the limit of {MAX_CANDIDATES}. List fewer.")
         if self.search.method == "all" and len(self.names) > MAX_ALL_SUBSETS:

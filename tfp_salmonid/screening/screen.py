@@ -38,7 +38,7 @@ class Screen:
         self.level = candidates.leave_out_by(self.units) or base.model.scored_by
         self.groups = pd.factorize(self.units[self.level])[0] if self.level else np.arange(len(self.units))
         self._fitters: dict[TermSet, Fitter] = {frozenset(): base}
-        self._random = frozenset(candidates.structural) - set(candidates.options)
+        self._random = candidates.random_effects
         # By structure; a string says why the fit failed.
         self._parents: dict[TermSet, Parent | str] = {self._random: self._root(frozenset())}
 

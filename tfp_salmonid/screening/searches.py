@@ -39,10 +39,6 @@ def _climb(fits: Fits, best: TermSet, moves: Callable[[TermSet], Iterable[TermSe
     return best
 
 
-def _every_random_effect(candidates: Candidates) -> TermSet:
-    return frozenset(candidates.structural) - set(candidates.options)
-
-
 def _saturated(fits: Fits, kept: TermSet, names: list[str]) -> TermSet:
     """`kept` with as many of `names` as may be together. Of two correlated terms, the better supported stays."""
     candidates = fits.candidates
@@ -76,13 +72,13 @@ def backward(fits: Fits) -> None:
             candidates.flipped(terms, name) for name in candidates.names if name in terms or name in candidates.options
         ]
 
-    _climb(fits, _saturated(fits, _every_random_effect(candidates), candidates.covariates), moves)
+    _climb(fits, _saturated(fits, candidates.random_effects, candidates.covariates), moves)
 
 
 def staged(fits: Fits) -> None:
     """Marsh et al. (2022): saturate and thin one rate after another, then put back each rate's last-dropped term."""
     candidates, put_back = fits.candidates, []
-    kept = _every_random_effect(candidates)
+    kept = candidates.random_effects
     for rate in candidates.rates:
         names = [name for name in candidates.covariates if candidates.rate_of(name) == rate]
         kept, dropped = fits.best_of([_saturated(fits, kept, names)]), list[str]()
@@ -121,7 +117,7 @@ def ranked(fits: Fits) -> None:
             larger = sorted(larger, key=ranking.evidence, reverse=True)
         return [*larger[:2], *(candidates.without_term(terms, name) for name in candidates.covariates if name in terms)]
 
-    best = _climb(fits, firsts([_every_random_effect(candidates)])[0], restructured)
+    best = _climb(fits, firsts([candidates.random_effects])[0], restructured)
     best = fits.best_of([best, *leaders.get(candidates.structure(best), ()), frozenset()])
     _climb(fits, best, neighbours)
 

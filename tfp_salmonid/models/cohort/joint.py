@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from tfp_salmonid.backend import tf, tfd
 from tfp_salmonid.components import growth
 from tfp_salmonid.components.lengths import Normals, class_shares, class_totals, normals
-from tfp_salmonid.components.linear import Tensors, all_priors, linear_predictor
+from tfp_salmonid.components.linear import Tensors, all_priors, all_variables, linear_predictor
 from tfp_salmonid.components.removal import RemovalCatch
 from tfp_salmonid.formulas.predictor import Predictor
 from tfp_salmonid.formulas.priors import Prior
@@ -50,7 +50,7 @@ class CohortJoint:
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        return (*(variable for variable, _ in self.constants), *(v for rate in self.rates for v in rate.variables))
+        return all_variables(self.constants, self.rates)
 
     def distribution(self, data: Tensors) -> Any:
         dtype = data["edges"].dtype

@@ -13,8 +13,9 @@ from tfp_salmonid.formulas.priors import POSITIVE, REAL, UNIT, Prior, Priors
 from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.models.cohort.lengths import LengthClasses, length_classes, length_weight
 from tfp_salmonid.models.cohort.options import FLAT_PRIORS, RATES, RECRUITS_PER_SITE, Options
+from tfp_salmonid.models.site_years import refuse_oversized_grid
 
-MAX_SITES, MAX_YEARS, MAX_CELLS = 500, 100, 2_000_000
+MAX_CELLS = 2_000_000
 
 
 class Design:
@@ -87,14 +88,7 @@ class Design:
 
     def _refuse_unusable_surveys(self) -> None:
         surveys, name = self.surveys, self.tables.name("surveys")
-        if surveys["site"].nunique() > MAX_SITES:
-            raise InputError(f"{name}, column 'site': over the limit of {MAX_SITES} sites. Fit regions apart.")
-        if np.ptp(surveys["year"].to_numpy()) >= MAX_YEARS:
-            odd = surveys.loc[(surveys["year"] - surveys["year"].median()).abs().idxmax()]
-            raise InputError(
-                f"{name}, row {odd['row']}, column 'date': {odd['date']:%Y-%m-%d} stretches the study past the "
-                f"limit of {MAX_YEARS} years. Correct the date."
-            )
+        refuse_oversized_grid(surveys, name)
         repeated = surveys[surveys.duplicated(["site", "year"])]
         if len(repeated):
             second = repeated.iloc[0]

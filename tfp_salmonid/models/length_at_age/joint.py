@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tfp_salmonid.backend import tf, tfd, tfp
-from tfp_salmonid.components.linear import Tensors, all_priors, linear_predictor
+from tfp_salmonid.components.linear import Tensors, all_priors, all_variables, linear_predictor
 from tfp_salmonid.formulas.predictor import Predictor
 from tfp_salmonid.formulas.priors import Prior
 from tfp_salmonid.inference.problem import Variable
@@ -59,7 +59,7 @@ class LengthJoint:
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        return (*(variable for variable, _ in self.constants), *(v for rate in self.rates for v in rate.variables))
+        return all_variables(self.constants, self.rates)
 
     @property
     def ages(self) -> int:

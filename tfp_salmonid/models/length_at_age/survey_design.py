@@ -15,8 +15,8 @@ from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.models.length_at_age.competitors import read_competitors
 from tfp_salmonid.models.length_at_age.fish import aged_fish
 from tfp_salmonid.models.length_at_age.options import CONSTANTS, FLAT_EFFECT, Options, rates
+from tfp_salmonid.models.site_years import refuse_oversized_grid
 
-MAX_SITES, MAX_YEARS = 500, 100
 # Surveys further than this from the usual day catch their fish at another size.
 _SAME_SEASON_DAYS = 45
 
@@ -91,14 +91,7 @@ class Design:
 
     def _refuse_unusable_surveys(self) -> None:
         surveys, name = self.surveys, self.tables.name("surveys")
-        if surveys["site"].nunique() > MAX_SITES:
-            raise InputError(f"{name}, column 'site': over the limit of {MAX_SITES} sites. Fit regions apart.")
-        if np.ptp(surveys["year"].to_numpy()) >= MAX_YEARS:
-            odd = surveys.loc[(surveys["year"] - surveys["year"].median()).abs().idxmax()]
-            raise InputError(
-                f"{name}, row {odd['row']}, column 'date': {odd['date']:%Y-%m-%d} stretches the study past the "
-                f"limit of {MAX_YEARS} years. Correct the date."
-            )
+        refuse_oversized_grid(surveys, name)
         for (site, year), same in surveys[surveys.duplicated(["site", "year"], keep=False)].groupby(["site", "year"]):
             raise InputError(
                 f"{name}, row {same['row'].iloc[1]}, column 'date': site '{site}' has {len(same)} surveys in {year} "

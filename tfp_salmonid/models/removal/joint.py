@@ -6,7 +6,7 @@ from typing import Any
 
 from tfp_salmonid.backend import tf, tfd
 from tfp_salmonid.components.kernels import kernel_shares, kernel_totals
-from tfp_salmonid.components.linear import Tensors, all_priors, linear_predictor
+from tfp_salmonid.components.linear import Tensors, all_priors, all_variables, linear_predictor
 from tfp_salmonid.components.removal import RemovalCatch, pass_shares
 from tfp_salmonid.components.weights import WeightRegression
 from tfp_salmonid.formulas.predictor import Predictor
@@ -31,7 +31,7 @@ class RemovalJoint:
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        return (*(variable for variable, _ in self.constants), *(v for rate in self.rates for v in rate.variables))
+        return all_variables(self.constants, self.rates)
 
     def distribution(self, data: Tensors) -> Any:
         def removal() -> Generator[Any, tf.Tensor, None]:

@@ -228,7 +228,7 @@ def test_the_warp_inverts_and_has_the_stated_jacobian(seed):
     for name in ("effect", "by_block", "by_cell"):
         np.testing.assert_allclose(values[name], centred[layout.index[name]], atol=1e-10)
     expected = point[layout.index["sd"]] - np.linalg.slogdet(jacobian)[1]
-    assert sum(part.numpy().sum() for part in log_slopes.values()) == pytest.approx(expected, abs=1e-5)
+    assert log_slopes.numpy().sum() == pytest.approx(expected, abs=1e-5)
 
 
 @given(st.integers(1, 4), st.sampled_from([0, 1, 2, 3, 4, 30]), st.sampled_from([1, 2, 3, 25]), st.integers(0, 1000))

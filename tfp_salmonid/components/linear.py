@@ -1,5 +1,6 @@
 """Priors and linear predictors inside a `JointDistributionCoroutine`."""
 
+import math
 from collections.abc import Generator, Iterable, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ Root = tfd.JointDistributionCoroutine.Root
 Tensors = Mapping[str, tf.Tensor]
 _FAMILIES = {
     "normal": tfd.Normal,
-    "lognormal": lambda median, log_sd: tfd.LogNormal(tf.math.log(median), log_sd),
+    "lognormal": tfd.LogNormal,
     "halfnormal": tfd.HalfNormal,
     "gamma": tfd.Gamma,
     "beta": tfd.Beta,
@@ -21,7 +22,9 @@ _FAMILIES = {
 
 
 def prior_node(variable: Variable, prior: Prior, dtype: tf.DType) -> Any:
-    arguments = [tf.constant(value, dtype, variable.shape) for value in prior.arguments]
+    first, *rest = prior.arguments
+    numbers = math.log(first) if prior.family == "lognormal" else first, *rest
+    arguments = [tf.constant(number, dtype, variable.shape) for number in numbers]
     return Root(tfd.Independent(_FAMILIES[prior.family](*arguments), len(variable.shape), name=variable.name))
 
 
@@ -31,13 +34,13 @@ def rate_priors(rate: Predictor, dtype: tf.DType) -> Generator[Any, tf.Tensor, d
     if rate.typical and rate.typical_prior:
         values[rate.typical.name] = yield prior_node(rate.typical, rate.typical_prior, dtype)
     if rate.effect:
-        mean, sd = tf.unstack(tf.constant([prior.arguments for prior in rate.effect_priors], dtype), axis=1)
+        mean, sd = (tf.constant([prior.arguments[place] for prior in rate.effect_priors], dtype) for place in (0, 1))
         values[rate.effect.name] = yield Root(tfd.Independent(tfd.Normal(mean, sd), 1, name=rate.effect.name))
     for part in rate.random:
         shape = part.variable.shape
         sd = values[part.sd.name] = yield prior_node(part.sd, part.prior, dtype)
         sd = _with_event_shape(sd, part.sd, (1,) * (len(shape) - len(part.sd.shape)) + part.sd.shape)
-        normal = tfd.Normal(tf.zeros(shape, dtype), sd)
+        normal = tfd.Normal(tf.constant(0, dtype, shape), sd)
         values[part.variable.name] = yield tfd.Independent(normal, len(shape), name=part.variable.name)
     return values
 

@@ -22,6 +22,20 @@ def unconstrain(value: np.ndarray | float, support: tuple[float, float]) -> np.n
     return np.log(share / (1 - share))
 
 
+def _within(x: tf.Tensor, low: np.ndarray, high: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+    """Undo `unconstrain`, for bounds that differ along the last axis; and the log slopes."""
+    value, log_slope = x, tf.zeros_like(x)
+    # Masks come first, since an overflow in a branch that is not taken would still spoil the gradient.
+    if (above := np.isfinite(low) & np.isinf(high)).any():
+        log_slope = x * above.astype(float)
+        value = tf.where(above, tf.exp(log_slope) + np.where(above, low, 0), value)
+    if (between := np.isfinite(high)).any():
+        logit, width = x * between.astype(float), np.where(between, high - low, 1)
+        value = tf.where(between, tf.sigmoid(logit) * width + np.where(between, low, 0), value)
+        log_slope += (logit - 2 * tf.math.softplus(logit) + np.log(width)) * between.astype(float)
+    return value, log_slope
+
+
 class Warp(NamedTuple):
     """Partial non-centring of random effects, element by element.
 
@@ -50,19 +64,23 @@ class Layout:
         self.index = {name: part.numpy() for name, part in self.split(tf.range(self.size)).items()}
         # Where each random effect's sd is. Other coordinates have no weight in a warp, so any place will do.
         self._scale_of = np.full(self.size, self.size - 1)
+        self._supports = np.empty((self.size, 2))
         for variable in variables:
+            self._supports[self.index[variable.name]] = variable.support
             if variable.scale:
                 self._scale_of[self.index[variable.name]] = self.index[variable.scale]
-        self._leaders = [v for v in variables if v.scale and (v.leads or not v.local) and self._local]
-        places = [self.index[v.name].reshape(self.blocks if v.local else 1, -1) for v in self._leaders]
+        leading = [v for v in variables if v.scale and (v.leads or not v.local) and self._local]
+        places = [self.index[v.name].reshape(self.blocks if v.local else 1, -1) for v in leading]
         # [blocks, leaders]: the shared random effects, and the local ones that lead.
         self.leaders = np.hstack(
             [np.zeros((self.blocks, 0), int), *(np.resize(p, (self.blocks, p.shape[1])) for p in places)]
         )
 
     def split(self, vector: tf.Tensor) -> dict[str, tf.Tensor]:
-        batch = list(vector.shape[:-1])
-        local, shared = tf.split(vector, [self.blocks * self.width, self.shared], -1)
+        return self._named(*tf.split(vector, [self.blocks * self.width, self.shared], -1))
+
+    def _named(self, local: tf.Tensor, shared: tf.Tensor) -> dict[str, tf.Tensor]:
+        batch = list(shared.shape[:-1])
         parts = tf.split(shared, [variable.size for variable in self._shared], -1)
         if self._local:
             local = tf.reshape(local, [*batch, self.blocks, self.width])
@@ -72,46 +90,25 @@ class Layout:
             for variable, part in zip(self._shared + self._local, parts, strict=True)
         }
 
-    def constrain(self, vector: tf.Tensor, warp: Warp) -> tuple[dict[str, tf.Tensor], dict[str, tf.Tensor]]:
-        """The variables on their own scales, in the model's order, and the log Jacobian of each element."""
-        raw, reference, weight = self.split(vector), self.split(warp.reference), self.split(warp.weight)
-        batch = list(vector.shape[:-1])
-        values, log_slopes = {}, {}
+    def constrain(self, vector: tf.Tensor, warp: Warp) -> tuple[dict[str, tf.Tensor], tf.Tensor]:
+        """The variables on their own scales, in the model's order, and the log Jacobian of each coordinate.
 
-        def unwarp(variable: Variable) -> None:
-            name, scale = variable.name, self.variables[str(variable.scale)]
-            padded = [*batch, *[1] * (len(variable.shape) - len(scale.shape)), *scale.shape]
-            change, w = tf.reshape(raw[scale.name] - reference[scale.name], padded), weight[name]
-            inverse_square = 1 - w + w * tf.exp(-2 * change)
-            values[name] = (raw[name] - reference[name] * w * change) * tf.math.rsqrt(inverse_square)
-            log_slopes[name] = -tf.math.log(inverse_square) / 2
-
-        followers = [variable for variable in self._local if variable not in self._leaders]
-        bends = []
-        for variable in self._leaders:
-            unwarp(variable)
-            rows = self.blocks if variable.local else 1
-            bend = tf.reshape(values[variable.name] - raw[variable.name], [*batch, rows, -1])
-            bends.append(bend + tf.zeros([self.blocks, 1], bend.dtype))
-        if bends and followers:
-            shift = tf.linalg.matvec(warp.follow, tf.concat(bends, -1))
-            shifts = tf.split(shift, [variable.size // self.blocks for variable in self._local], -1)
-            for variable, part in zip(self._local, shifts, strict=True):
-                if variable in followers:
-                    raw[variable.name] += tf.reshape(part, [*batch, *variable.shape])
-        for name, variable in self.variables.items():
-            x, (low, high) = raw[name], variable.support
-            if name in values:
-                continue
-            if variable.scale:
-                unwarp(variable)
-            elif math.isinf(low):
-                values[name] = x
-            elif math.isinf(high):
-                values[name], log_slopes[name] = low + tf.exp(x), x
-            else:
-                values[name] = low + (high - low) * tf.sigmoid(x)
-                log_slopes[name] = math.log(high - low) + x - 2 * tf.math.softplus(x)
+        It works on whole vectors: XLA takes as long to compile an operation on one number as on thousands.
+        """
+        batch, first = list(vector.shape[:-1]), self.size - self.shared
+        change = tf.gather((vector - warp.reference)[..., first:], self._scale_of - first, axis=-1)
+        change *= tf.sign(warp.weight)
+        inverse_square = 1 - warp.weight + warp.weight * tf.exp(-2 * change)
+        shrink = tf.math.rsqrt(inverse_square)
+        centred = (vector - warp.reference * warp.weight * change) * shrink
+        if self.leaders.size:
+            bends = tf.gather(centred - vector, self.leaders, axis=-1)
+            shift = tf.reshape(tf.linalg.matvec(warp.follow, bends), [*batch, first])
+            centred += tf.pad(shift, [[0, 0]] * len(batch) + [[0, self.shared]]) * shrink
+        parts = zip(tf.split(centred, [first, self.shared], -1), np.split(self._supports, [first]), strict=True)
+        (local, local_slopes), (shared, shared_slopes) = (_within(part, *bounds.T) for part, bounds in parts)
+        values = self._named(local, shared)
+        log_slopes = tf.concat([local_slopes, shared_slopes], -1) - tf.math.log(inverse_square) / 2
         return {name: values[name] for name in self.variables}, log_slopes
 
     def _stretch(self, points: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:

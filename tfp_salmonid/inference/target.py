@@ -13,6 +13,7 @@ from weakref import WeakSet
 import numpy as np
 
 from tfp_salmonid.backend import CPU, bound, compiled, tf, tfd
+from tfp_salmonid.inference.families import log_prior
 from tfp_salmonid.inference.layout import Layout, Warp
 from tfp_salmonid.inference.problem import MANY_VARIABLES, Joint, Problem
 
@@ -50,40 +51,50 @@ class Graphs:
     def __init__(self, joint: Joint) -> None:
         self.joint, self.layout = joint, Layout(joint.variables)
         self.parts = compiled(self._parts)
-        self.values = compiled(lambda x, warp, data: self._constrain(x, warp, data)[0])
-        self.predictors = compiled(lambda x, warp, data: joint.predictors(self._constrain(x, warp, data)[0], data))
+        self.values = compiled(self._values)
+        self.predictors = compiled(lambda x, warp, data: joint.predictors(self._values(x, warp, data), data))
         self.unit_likelihood = compiled(self._unit_likelihood)
 
-    def _constrain(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tuple[Tensors, Tensors]:
-        values, log_slopes = self.layout.constrain(x, warp)
+    def _straightened(self, values: Tensors, data: Tensors) -> Tensors:
         straight = self.joint.straighten(values, data)
-        for name, variable in self.layout.variables.items():
-            # A variable with an upper bound, as from a uniform prior, could be shifted past it.
-            if straight[name] is not values[name] and math.isinf(variable.support[1]):
-                values[name] = straight[name]
-                if variable.support[0] == 0:
-                    log_slopes[name] = tf.math.log(straight[name])
-        return values, log_slopes
+        # A variable with an upper bound, as from a uniform prior, could be shifted past it.
+        return {
+            name: (straight if math.isinf(v.support[1]) else values)[name] for name, v in self.layout.variables.items()
+        }
+
+    def _values(self, x: tf.Tensor, warp: Warp, data: Tensors) -> Tensors:
+        return self._straightened(self.layout.constrain(x, warp)[0], data)
 
     def _terms(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """The joint log density on the unconstrained scale, less terms that depend on the data alone.
 
         It comes in three parts: the shared variables' priors, each block's priors, and each unit's likelihood.
         """
-        values, log_slopes = self._constrain(x, warp, data)
-        batch, shared, by_unit = list(x.shape[:-1]), 0.0, 0.0
-        local = tf.zeros([*batch, self.layout.blocks], x.dtype)
+        layout, batch, by_unit = self.layout, list(x.shape[:-1]), 0.0
+        sampled, log_slopes = layout.constrain(x, warp)
+        values = self._straightened(sampled, data)
+        local, shared = tf.split(log_slopes, [layout.size - layout.shared, layout.shared], -1)
+        local, shared = (
+            tf.reduce_sum(tf.reshape(local, [*batch, layout.blocks, layout.width]), -1),
+            tf.reduce_sum(shared, -1),
+        )
         # The distribution's own methods would trace its coroutine three times over, to learn shapes.
         coroutine, value = self.joint.distribution(data).model(), None
-        for name in values:
+        local_nodes: list[tuple[Any, tf.Tensor]] = []
+        shared_nodes: list[tuple[Any, tf.Tensor]] = []
+        for name, variable in layout.variables.items():
             node, value = coroutine.send(value), values[name]
             node = node.distribution if isinstance(node, _Root) else node
-            elements = (node.distribution if isinstance(node, tfd.Independent) else node).log_prob(value)
-            elements += log_slopes.get(name, 0.0)
-            if self.layout.variables[name].local:
-                local += tf.reduce_sum(tf.reshape(elements, [*local.shape, -1]), -1)
-            else:
-                shared += tf.reduce_sum(tf.reshape(elements, [*batch, -1]), -1)
+            node = node.distribution if isinstance(node, tfd.Independent) else node
+            (local_nodes if variable.local else shared_nodes).append((node, value))
+            if variable.support[0] == 0 and value is not sampled[name]:
+                shift = tf.math.log(value / sampled[name])
+                if variable.local:
+                    local += tf.reduce_sum(tf.reshape(shift, [*local.shape, -1]), -1)
+                else:
+                    shared += tf.reduce_sum(tf.reshape(shift, [*batch, -1]), -1)
+        local += log_prior(local_nodes, batch, [layout.blocks])
+        shared += log_prior(shared_nodes, batch, [])
         for name in self.joint.observed:
             node, value = coroutine.send(value), data[name]
             by_unit += node.distribution.unnormalized_log_prob(value) * data["unit_weight"]

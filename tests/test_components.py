@@ -71,6 +71,19 @@ def test_class_shares_are_normal_integrals(mean, cv):
     np.testing.assert_allclose(shares, np.diff(stats.norm.cdf([-np.inf, *EDGES, np.inf], mean, cv * mean)), atol=1e-9)
 
 
+@pytest.mark.parametrize("count", [1, 7, 8, 9, 16])
+@pytest.mark.parametrize("skew", [None, 1.5])
+def test_class_totals_keep_their_digits_whatever_the_padding(count, skew):
+    amount, mean, edges = np.array([1e4, 1e-2, 3]), np.array([35.0, 110, 400]), EDGES[:count]
+    wide = class_shares(normals(f64(np.log(mean)), f64(np.full(3, -2)), f64(edges), f64(skew and [skew])))
+    arguments = [
+        None if x is None else tf.constant(x, tf.float32) for x in (np.log(mean), [-2] * 3, edges, skew and [skew])
+    ]
+    np.testing.assert_allclose(
+        class_totals(tf.constant(amount, tf.float32), normals(*arguments)), amount @ wide.numpy(), rtol=1e-3
+    )
+
+
 @pytest.mark.parametrize("skew", [-0.5, 0.0, 0.5, 1.0, 1.5])
 def test_skewed_lengths_keep_their_mean_and_cv(skew):
     edges = np.arange(1, 400, 0.1)

@@ -11,6 +11,11 @@ from scipy.special import erfcx
 
 from tfp_salmonid.backend import tf
 
+# XLA works on a row in vectors of this many numbers, and on any remainder singly, so rows are padded.
+_VECTOR = 8
+# In sds: where the padding's edges lie.
+_FAR = 40.0
+
 
 @functools.cache
 def _mills(degree: int) -> list[float]:
@@ -21,18 +26,21 @@ def _mills(degree: int) -> list[float]:
     return fitted.convert(kind=Polynomial).coef.astype(float).tolist()
 
 
-def _shares_and_density(z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The standard normal's share in each class, and its density at the inner edges `z`.
+def _tail_and_density(z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The standard normal's integral to `z`, less `_step(z)`; and its density.
 
+    Tails are differenced apart from the step at the mean, so that a small share keeps its digits in float32.
     XLA evaluates erf one element at a time. The density times a polynomial vectorises, and serves the gradient too.
     """
     t, (*coefficients, ratio) = 1 / (1 + tf.abs(z) / 4), _mills(13 if z.dtype == tf.float64 else 8)
     for coefficient in reversed(coefficients):
         ratio = ratio * t + coefficient
     density = tf.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-    # Tails are differenced apart from the step at the mean, so that a small share keeps its digits in float32.
-    step = tf.cast(z > 0, z.dtype)
-    return tf.maximum(differences((1 - 2 * step) * density * ratio, 0) + differences(step, 1), 0), density
+    return (1 - 2 * _step(z)) * density * ratio, density
+
+
+def _step(z: tf.Tensor) -> tf.Tensor:
+    return tf.cast(z > 0, z.dtype)
 
 
 def differences(below: tf.Tensor, top: float) -> tf.Tensor:
@@ -42,7 +50,8 @@ def differences(below: tf.Tensor, top: float) -> tf.Tensor:
 
 @tf.custom_gradient
 def _shares(z: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-    shares, density = _shares_and_density(z)
+    tail, density = _tail_and_density(z)
+    shares = tf.maximum(differences(tail, 0) + differences(_step(z), 1), 0)
     return shares, lambda upstream: (upstream[..., :-1] - upstream[..., 1:]) * density
 
 
@@ -80,17 +89,30 @@ def class_totals(amount: tf.Tensor, lengths: Normals) -> tf.Tensor:
 
 @tf.custom_gradient
 def _totals(amount: tf.Tensor, mean: tf.Tensor, sd: tf.Tensor, edges: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-    """This is most of a model's arithmetic, and XLA does better with the gradient as matrix products."""
-    shares, density = _shares_and_density((edges[..., None, :] - mean[..., None]) * (1 / sd)[..., None])
+    """This is most of a model's arithmetic, and XLA does better with the sums and the gradient as matrix products."""
+    inner, times = edges.shape[-1], tf.linalg.matvec
+    place = np.arange((inner // _VECTOR + 1) * _VECTOR)
+
+    def padded(row: tf.Tensor, first: int = 0) -> tf.Tensor:
+        return tf.pad(row, [[0, 0]] * (row.shape.rank - 1) + [[first, len(place) - first - row.shape[-1]]])
+
+    def scores(first: int) -> tf.Tensor:
+        z = (padded(edges, first)[..., None, :] - mean[..., None]) * (1 / sd)[..., None]
+        beyond = tf.constant(np.where(place < first, -_FAR, _FAR), z.dtype)
+        return tf.where((first <= place) & (place < first + inner), z, beyond)
+
+    upper, lower = scores(0), scores(1)
+    (tail, density), holds_mean = _tail_and_density(upper), _step(upper) - _step(lower)
 
     def gradient(by_class: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        upstream = by_class[..., :-1] - by_class[..., 1:]
-        plain, by_edge = tf.linalg.matvec(density, upstream), tf.linalg.matvec(density, upstream * edges)
+        upstream = padded(by_class[..., :-1] - by_class[..., 1:])
+        plain, by_edge = times(density, upstream), times(density, upstream * padded(edges))
         return (
-            tf.linalg.matvec(shares, by_class),
+            times(tail, upstream) + times(holds_mean, padded(by_class)),
             -amount * plain / sd,
             amount * (mean * plain - by_edge) / sd**2,
-            upstream * tf.linalg.matvec(density, amount / sd, transpose_a=True),
+            (upstream * times(density, amount / sd, transpose_a=True))[..., :inner],
         )
 
-    return tf.linalg.matvec(shares, amount, transpose_a=True), gradient
+    tails, steps = (times(part, amount, transpose_a=True) for part in (tail, holds_mean))
+    return tf.maximum(differences(tails[..., :inner], 0) + steps[..., : inner + 1], 0), gradient

@@ -21,16 +21,19 @@ def pass_shares(capture_logit: tf.Tensor, fished: tf.Tensor, decline: tf.Tensor 
 
     With `decline`, the fish left for pass r are caught with probability p / (1 + (r - 1) decline).
     """
-    caught, missed = tf.sigmoid(capture_logit), tf.sigmoid(-capture_logit)
-    if decline is not None:
-        shares = [caught]
-        for earlier in range(1, fished.shape[-1]):
-            shares.append(shares[-1] * (missed + (earlier - 1) * decline) / (1 + earlier * decline))
-        return tf.stack(shares, axis=-2) * fished[..., None]
+    return tf.stack(_by_pass(tf.sigmoid(capture_logit), tf.sigmoid(-capture_logit), fished, decline), axis=-2)
+
+
+def _by_pass(caught: tf.Tensor, missed: tf.Tensor, fished: tf.Tensor, decline: tf.Tensor | None) -> list[tf.Tensor]:
     shares = [caught]
-    for _ in range(1, fished.shape[-1]):
-        shares.append(shares[-1] * missed)
-    return tf.stack(shares, axis=-2) * fished[..., None]
+    for earlier in range(1, fished.shape[-1]):
+        change = missed if decline is None else (missed + (earlier - 1) * decline) / (1 + earlier * decline)
+        shares.append(shares[-1] * change)
+    return [share * made for share, made in zip(shares, _columns(fished), strict=True)]
+
+
+def _columns(by_pass: tf.Tensor) -> list[tf.Tensor]:
+    return tf.split(by_pass, by_pass.shape[-1], -1)
 
 
 class RemovalCatch(tfd.Distribution):
@@ -74,19 +77,21 @@ class RemovalCatch(tfd.Distribution):
         return None
 
     def _unnormalized_log_prob(self, value: tf.Tensor) -> tf.Tensor:
-        catch, unmeasured = value[..., :-1], value[..., -1]
-        total = tf.reduce_sum(catch, -2)
-        shares = pass_shares(self.capture_logit, self.fished, self.decline)
+        # Passes are kept as a list: XLA fuses a sum of separate arrays, but not one along a short axis.
+        catches, unmeasured = tf.unstack(value[..., :-1], axis=-2), value[..., -1]
+        total, odds = sum(catches), tf.exp(-self.capture_logit)
+        caught = 1 / (1 + odds)
+        shares = _by_pass(caught, odds * caught, self.fished, self.decline)
         by_class = total * _log(self.expected)
         if self.decline is None:
-            escapes = tf.reduce_sum(catch * tf.range(catch.shape[-2], dtype=self.dtype)[:, None], -2)
+            escapes = sum(earlier * catch for earlier, catch in enumerate(catches))
             # log(1 - p) = log p - logit, which saves a logarithm.
-            log_capture = -_log(1 + tf.exp(-self.capture_logit))
-            by_class = by_class + (total + escapes) * log_capture - escapes * self.capture_logit
+            by_class = by_class - (total + escapes) * _log(1 + odds) - escapes * self.capture_logit
         else:
-            by_class += tf.reduce_sum(catch * _log(shares + (1 - self.fished[..., None])), -2)
-        seen = shares if self.measured is None else shares * self.measured[..., None]
-        mean = self.expected * tf.add_n(tf.unstack(seen, axis=-2))
+            for catch, share, made in zip(catches, shares, _columns(self.fished), strict=True):
+                by_class += catch * _log(share + (1 - made))
+        seen = shares if self.measured is None else map(tf.multiply, shares, _columns(self.measured))
+        mean = self.expected * sum(seen)
         present = self.expected
         if (k := self.dispersion) is None:
             by_class -= mean
@@ -97,7 +102,7 @@ class RemovalCatch(tfd.Distribution):
         result = tf.reduce_sum(by_class, -1)
         if self.measured is not None:
             # The 1 keeps the logarithm's gradient finite on passes that were not made.
-            by_pass = tf.linalg.matvec(shares, present)
+            by_pass = tf.linalg.matvec(tf.stack(shares, axis=-2), present)
             log_mean = tf.math.log(by_pass + (1 - self.fished))
             result += tf.reduce_sum(unmeasured * log_mean - (1 - self.measured) * by_pass, -1)
         return result

@@ -1,6 +1,7 @@
 """TensorFlow and TFP, imported without their start-up chatter. Every other module takes them from here."""
 
 import contextlib
+import gc
 import logging
 import os
 import sys
@@ -31,9 +32,22 @@ def _held_stderr() -> Iterator[None]:
             os.close(saved)
 
 
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """TensorFlow's modules make a million objects that never die. Searching them for garbage takes seconds."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if was_enabled:
+            gc.enable()
+
+
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 compile_cache.enable()
-with _held_stderr():
+with _held_stderr(), _uncollected():
     import tensorflow as tf
     import tensorflow_probability as tfp
 

@@ -1,5 +1,6 @@
 """Progress bars on the terminal, and scalars for TensorBoard."""
 
+import struct
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from tensorboard.plugins.image import metadata as image_metadata
 
 from tfp_salmonid.backend import tf
 
@@ -82,8 +84,10 @@ class Monitor:
 
     def picture(self, name: str, png: bytes) -> None:
         if self._writer is not None:
+            # tf.summary.image would take seconds to encode the picture again.
+            size = [str(pixels).encode() for pixels in struct.unpack(">II", png[16:24])]
             with self._writer.as_default():
-                tf.summary.image(name, tf.io.decode_png(png, 3)[None], 0)
+                tf.summary.write(name, [*size, png], 0, image_metadata.create_summary_metadata(None, None))
             self._writer.flush()
 
     def close(self) -> None:

@@ -1,5 +1,6 @@
 """Fitted catches with predictive checks, each fish's age, and daily growth curves."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -79,22 +80,26 @@ def fish_ages(design: Design, age_shares: np.ndarray) -> pd.DataFrame:
     return table.assign(**{f"age_{age}": shares[:, age] for age in ages})
 
 
-def growth_curves(design: Design, joint: CohortJoint, data: Tensors, typical: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """Each cohort's mean length through its life, at the posterior means of the rates."""
-    ages, years = design.options.ages, len(design.years)
-
+@functools.lru_cache(maxsize=8)
+def _daily_lengths(joint: CohortJoint) -> Any:
     def lengths(values: Tensors, data: Tensors) -> tf.Tensor:
         daily = joint.suitability(values, data)
         lives = []
-        for age in range(ages):
+        for age in range(joint.options.ages):
             rate = daily * tf.exp(values["log_growth"][..., age, None])
             if age == 0:
                 rate *= growth.emerged(tf.constant(DAYS), values["emergence_day"][..., None])
             lives.append(tf.pad(rate[:, age:], [[0, 0], [0, age], [0, 0]]))
-        start = tf.constant(design.options.emergence_length_mm, tf.float64)
+        start = tf.constant(joint.options.emergence_length_mm, tf.float64)
         return growth.grow_daily(joint.law(values, data, 0), start, tf.transpose(tf.concat(lives, -1), [2, 0, 1]))
 
-    curves = compiled(lengths)(as_tensors(dict(typical)), data).numpy().reshape(ages, len(DAYS), -1, years)
+    return compiled(lengths)
+
+
+def growth_curves(design: Design, joint: CohortJoint, data: Tensors, typical: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Each cohort's mean length through its life, at the posterior means of the rates."""
+    ages, years = design.options.ages, len(design.years)
+    curves = _daily_lengths(joint)(as_tensors(dict(typical)), data).numpy().reshape(ages, len(DAYS), -1, years)
     sampled = curves[:, :365:_CURVE_EVERY_DAYS].transpose(2, 3, 0, 1)
     site, cohort, age, step = (axis.ravel() for axis in np.indices(sampled.shape))
     day, year = step * _CURVE_EVERY_DAYS + 1, np.array(design.years)[cohort] + age

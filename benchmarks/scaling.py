@@ -6,7 +6,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import measure, verdict
+import tomli_w
+from common import SALMONID, measure, verdict
 
 import tfp_salmonid
 
@@ -41,7 +42,9 @@ def main(model: str, work: Path) -> bool:
     (study, growing), costs = STUDIES[model], []
     for factor in (1, 10):
         plan = study | {key: factor * study[key] for key in growing}
-        tfp_salmonid.simulate({"model": model, "simulate": plan}, work / f"{model}_{factor}", seed=1)
+        # A child's peak memory is never less than its parent's, so this process stays small.
+        (work / "plan.toml").write_text(tomli_w.dumps({"model": model, "simulate": plan}))
+        measure(*SALMONID, "simulate", work / "plan.toml", "--out", work / f"{model}_{factor}", "--seed", 1)
         run = measure(sys.executable, __file__, "gradient", work / f"{model}_{factor}" / "config.toml")
         if run.status:
             return verdict(model, run.output[-1000:], False, "it runs")

@@ -14,8 +14,11 @@ def main(parts: list[str], work: Path) -> bool:
     print(f"{len(os.sched_getaffinity(0))} cores")
     met = []
     if "demo" in parts:
-        demo = measure(*SALMONID, "demo", "--out", work / "demo")
-        met.append(verdict("demo", demo, demo.status == 0 and demo.seconds < 180, "180 s"))
+        os.environ["SALMONID_CACHE"] = str(work / "cache")
+        for name in ("demo", "demo again"):
+            demo = measure(*SALMONID, "demo", "--out", work / name)
+            met.append(verdict(name, demo, demo.status == 0 and demo.seconds < 180, "180 s"))
+    os.environ["SALMONID_CACHE"] = "off"
     if parts != ["demo"]:
         measure(*SALMONID, "simulate", ROOT / "configs" / "paper_size.toml", "--out", work / "paper", "--seed", 1)
     config = work / "paper" / "config.toml"

@@ -146,6 +146,7 @@ fit = advi.run(target, advi.init(target, np.zeros(target.layout.size), 0), 0).ga
 settings = hmc.resolved(Hmc(warmup=100, sampler="lockstep"), target.layout)
 state = hmc.warm_up(target, hmc.init(target, fit, settings, 0), settings, 0, lambda trace: None)
 state, trace = hmc.advance(target, state, settings, 0, 5, lambda trace: None)
+assert not tf.config.experimental.tensor_float_32_execution_enabled()
 np.savez(sys.argv[1], points=trace["point"], **target.values(np.concatenate(trace["point"]), state.geometry.warp))
 """
     subprocess.run([sys.executable, "-c", script, tmp_path / "draws.npz"], cwd=Path(__file__).parent, check=True)

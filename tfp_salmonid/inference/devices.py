@@ -41,6 +41,8 @@ def _strategy(kind: str) -> Any:
 @functools.lru_cache(maxsize=4)
 def replicated(function: Callable[..., Any], kind: str) -> Callable[..., Any]:
     """`function(own, *common)` on every device, where `own` is that device's from a list. Results are joined."""
+    # By default a GPU multiplies float32 matrices to three digits, and a TPU to two. A log density needs all seven.
+    tf.config.experimental.enable_tensor_float_32_execution(False)
     strategy = _strategy(kind)
     on_all = tf.function(lambda *arguments: strategy.run(function, arguments), autograph=False)
 

@@ -65,6 +65,21 @@ class Graphs:
     def _values(self, x: tf.Tensor, warp: Warp, data: Tensors) -> Tensors:
         return self._straightened(self.layout.constrain(x, warp)[0], data)
 
+    def _log_jacobian(self, log_slopes: tf.Tensor, sampled: Tensors, straight: Tensors) -> tuple[tf.Tensor, tf.Tensor]:
+        """Of the shared variables and of each block. Straightening a positive variable changes its slope."""
+        layout, batch = self.layout, list(log_slopes.shape[:-1])
+        local, shared = tf.split(log_slopes, [layout.size - layout.shared, layout.shared], -1)
+        shared = tf.reduce_sum(shared, -1)
+        local = tf.reduce_sum(tf.reshape(local, [*batch, layout.blocks, layout.width]), -1)
+        for name, variable in layout.variables.items():
+            if variable.support[0] == 0 and straight[name] is not sampled[name]:
+                shift = tf.math.log(straight[name] / sampled[name])
+                if variable.local:
+                    local += tf.reduce_sum(tf.reshape(shift, [*local.shape, -1]), -1)
+                else:
+                    shared += tf.reduce_sum(tf.reshape(shift, [*batch, -1]), -1)
+        return shared, local
+
     def _terms(self, x: tf.Tensor, warp: Warp, data: Tensors) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """The joint log density on the unconstrained scale, less terms that depend on the data alone.
 
@@ -73,28 +88,15 @@ class Graphs:
         layout, batch, by_unit = self.layout, list(x.shape[:-1]), 0.0
         sampled, log_slopes = layout.constrain(x, warp)
         values = self._straightened(sampled, data)
-        local, shared = tf.split(log_slopes, [layout.size - layout.shared, layout.shared], -1)
-        local, shared = (
-            tf.reduce_sum(tf.reshape(local, [*batch, layout.blocks, layout.width]), -1),
-            tf.reduce_sum(shared, -1),
-        )
+        shared, local = self._log_jacobian(log_slopes, sampled, values)
         # The distribution's own methods would trace its coroutine three times over, to learn shapes.
-        coroutine, value = self.joint.distribution(data).model(), None
-        local_nodes: list[tuple[Any, tf.Tensor]] = []
-        shared_nodes: list[tuple[Any, tf.Tensor]] = []
+        coroutine, value, priors = self.joint.distribution(data).model(), None, []
         for name, variable in layout.variables.items():
             node, value = coroutine.send(value), values[name]
             node = node.distribution if isinstance(node, _Root) else node
-            node = node.distribution if isinstance(node, tfd.Independent) else node
-            (local_nodes if variable.local else shared_nodes).append((node, value))
-            if variable.support[0] == 0 and value is not sampled[name]:
-                shift = tf.math.log(value / sampled[name])
-                if variable.local:
-                    local += tf.reduce_sum(tf.reshape(shift, [*local.shape, -1]), -1)
-                else:
-                    shared += tf.reduce_sum(tf.reshape(shift, [*batch, -1]), -1)
-        local += log_prior(local_nodes, batch, [layout.blocks])
-        shared += log_prior(shared_nodes, batch, [])
+            priors.append((variable.local, (node.distribution if isinstance(node, tfd.Independent) else node, value)))
+        local += log_prior([pair for is_local, pair in priors if is_local], batch, [layout.blocks])
+        shared += log_prior([pair for is_local, pair in priors if not is_local], batch, [])
         for name in self.joint.observed:
             node, value = coroutine.send(value), data[name]
             by_unit += node.distribution.unnormalized_log_prob(value) * data["unit_weight"]

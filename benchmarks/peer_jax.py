@@ -99,7 +99,7 @@ def by_nutpie() -> dict:
     )
     settings = {"low_rank_modified_mass_matrix": True} if PEER == "nutpie_low_rank" else {}
     # At 1,000 draws these are nutpie's defaults.
-    settings["tune"] = round(DRAWS * (0.8 if settings else 0.4))
+    settings["tune"] = round(DRAWS * (0.8 if PEER == "nutpie_low_rank" else 0.4))
     trace = nutpie.sample(described, draws=DRAWS, chains=CHAINS, cores=1, seed=0, progress_bar=False, **settings)
     constrained = jax.jit(jax.vmap(jax.vmap(lambda x: constrain_fn(model, (), {}, unravel(x)))))
     return constrained(trace.posterior["x"].to_numpy())

@@ -61,7 +61,8 @@ class Layout:
         self.width = sum(variable.size for variable in self._local) // self.blocks
         self.shared = sum(variable.size for variable in self._shared)
         self.size = self.blocks * self.width + self.shared
-        self.index = {name: part.numpy() for name, part in self.split(tf.range(self.size)).items()}
+        positions = self._named(tf.range(self.size - self.shared), tf.range(self.size - self.shared, self.size))
+        self.index = {name: part.numpy() for name, part in positions.items()}
         # Where each random effect's sd is. Other coordinates have no weight in a warp, so any place will do.
         self._scale_of = np.full(self.size, self.size - 1)
         self._supports = np.empty((self.size, 2))
@@ -75,9 +76,6 @@ class Layout:
         self.leaders = np.hstack(
             [np.zeros((self.blocks, 0), int), *(np.resize(p, (self.blocks, p.shape[1])) for p in places)]
         )
-
-    def split(self, vector: tf.Tensor) -> dict[str, tf.Tensor]:
-        return self._named(*tf.split(vector, [self.blocks * self.width, self.shared], -1))
 
     def _named(self, local: tf.Tensor, shared: tf.Tensor) -> dict[str, tf.Tensor]:
         batch = list(shared.shape[:-1])

@@ -1,6 +1,7 @@
 """What keeps a long run safe: work saved between moves, and draws that need not fit in memory."""
 
 import errno
+import time
 import tracemalloc
 
 import numpy as np
@@ -12,6 +13,7 @@ from tfp_salmonid.backend import tf
 from tfp_salmonid.errors import plain_disk_errors
 from tfp_salmonid.inference import contest
 from tfp_salmonid.inference.checkpoints import Checkpoints
+from tfp_salmonid.inference.monitor import Monitor
 from tfp_salmonid.inference.problem import Problem
 from tfp_salmonid.inference.target import Target
 from tfp_salmonid.models.base import Quantity
@@ -56,6 +58,18 @@ def test_draws_are_joined_summarised_and_saved_without_a_copy_in_memory(tmp_path
     assert table["mean"].to_numpy() == pytest.approx(np.arange(1000), abs=0.1)
     assert (table["upper"] - table["lower"]).to_numpy() == pytest.approx(2 * 2 * 1.96, abs=0.4)
     assert not list((tmp_path / "checkpoints").iterdir())
+
+
+@pytest.mark.parametrize(("wait", "expected"), [(0, [1]), (2.5, [3]), (4.5, [])])
+def test_a_later_task_is_done_once_when_it_is_due_and_never_after_its_block(monkeypatch, wait, expected):
+    monitor, done, start = Monitor(), [], time.monotonic()
+    with monitor.stage("HMC") as stage:
+        monkeypatch.setattr(time, "monotonic", lambda: start + stage.done)
+        with monitor.later(start + wait, lambda: done.append(stage.done)):
+            for _ in range(4):
+                stage.advance()
+        stage.advance()
+    assert done == expected
 
 
 def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):

@@ -54,7 +54,9 @@ def study_folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def finished(study_folder):
-    return Study(study_folder / "config.toml").run(study_folder / "run", seed=1, progress=False)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tfp_salmonid.workflow._LONG_RUN_SECONDS", 0)
+        return Study(study_folder / "config.toml").run(study_folder / "run", seed=1, progress=False)
 
 
 def test_the_run_passes_and_screening_finds_the_real_effect(finished):
@@ -110,6 +112,7 @@ def test_the_folder_has_the_public_format(finished, study_folder):
     tags = EventAccumulator(str(folder / "tensorboard")).Reload().Tags()["tensors"]
     assert {"advi/elbo", "screen/elpd_loo", "warmup/step_size", "hmc/max_r_hat", "posterior/skew"} <= set(tags)
     assert {"hmc/running_r_hat", *(f"report/{path.stem}" for path in folder.glob("report_figures/*"))} <= set(tags)
+    assert any(tag.startswith("fit_by_advi/") for tag in tags)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -186,7 +189,11 @@ def test_a_set_that_fails_does_not_stop_the_rest(finished, study_folder, monkeyp
     assert "failed: not positive definite" in run.report()
 
 
-def test_a_broken_run_resumes_to_the_same_draws(finished, study_folder, salmonid, tmp_path):
+def interrupt(*arguments):
+    raise KeyboardInterrupt
+
+
+def test_a_broken_run_resumes_to_the_same_draws(finished, study_folder, salmonid, tmp_path, monkeypatch):
     folder = shutil.copytree(study_folder / "run", tmp_path / "run")
     chunks = sorted(folder.glob("checkpoints/hmc_*"), key=lambda path: int(path.name.split("_")[1]))
     lost = [*chunks[-3:], next(folder.glob("checkpoints/set_*")), folder / "posterior.nc"]
@@ -196,9 +203,20 @@ def test_a_broken_run_resumes_to_the_same_draws(finished, study_folder, salmonid
     kept = {path: path.stat().st_mtime_ns for path in chunks[:-4]}
     status, output = salmonid("run", study_folder / "config.toml", "--out", folder, "--resume")
     assert (status, "these have changed: seed" in output) == (2, True)
-    assert salmonid("run", study_folder / "config.toml", "--out", folder, "--resume", "--seed", 1)[0] == 0
-    assert tfp_salmonid.load(folder).data.equals(finished.data)
+    resume = "run", study_folder / "config.toml", "--out", folder, "--resume", "--seed", 1
+    monkeypatch.setattr("tfp_salmonid.sampling._QUICK_DIAGNOSIS", 50_000)
+    monkeypatch.setattr("tfp_salmonid.workflow._LONG_RUN_SECONDS", np.inf)
+    with monkeypatch.context() as patch:
+        patch.setattr("tfp_salmonid.workflow.save", interrupt)
+        assert salmonid(*resume)[0] == 130
+    # What was summarised before the second break must not be summarised again.
+    monkeypatch.setattr("tfp_salmonid.fitting.Fitter._derived", interrupt)
+    assert salmonid(*resume)[0] == 0
+    resumed = tfp_salmonid.load(folder)
+    assert resumed.data.equals(finished.data)
+    assert resumed.estimates.equals(tfp_salmonid.load(study_folder / "run").estimates)
     assert all(path.exists() for path in lost)
+    assert not list(folder.glob("checkpoints/summary_*"))
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
@@ -209,9 +227,6 @@ def test_a_missing_device_is_refused_before_anything_is_written(study_folder, sa
 
 
 def test_an_interrupted_extension_leaves_the_finished_run(finished, study_folder, tmp_path, monkeypatch):
-    def interrupt(*arguments):
-        raise KeyboardInterrupt
-
     monkeypatch.setattr("tfp_salmonid.workflow._fit", interrupt)
     study, folder = Study(study_folder / "config.toml"), shutil.copytree(study_folder / "run", tmp_path / "run")
     for out in (folder, tmp_path / "new"):

@@ -1,5 +1,6 @@
 """A model's fit by ADVI, from its starts to labelled draws with a verdict on them."""
 
+import functools
 import time
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.inference import advi, contest
-from tfp_salmonid.inference.checkpoints import Checkpoints, fingerprint
+from tfp_salmonid.inference.checkpoints import Arrays, Checkpoints, fingerprint
 from tfp_salmonid.inference.contest import Contest
 from tfp_salmonid.inference.diagnostics import Mixing
 from tfp_salmonid.inference.layout import Warp
@@ -18,7 +19,9 @@ from tfp_salmonid.models.base import Design, Model, Quantity
 from tfp_salmonid.results.estimates import with_effects
 
 ADVI_DRAWS = 1000
-CHECK_DRAWS, _SLICE, _SAVE_SECONDS = 200, 32, 20
+CHECK_DRAWS, _SAVE_SECONDS = 200, 20
+# How many draws are summarised at once, and how many between checkpoints.
+_SLICE, _PIECE = 32, 128
 
 
 @dataclass
@@ -82,7 +85,7 @@ class Fitter:
         found, rng = state.gaussian, np.random.default_rng([self.seed, 3])
         with self.monitor.stage("Summarising"):
             points = found.draw(rng.standard_normal((count, target.layout.size)))
-            draws, quantities, log_likelihood = self.describe(target, points[None], found.warp, rng)
+            draws, quantities, log_likelihood = self.describe(target, points[None], found.warp)
         fit = Fit(draws, quantities, log_likelihood, points[:CHECK_DRAWS], found.warp)
         fit.facts = {"elbo": state.elbo + target.log_constant(found.mean, found.warp), "draws": count}
         if not state.converged:
@@ -95,24 +98,34 @@ class Fitter:
         groups = pd.factorize(self.model.units[self.model.scored_by])[0]
         return np.stack([np.bincount(groups, row) for row in by_unit])
 
+    def _derived(self, target: Target, points: np.ndarray, warp: Warp, rng: np.random.Generator) -> Arrays:
+        parts = []
+        for first in range(0, len(points), _SLICE):
+            values = target.values(points[first : first + _SLICE], warp)
+            derived, predictors = self.model.derive(target, values, rng)
+            parts.append(
+                {**values, **derived, "log_likelihood": self._pointwise(target.unit_likelihood(predictors)[0])}
+            )
+        return {name: np.concatenate([part[name] for part in parts]).astype(np.float32) for name in parts[0]}
+
     def describe(
-        self, target: Target, points: np.ndarray, warp: Warp, rng: np.random.Generator
+        self, target: Target, points: np.ndarray, warp: Warp, stream: int = 0
     ) -> tuple[dict[str, np.ndarray], dict[str, Quantity], np.ndarray]:
-        """Variables, derived quantities and log likelihoods of `points` [chain, draw, size], kept in float32."""
+        """Variables, derived quantities and log likelihoods of `points` [chain, draw, size], kept in float32.
+
+        Some quantities are drawn at random, so each round of one fit needs a `stream` of its own.
+        """
         flat = points.reshape(-1, points.shape[-1])
         arrays: dict[str, np.ndarray] = {}
-        for first in range(0, len(flat), _SLICE):
-            values = target.values(flat[first : first + _SLICE], warp)
-            derived, predictors = self.model.derive(target, values, rng)
-            part, quantities = with_effects(
-                {**values, **derived}, self.model.quantities, self.rates, target.problem.data
-            )
-            for name, array in (
-                part | {"log_likelihood": self._pointwise(target.unit_likelihood(predictors)[0])}
-            ).items():
+        for first in range(0, len(flat), _PIECE):
+            piece, seed = flat[first : first + _PIECE], [self.seed, 5, stream, first]
+            derive = functools.partial(self._derived, target, piece, warp, np.random.default_rng(seed))
+            found = self.checkpoints.summary(fingerprint(piece, seed), derive)
+            part, quantities = with_effects(found, self.model.quantities, self.rates, target.problem.data)
+            for name, array in part.items():
                 if name not in arrays:
                     arrays[name] = self.checkpoints.scratch((len(flat), *array.shape[1:]))
-                arrays[name][first : first + _SLICE] = array
+                arrays[name][first : first + _PIECE] = array
         draws = {name: array.reshape(*points.shape[:2], *array.shape[1:]) for name, array in arrays.items()}
         log_likelihood = draws.pop("log_likelihood")
         return draws, quantities, log_likelihood

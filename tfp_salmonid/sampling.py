@@ -14,6 +14,8 @@ from tfp_salmonid.inference.target import Target
 from tfp_salmonid.inference.whitened import CHUNK
 
 _RETRIES = 2
+# So many values take a third of a second to diagnose, which is not worth a checkpoint.
+_QUICK_DIAGNOSIS = 1_000_000
 # Chains this far apart after a round had not finished warming up.
 _UNSETTLED_R_HAT = 1.1
 # A solution this far ahead in ELBO has about twenty times the probability.
@@ -48,7 +50,7 @@ def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) 
         chunks = 2 * hmc.warmup_chunks(settings)[-1]
         with monitor.stage("HMC warm-up", chunks * CHUNK) as stage:
             stage.advance(0, remedies[-1])
-            state = hmc.reshape(target, state, fit["point"][:, -200:])
+            state = hmc.reshape(target, state, fit["point"][:, -200:], saved)
             state, _ = hmc.advance(
                 target, state, settings, seed, chunks, lambda t: report_chunk(stage, "warmup", t), True, saved
             )
@@ -95,29 +97,35 @@ def _rounds(
     fitter: Fitter, target: Target, state: hmc.State, settings: Hmc, stage: Stage, may_retry: bool
 ) -> tuple[hmc.State, Fit | hmc.Trace]:
     """A fit; or, if sampling should begin again, the last round's trace."""
-    rng, cap = np.random.default_rng([fitter.seed, 3]), settings.cap(target.layout.size) // CHUNK
-    groups = hmc.superchains(settings)
+    cap, groups = settings.cap(target.layout.size) // CHUNK, hmc.superchains(settings)
     live = LiveDraws(stage, target, state.geometry.warp, groups)
 
     def watch(trace: hmc.Trace) -> None:
         report_chunk(stage, "hmc", trace)
         live.add(trace["point"])
 
-    done, goal, fit = 0, min(-(-settings.draws // CHUNK), cap), None
+    def diagnosed(draws: np.ndarray, *label: str) -> Mixing:
+        if draws.size < _QUICK_DIAGNOSIS:
+            return diagnostics.mixing(draws, groups)
+        key = fingerprint(*round_ends, label)
+        return Mixing(**fitter.checkpoints.summary(key, lambda: diagnostics.mixing(draws, groups)._asdict()))
+
+    done, goal, fit, round_ends = 0, min(-(-settings.draws // CHUNK), cap), None, list[np.ndarray]()
     while True:
         stage.advance(0, total=goal * CHUNK)
         state, trace = hmc.advance(
             target, state, settings, fitter.seed, goal - done, watch, checkpoints=fitter.checkpoints
         )
-        fit, done = _extended(fit, fitter, target, trace, state.geometry, rng), goal
+        fit, done = _extended(fit, fitter, target, trace, state), goal
+        round_ends.append(state.whitened)
         # A full diagnosis is slow. While the worst quantities still fail, they are all that need a look.
         suspects = [
-            diagnostics.mixing(fit.draws[name][:, :, poor], groups)
+            diagnosed(fit.draws[name][:, :, poor], name, "suspects")
             for name, part in fit.mixing.items()
             if (poor := part.shortfall > 1).any()
         ]
         if done == cap or not suspects or _worst(suspects).shortfall <= 1:
-            fit.mixing = {name: diagnostics.mixing(draws, groups) for name, draws in fit.draws.items()}
+            fit.mixing = {name: diagnosed(draws, name) for name, draws in fit.draws.items()}
             suspects = list(fit.mixing.values())
         worst, diverging = _worst(suspects), fit.sample_stats["diverging"]
         fit.facts = {"max_r_hat": float(worst.r_hat), "min_ess": float(worst.ess), "divergences": int(diverging.sum())}
@@ -135,21 +143,19 @@ def _rounds(
         state = state._replace(cycles=min(cycles, blockwise.MAX_CYCLES))
 
 
-def _extended(
-    fit: Fit | None, fitter: Fitter, target: Target, trace: hmc.Trace, geometry: advi.Gaussian, rng: np.random.Generator
-) -> Fit:
-    stats = {name: values for name, values in trace.items() if name != "point"}
-    draws, quantities, log_likelihood = fitter.describe(target, trace["point"], geometry.warp, rng)
+def _extended(fit: Fit | None, fitter: Fitter, target: Target, trace: hmc.Trace, state: hmc.State) -> Fit:
+    stats, warp = {name: values for name, values in trace.items() if name != "point"}, state.geometry.warp
+    draws, quantities, log_likelihood = fitter.describe(target, trace["point"], warp, state.chunks)
     points = trace["point"].reshape(-1, target.layout.size)
     some = points[np.linspace(0, len(points) - 1, min(CHECK_DRAWS, len(points))).astype(int)]
     if fit is None:
-        return Fit(draws, quantities, log_likelihood, some, geometry.warp, stats)
+        return Fit(draws, quantities, log_likelihood, some, warp, stats)
     return Fit(
         {name: fitter.checkpoints.joined(fit.draws.pop(name), draws.pop(name)) for name in quantities},
         quantities,
         fitter.checkpoints.joined(fit.log_likelihood, log_likelihood),
         np.concatenate([fit.points[::2], some[::2]]),
-        geometry.warp,
+        warp,
         hmc.join([fit.sample_stats, stats]),
         fit.mixing,
     )

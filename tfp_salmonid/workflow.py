@@ -49,8 +49,8 @@ def execute(plan: Plan, job: Job, info: dict[str, Any]) -> Run:
     monitor = Monitor(folder / "tensorboard" if folder else None, job.progress)
 
     def preview(fitter: Fitter, target: Target, terms: TermSet, state: Any) -> None:
-        """Before a long run of HMC, TensorBoard shows the model's figures as ADVI has them."""
-        if monitor.is_logged and time.monotonic() > job.started + _LONG_RUN_SECONDS:
+        """During a long run of HMC, TensorBoard shows the model's figures as ADVI has them."""
+        if monitor.is_logged:
             rough = _Outcome(fitter, target, terms, fitter.from_advi(target, state, _PREVIEW_DRAWS))
             run = _results(plan, job._replace(method="advi"), info | {"method": "advi"}, rough, {"start": job.started})
             for name, png in previews(run).items():
@@ -59,8 +59,8 @@ def execute(plan: Plan, job: Job, info: dict[str, Any]) -> Run:
     try:
         # The matrices are small, and idle BLAS threads would spin on the cores that XLA needs.
         with threadpool_limits(1, "blas"), tf.device(CPU):
-            clock = {"start": job.started}
-            outcome = _fit(plan, job, monitor, Checkpoints(folder / "checkpoints" if folder else None), clock, preview)
+            clock, checkpoints = {"start": job.started}, Checkpoints(folder / "checkpoints" if folder else None)
+            outcome = _fit(plan, job, monitor, checkpoints, clock, preview)
             run = _results(plan, job, info, outcome, clock)
         if folder:
             with monitor.stage("Saving"):
@@ -68,6 +68,7 @@ def execute(plan: Plan, job: Job, info: dict[str, Any]) -> Run:
                 run.report(folder)
                 for path in sorted(folder.glob("report_figures/*.png")):
                     monitor.picture(f"report/{path.stem}", path.read_bytes())
+            checkpoints.discard_summaries()
         return run
     except BaseException as error:
         if folder:
@@ -83,7 +84,7 @@ def _fit(
     monitor: Monitor,
     checkpoints: Checkpoints,
     clock: dict[str, float],
-    before_hmc: Callable[[Fitter, Target, TermSet, Any], None],
+    preview: Callable[[Fitter, Target, TermSet, Any], None],
 ) -> _Outcome:
     def build(options: dict[str, object]) -> Fitter:
         design = plan.design_with(options)
@@ -94,8 +95,10 @@ def _fit(
 
     def finish(fitter: Fitter, target: Target, terms: TermSet, state: Any) -> Fit:
         if is_hmc := job.method == "hmc":
-            before_hmc(fitter, target, terms, state)
-        fit = sample(fitter, target, state.gaussian, job.hmc) if is_hmc else fitter.from_advi(target, state)
+            with monitor.later(job.started + _LONG_RUN_SECONDS, lambda: preview(fitter, target, terms, state)):
+                fit = sample(fitter, target, state.gaussian, job.hmc)
+        else:
+            fit = fitter.from_advi(target, state)
         clock["hmc" if is_hmc else "draws"] = time.monotonic()
         return fit
 

@@ -57,6 +57,14 @@ class Checkpoints:
             self.save(key, arrays := compute())
         return arrays
 
+    def summary(self, key: str, compute: Callable[[], Arrays]) -> Arrays:
+        """As `remember`, for what the saved run will hold too."""
+        return self.remember(f"summary_{key}", compute)
+
+    def discard_summaries(self) -> None:
+        for path in self._folder.glob("summary_*") if self._folder else ():
+            path.unlink()
+
     def scratch(self, shape: tuple[int, ...]) -> np.ndarray:
         """An empty float32 array. A large one lives in a nameless file, so that draws need not fit in memory."""
         size = 4 * math.prod(shape)

@@ -158,11 +158,13 @@ def warm_up(
     for phase, chunks in enumerate(warmup_chunks(settings)):
         state, trace = advance(target, state, settings, seed, chunks, watch, True, checkpoints)
         if phase in (1, 2):
-            state = reshape(target, state, trace["point"], is_last=phase == 2)
+            state = reshape(target, state, trace["point"], checkpoints, is_last=phase == 2)
     return state
 
 
-def reshape(target: Target, state: State, draws: np.ndarray, is_last: bool = True) -> State:
+def reshape(
+    target: Target, state: State, draws: np.ndarray, checkpoints: Checkpoints | None, is_last: bool = True
+) -> State:
     """A new geometry from the chains' own draws, which see more of the posterior than ADVI's Gaussian."""
     layout, old = target.layout, state.geometry
     draws = draws.reshape(-1, layout.size).astype(float)
@@ -173,7 +175,9 @@ def reshape(target: Target, state: State, draws: np.ndarray, is_last: bool = Tru
     new = new._replace(whitener=_widened(new.whitener, draws))
     whitened = new.whitener.whiten(points - new.mean)
     if state.rivals and is_last:
-        state = state._replace(rivals=modes.find(target, new, whitened, np.random.default_rng(state.chunks)))
+        rng, key = np.random.default_rng(state.chunks), f"modes_{fingerprint(whitened)}"
+        found = (checkpoints or Checkpoints()).remember(key, lambda: modes.find(target, new, whitened, rng)._asdict())
+        state = state._replace(rivals=modes.Modes(**found))
     return state._replace(whitened=whitened, geometry=new)
 
 

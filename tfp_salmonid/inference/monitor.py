@@ -1,8 +1,9 @@
 """Progress bars on the terminal, and scalars for TensorBoard."""
 
 import struct
+import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -30,6 +31,7 @@ class Stage:
         self._progress.update(self._task, completed=self.done, total=total)
         if detail is not None:
             self._progress.update(self._task, detail=detail)
+        self._monitor.catch_up()
 
     def scalars(self, group: str, **values: float) -> None:
         self._monitor.scalars(group, self._step, values)
@@ -49,6 +51,21 @@ class Monitor:
         self.steps = Counter[str]()
         self._writer = tf.summary.create_file_writer(str(events)) if events else None
         self.is_logged = events is not None
+        self._waiting: tuple[float, Callable[[], None]] | None = None
+
+    @contextmanager
+    def later(self, due: float, task: Callable[[], None]) -> Iterator[None]:
+        """Do `task` once, at the first step of a stage after the monotonic time `due`, if that falls in this block."""
+        self._waiting = due, task
+        try:
+            yield
+        finally:
+            self._waiting = None
+
+    def catch_up(self) -> None:
+        if self._waiting and time.monotonic() >= self._waiting[0]:
+            task, self._waiting = self._waiting[1], None
+            task()
 
     @contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[Stage]:

@@ -63,13 +63,20 @@ def model() -> None:
     numpyro.factor("catch", log_likelihood(values))
 
 
-def start(chain: int) -> dict:
-    values = {name: starts[chain] for name, starts in STARTS.items()}
+def unconstrained(values: dict) -> dict:
     return unconstrain_fn(model, (), {}, values | {name: values[name] / values[PRIORS[name]["scale"]] for name in WEAK})
+
+
+def start(chain: int) -> dict:
+    return unconstrained({name: starts[chain] for name, starts in STARTS.items()})
 
 
 def by_numpyro() -> dict:
     kernel = NUTS(model)
+    if DRAWS < 1000:
+        # So short a warm-up could not learn the scales, which would flatter us. They come from our posterior.
+        points = jax.jit(jax.vmap(lambda values: ravel_pytree(unconstrained(values))[0]))(STARTS)
+        kernel = NUTS(model, inverse_mass_matrix=points.var(axis=0), adapt_mass_matrix=False)
     sampler = MCMC(kernel, num_warmup=DRAWS // 2, num_samples=DRAWS, num_chains=CHAINS, chain_method="sequential")
     sampler.progress_bar = False
     starts = jax.tree.map(lambda *parts: jnp.stack(parts), *map(start, range(CHAINS)))

@@ -3,6 +3,7 @@
 The peers are jags (Debian's package), numpyro, nutpie and nutpie_low_rank. Install the extra `peers`, or name another
 Python that has it in PEER_PYTHON. All fit the paper's own form of the model to one study of 20 years.
 The peers start at draws from our posterior, which costs them nothing; our own search for a start is counted.
+Each runs two chains of 1,000 draws, which takes many hours at 48 sites. PEER_DRAWS shortens them and their warm-up.
 """
 
 import json
@@ -34,7 +35,8 @@ def export(config: Path, posterior: xr.Dataset, folder: Path) -> list[str]:
     }
     (folder / "priors.json").write_text(json.dumps(described))
     np.savez(folder / "data.npz", **model.problem.data)
-    starts = {v.name: posterior[v.name][:, -1].to_numpy().astype(float).reshape(-1, *v.shape) for v in variables}
+    latest = posterior.isel(draw=slice(None, -101, -1)).transpose("draw", "chain", ...)
+    starts = {v.name: latest[v.name].to_numpy().astype(float).reshape(-1, *v.shape) for v in variables}
     np.savez(folder / "starts.npz", **starts)
     return [v.name for v in variables if not v.scale]
 

@@ -20,7 +20,17 @@ DATA, STARTS = (dict(np.load(FOLDER / f"{name}.npz")) for name in ("data", "star
 PRIORS = json.loads((FOLDER / "priors.json").read_text())
 CHAINS, DRAWS = 2, int(os.environ.get("PEER_DRAWS", 1000))
 # The data say little about these effects, so they are non-centred.
-WEAK = ("emergence_by_site_year", "spread_by_site", "capture_by_site", "capture_slope_by_site")
+WEAK = ("emergence_by_site_year", "capture_slope_by_site")
+# The data fix the sum of each of these and the levels above it. Sampling that sum removes a ridge.
+# Growth by site and year is left out, since centring it slows the growth exponent.
+CENTRES = {
+    "growth_by_site": lambda v: jnp.log(v["typical_growth"]),
+    "recruitment_by_site": lambda v: jnp.log(v["typical_recruitment"]),
+    "recruitment_by_site_year": lambda v: jnp.log(v["typical_recruitment"]) + v["recruitment_by_site"][:, None],
+    "survival_by_site_year": lambda v: jnp.log(v["typical_survival"]),
+    "spread_by_site": lambda v: jnp.log(v["typical_spread"]),
+    "capture_by_site": lambda v: jax.scipy.special.logit(v["typical_capture"]),
+}
 FAMILIES = {"normal": dist.Normal, "beta": dist.Beta, "lognormal": lambda m, s: dist.LogNormal(np.log(m), s)}
 
 
@@ -54,17 +64,21 @@ def log_likelihood(v: dict) -> jax.Array:
 def model() -> None:
     values: dict = {}
     for name, prior in PRIORS.items():
-        if "scale" in prior:
-            sd = values[prior["scale"]]
-            node, factor = (dist.Normal(0, 1), sd) if name in WEAK else (dist.Normal(0, sd), 1)
+        shape = STARTS[name].shape[1:]
+        if "scale" not in prior:
+            values[name] = numpyro.sample(name, FAMILIES[prior["family"]](*prior["at"]).expand(shape))
+        elif name in WEAK:
+            values[name] = values[prior["scale"]] * numpyro.sample(name, dist.Normal(0, 1).expand(shape))
         else:
-            node, factor = FAMILIES[prior["family"]](*prior["at"]), 1
-        values[name] = factor * numpyro.sample(name, node.expand(STARTS[name].shape[1:]))
+            centre = CENTRES[name](values) if name in CENTRES else 0
+            values[name] = numpyro.sample(name, dist.Normal(centre, values[prior["scale"]]).expand(shape)) - centre
     numpyro.factor("catch", log_likelihood(values))
 
 
 def unconstrained(values: dict) -> dict:
-    return unconstrain_fn(model, (), {}, values | {name: values[name] / values[PRIORS[name]["scale"]] for name in WEAK})
+    scaled = {name: values[name] / values[PRIORS[name]["scale"]] for name in WEAK}
+    sums = {name: values[name] + centre(values) for name, centre in CENTRES.items()}
+    return unconstrain_fn(model, (), {}, values | scaled | sums)
 
 
 def start(chain: int) -> dict:

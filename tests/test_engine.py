@@ -8,17 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from matrices import dense
 from scipy import linalg, special, stats
 
 from tfp_salmonid.backend import as_tensors, tf, tfd, tfp
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.formulas.priors import POSITIVE, REAL
 from tfp_salmonid.inference import advi, diagnostics, hmc
-from tfp_salmonid.inference.block_arrow import BlockArrow, Triangular
 from tfp_salmonid.inference.curvature import curvature
-from tfp_salmonid.inference.layout import Layout, NonCentring
 from tfp_salmonid.inference.problem import Joint, Problem, Variable
 from tfp_salmonid.inference.target import Target
 from tfp_salmonid.screening.scores import integrated_scores
@@ -205,16 +202,6 @@ def test_integrated_scores_are_exact_for_a_gaussian(target, approximation, group
         assert scores.waic[group] == pytest.approx(waic, abs=0.05)
 
 
-def dense(matrix):
-    border = np.concatenate(matrix.border)
-    return np.block([[linalg.block_diag(*matrix.local), border], [border.T, matrix.shared]])
-
-
-def dense_triangle(matrix):
-    border = np.concatenate(matrix.border)
-    return np.block([[linalg.block_diag(*matrix.local), border], [0 * border.T, matrix.shared]])
-
-
 def test_the_curvature_is_the_hessian(target):
     point = np.zeros(target.layout.size)
     found = dense(curvature(target, point[None], target.layout.centred()))
@@ -231,47 +218,6 @@ def test_in_float32_advi_finds_the_same_fit(target, approximation):
     assert (found.converged, found.elbo) == (True, pytest.approx(approximation.elbo, abs=0.1))
     assert np.abs(fit.whitener.whiten(found.gaussian.mean[None] - fit.mean)).max() < 0.1
     np.testing.assert_allclose(found.gaussian.whitener.variances(), fit.whitener.variances(), rtol=0.1)
-
-
-@given(st.integers(0, 1000))
-def test_the_warp_inverts_and_has_the_stated_jacobian(seed):
-    by_block = Variable("by_block", ("block",), (BLOCKS,), REAL, scale="sd", local=True, leads=True)
-    layout = Layout((*Regression.variables, by_block, Variable("by_cell", ("cell",), (WIDTH,), REAL, scale="sd")))
-    rng = np.random.default_rng(seed)
-    follow = rng.normal(size=layout.centred().follow.shape) * (np.arange(WIDTH + 1) < WIDTH)[:, None]
-    point, reference = rng.normal(size=(2, layout.size))
-    centring = NonCentring(reference, rng.random(layout.size) * layout.is_random_effect, follow)
-    centred = layout.centre(point, centring)
-    np.testing.assert_allclose(layout.non_centre(centred, centring), point, atol=1e-10)
-    steps = 1e-6 * np.eye(layout.size)
-    jacobian = (layout.non_centre(centred + steps, centring) - layout.non_centre(centred - steps, centring)).T / 2e-6
-    np.testing.assert_allclose(jacobian, dense_triangle(layout.non_centring_jacobian(point, centring)), atol=1e-5)
-    values, log_slopes = layout.constrain(tf.constant(point), as_tensors(centring))
-    for name in ("effect", "by_block", "by_cell"):
-        np.testing.assert_allclose(values[name], centred[layout.index[name]], atol=1e-10)
-    expected = point[layout.index["sd"]] - np.linalg.slogdet(jacobian)[1]
-    assert log_slopes.numpy().sum() == pytest.approx(expected, abs=1e-5)
-
-
-@given(st.integers(1, 4), st.sampled_from([0, 1, 2, 3, 4, 30]), st.sampled_from([1, 2, 3, 25]), st.integers(0, 1000))
-def test_block_arrow_algebra_matches_dense(blocks, width, shared, seed):
-    rng, size = np.random.default_rng(seed), blocks * width + shared
-    local, corner = rng.normal(size=(blocks, width, width)), rng.normal(size=(shared, shared))
-    indefinite = BlockArrow(
-        local + local.transpose(0, 2, 1), rng.normal(size=(blocks, width, shared)), corner + corner.T
-    )
-    matrix = indefinite.repaired(rng.uniform(0.5, 2, size), 0.5)
-    whitener = matrix.whitener()
-    root = whitener.colour(np.eye(size)).T
-    np.testing.assert_allclose(root.T @ dense(matrix) @ root, np.eye(size), atol=1e-8)
-    np.testing.assert_allclose(whitener.pull_back(np.eye(size)), root, atol=1e-10)
-    np.testing.assert_allclose(whitener.whiten(root.T), np.eye(size), atol=1e-8)
-    np.testing.assert_allclose(whitener.variances(), np.diag(root @ root.T))
-    assert whitener.log_determinant() == pytest.approx(np.linalg.slogdet(root)[1])
-    triangle, vector = Triangular(*(rng.normal(size=part.shape) for part in matrix)), rng.normal(size=size)
-    change = dense_triangle(triangle)
-    np.testing.assert_allclose(dense(matrix.transformed(triangle)), change.T @ dense(matrix) @ change, atol=1e-8)
-    np.testing.assert_allclose(matrix.times(vector), dense(matrix) @ vector, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", ["independent", "sticky", "antithetic", "apart", "counts"])

@@ -59,7 +59,7 @@ class Regression:
     def prerankings(self, structures):
         layout = Layout(tuple(variable for rate in self.rates.values() for variable in rate.predictor.variables))
         mean, shared, _ = self.posterior(set(self.owners))
-        precision = BlockArrow(np.zeros((1, 0, 0)), np.zeros((1, 0, len(mean))), shared)
+        precision = BlockArrow.of_rows(*np.zeros((2, 1, 0, len(mean))), shared, np.zeros(1, int))
         fit = advi.Gaussian(mean, precision, precision.whitener(), layout.centred())
         return {structure: Preranking(layout, self.rates, self.candidates, fit) for structure in structures}
 

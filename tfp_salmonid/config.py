@@ -181,7 +181,7 @@ class Hmc(Section):
 
 
 class Simulation(Section):
-    sites: int = Field(default=6, ge=1, le=500)
+    sites: int = Field(default=6, ge=1, le=5000)
     years: int = Field(default=12, ge=1, le=100)
     first_year: int = Field(default=2001, ge=1900, le=2100)
     passes: int = Field(default=2, ge=1, le=10)

@@ -34,7 +34,7 @@ class Probe:
         if not self.target.problem.has_exact_blocks:
             return worst
         for moved in _halves(layout.blocks, self.rng):
-            which = np.append(np.repeat(moved, layout.width), np.zeros(layout.shared, bool))
+            which = np.append(np.repeat(moved, layout.width), np.zeros(layout.size - layout.local, bool))
             pair = np.stack([self.points[0], np.where(which, self.points[1], self.points[0])])
             found, still = self.target.density(pair, self.centred), np.repeat(~moved, layout.width)
             gradients = found.gradient[:, : len(still)][:, still]

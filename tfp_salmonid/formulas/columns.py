@@ -37,6 +37,8 @@ class Grid:
     structure: tuple[str, ...] = ()
     # The last dimension, if it tells apart the ages, stages or groups of one survey.
     stratum: str | None = None
+    # A column whose values gather the blocks into clusters, as sites gather surveys.
+    cluster: str | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

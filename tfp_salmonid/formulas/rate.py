@@ -289,8 +289,10 @@ class Rate:
         shape = tuple(len(labels) for labels in dims.values())
         local = grid.has_blocks and next(iter(dims)) == next(iter(grid.dims))
         is_coarse = bool(term.kind) or any(dim not in dims for dim in list(grid.dims)[1:2] if dim not in strata)
+        clustered = not local and set(group[: -1 if term.is_curve else None]) - {grid.stratum} == {grid.cluster}
+        leads = self.spec.leads or is_coarse
         variable = Variable(
-            name, tuple(dims), shape, REAL, local=local, leads=self.spec.leads or is_coarse, scale=sd.name
+            name, tuple(dims), shape, REAL, scale=sd.name, local=local, clustered=clustered, leads=leads
         )
         switch = f"{name}_on" if self._switched_by(term) else None
         basis = f"{name}_basis" if term.is_curve else None

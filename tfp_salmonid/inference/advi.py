@@ -6,7 +6,7 @@ Intervals therefore come from the curvature, and have none of mean-field's narro
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
@@ -85,7 +85,8 @@ class State(NamedTuple):
     @staticmethod
     def of(arrays: Arrays) -> "State":
         blank = np.empty(0)
-        like = State(Gaussian(blank, *(kind(blank, blank, blank) for kind in (BlockArrow, Whitener, NonCentring))))  # type: ignore[arg-type]
+        kinds: list[Any] = [BlockArrow, Whitener, NonCentring]
+        like = State(Gaussian(blank, *(kind._make([blank] * len(kind._fields)) for kind in kinds)))
         parts = (arrays[str(place)] for place in range(len(arrays)))
         return tf.nest.pack_sequence_as(like, [part if part.ndim else part.item() for part in parts])
 

@@ -12,10 +12,12 @@ import numpy as np
 
 Arrays = Mapping[str, np.ndarray]
 _MOST_BYTES_IN_MEMORY = 4_000_000
+# Raise this when what is saved changes its form. Older checkpoints are then not found, and their work is done again.
+_FORM = b"2"
 
 
 def fingerprint(*parts: object) -> str:
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(_FORM)
     for part in parts:
         digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
     return digest.hexdigest()[:24]

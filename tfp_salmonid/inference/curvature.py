@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from tfp_salmonid.inference.block_arrow import BlockArrow, Whitener
 from tfp_salmonid.inference.layout import Layout, NonCentring
@@ -16,15 +17,15 @@ _NARROWING = 0.05
 
 
 def _directions(layout: Layout) -> np.ndarray:
-    """No direction; then `width` local directions, each moving all blocks at once; and then each shared one.
+    """No direction; then those that move all blocks at once, those that move all clusters, and each shared one.
 
-    Blocks do not affect each other, so the number of evaluations does not grow with their number.
+    Blocks do not affect each other, nor do clusters, so the number of evaluations does not grow with their number.
     """
-    local = np.tile(np.eye(layout.width), layout.blocks)
-    directions = np.zeros((1 + layout.width + layout.shared, layout.size))
-    directions[1 : 1 + layout.width, : local.shape[1]] = local
-    directions[1 + layout.width :, local.shape[1] :] = np.eye(layout.shared)
-    return directions
+    local, cluster = (
+        np.tile(np.eye(layout.width), layout.blocks),
+        np.tile(np.eye(layout.cluster_width), layout.clusters),
+    )
+    return np.vstack([np.zeros(layout.size), block_diag(local, cluster, np.eye(layout.shared))])
 
 
 def directional_derivatives(
@@ -66,21 +67,19 @@ def _mean_differences(
 
 
 def _assembled(layout: Layout, differences: np.ndarray) -> BlockArrow:
-    first_shared = layout.size - layout.shared
-    rows = differences[:, :first_shared].reshape(len(differences), layout.blocks, layout.width).transpose(1, 2, 0)
-    local, border = rows[..., : layout.width], rows[..., layout.width :]
-    shared = differences[layout.width :, first_shared:]
-    return BlockArrow((local + local.transpose(0, 2, 1)) / 2, border, (shared + shared.T) / 2)
+    local, cluster, shared = (np.moveaxis(rows, 0, -1) for rows in layout.split(differences))
+    found = BlockArrow.of_rows(local, cluster[..., layout.width :], shared[0, :, -layout.shared :], layout.cluster_of)
+    squares = {name: getattr(found, name) for name in ("local", "cluster", "shared")}
+    return found._replace(**{name: (square + square.mT) / 2 for name, square in squares.items()})
 
 
 def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow) -> NonCentring:
     """Non-centre each random effect by how little the data add to its prior."""
     random = layout.is_random_effect
     variance = precision.detached(~random, 1.0).whitener().variances()
-    first, leaders = layout.size - layout.shared, layout.leaders[0]
-    free = np.flatnonzero(~np.isin(np.arange(layout.width), leaders))
-    columns = np.where(leaders < first, leaders, leaders - first + layout.width)
-    rows = np.concatenate([precision.local, precision.border], axis=-1)[:, free]
-    follow = layout.centred().follow
-    follow[:, free] = -np.linalg.solve(rows[..., free], rows[..., columns])
-    return NonCentring(mean, np.clip(variance / layout.prior_sd(mean) ** 2, 0, 1) * random, follow)
+    free, follow = np.setdiff1d(np.arange(layout.width), layout.leaders[0]), layout.centred().follow
+    parts = zip((precision.local, precision.link, precision.border), layout.leaders, strict=True)
+    pull = np.concatenate([part[..., leaders][:, free] for part, leaders in parts], axis=-1)
+    follow[:, free] = -np.linalg.solve(precision.local[:, free][..., free], pull)
+    weight = np.clip(variance / layout.prior_sd(mean) ** 2, 0, 1) * random
+    return NonCentring(mean, weight, follow, layout.cluster_of)

@@ -116,7 +116,7 @@ def advance(
 
     def arguments(number: int, whitened: np.ndarray) -> tuple:
         schedule = sampler.schedule(
-            state.steps, state.cycles, settings, np.random.default_rng([seed, 2, state.chunks, number])
+            target.layout, state.steps, state.cycles, settings, np.random.default_rng([seed, 2, state.chunks, number])
         )
         return as_tensors((whitened, schedule), dtype)
 
@@ -203,12 +203,9 @@ def adapt_metric(
 
 def _widened(whitener: Whitener, draws: np.ndarray) -> Whitener:
     """Curvature understates the spread along a bent ridge. Stretch the directions in which the draws show it."""
-    blocks, width, shared = whitener.coupling.shape
-    whitened = whitener.whiten(draws - draws.mean(axis=0))
-    by_block = whitened[:, :-shared].reshape(len(draws), blocks, width).transpose(1, 0, 2)
-    return Whitener(
-        whitener.local @ _stretches(by_block), whitener.coupling, whitener.shared @ _stretches(whitened[:, -shared:])
-    )
+    parts = whitener.split(whitener.whiten(draws - draws.mean(axis=0)))
+    roots = zip(("local", "cluster", "shared"), parts, strict=True)
+    return whitener._replace(**{name: getattr(whitener, name) @ _stretches(part.mT) for name, part in roots})
 
 
 def _stretches(whitened: np.ndarray) -> np.ndarray:

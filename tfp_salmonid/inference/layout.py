@@ -1,8 +1,8 @@
-"""Named variables as one unconstrained vector: each block's local variables, then the shared ones."""
+"""Named variables as one unconstrained vector: each block's variables, each cluster's, then the shared ones."""
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,10 @@ def _within(x: tf.Tensor, low: np.ndarray, high: np.ndarray) -> tuple[tf.Tensor,
     return value, log_derivative
 
 
+def _columns(rows: tf.Tensor, places: np.ndarray) -> tf.Tensor:
+    return rows if np.array_equal(places, np.arange(rows.shape[-1])) else tf.gather(rows, places, axis=-1)
+
+
 class NonCentring(NamedTuple):
     """Partial non-centring of random effects, element by element.
 
@@ -50,19 +54,25 @@ class NonCentring(NamedTuple):
     reference: np.ndarray
     weight: np.ndarray
     follow: np.ndarray
+    # This is here so that compiled code takes it as an argument.
+    cluster_of: np.ndarray
 
 
 class Layout:
-    def __init__(self, variables: tuple[Variable, ...]) -> None:
+    """`cluster_of` gives each block's cluster. The first `local` coordinates are the blocks'."""
+
+    def __init__(self, variables: tuple[Variable, ...], cluster_of: np.ndarray | None = None) -> None:
         self.variables = {variable.name: variable for variable in variables}
-        self._local = [variable for variable in variables if variable.local]
-        self._shared = [variable for variable in variables if not variable.local]
-        self.blocks = self._local[0].shape[0] if self._local else 1
-        self.width = sum(variable.size for variable in self._local) // self.blocks
-        self.shared = sum(variable.size for variable in self._shared)
-        self.size = self.blocks * self.width + self.shared
-        positions = self._named(tf.range(self.size - self.shared), tf.range(self.size - self.shared, self.size))
-        self.index = {name: part.numpy() for name, part in positions.items()}
+        local, clustered = [v for v in variables if v.local], [v for v in variables if v.clustered]
+        # Clusters that hold no blocks are blocks themselves.
+        local, clustered = (local, clustered) if local else (clustered, [])
+        self.levels = local, clustered, [v for v in variables if not (v.local or v.clustered)]
+        self.blocks, self.clusters = (level[0].shape[0] if level else 1 for level in (local, clustered))
+        self._sizes = [sum(variable.size for variable in level) for level in self.levels]
+        (self.local, _, self.shared), self.size = self._sizes, sum(self._sizes)
+        self.width, self.cluster_width = self.local // self.blocks, self._sizes[1] // self.clusters
+        self.cluster_of = np.zeros(self.blocks, np.int32) if cluster_of is None else cluster_of.astype(np.int32)
+        self.index = self._named(self.split(np.arange(self.size)))
         # Where each random effect's sd is. Other coordinates have no weight in a non-centring, so any place will do.
         self._scale_of = np.full(self.size, self.size - 1)
         self._supports = np.empty((self.size, 2))
@@ -70,52 +80,75 @@ class Layout:
             self._supports[self.index[variable.name]] = variable.support
             if variable.scale:
                 self._scale_of[self.index[variable.name]] = self.index[variable.scale]
-        leading = [v for v in variables if v.scale and (v.leads or not v.local) and self._local]
-        places = [self.index[v.name].reshape(self.blocks if v.local else 1, -1) for v in leading]
-        # [blocks, leaders]: the shared random effects, and the local ones that lead.
-        self.leaders = np.hstack(
-            [np.zeros((self.blocks, 0), int), *(np.resize(p, (self.blocks, p.shape[1])) for p in places)]
-        )
+        # The random effects that lead, as places in a block, in a cluster and among the shared variables.
+        leading = self.mask([v.name for v in variables if v.scale and (v.leads or v not in local) and local])
+        self.leaders = [np.flatnonzero(part[0]) for part in self.split(leading)]
 
-    def _named(self, local: tf.Tensor, shared: tf.Tensor) -> dict[str, tf.Tensor]:
-        batch = list(shared.shape[:-1])
-        parts = tf.split(shared, [variable.size for variable in self._shared], -1)
-        if self._local:
-            local = tf.reshape(local, [*batch, self.blocks, self.width])
-            parts += tf.split(local, [variable.size // self.blocks for variable in self._local], -1)
-        return {
-            variable.name: tf.reshape(part, [*batch, *variable.shape])
-            for variable, part in zip(self._shared + self._local, parts, strict=True)
-        }
+    def split(self, vector: Any) -> list[Any]:
+        """An array or tensor as [..., blocks, width], [..., clusters, cluster width] and [..., 1, shared]."""
+        shapes = (self.blocks, self.width), (self.clusters, self.cluster_width), (1, self.shared)
+        if isinstance(vector, np.ndarray):
+            parts, reshape = np.split(vector, np.cumsum(self._sizes[:-1]), -1), np.reshape
+        else:
+            parts, reshape = tf.split(vector, self._sizes, -1), tf.reshape
+        return [reshape(part, (*vector.shape[:-1], *shape)) for part, shape in zip(parts, shapes, strict=True)]
 
-    def constrain(self, vector: tf.Tensor, centring: NonCentring) -> tuple[dict[str, tf.Tensor], tf.Tensor]:
-        """The variables on their own scales, in the model's order, and the log Jacobian of each coordinate.
+    def _named(self, levels: list[Any]) -> dict[str, Any]:
+        found = {}
+        for variables, rows in zip(self.levels, levels, strict=True):
+            batch, sizes = rows.shape[:-2], [variable.size // rows.shape[-2] for variable in variables]
+            if isinstance(rows, np.ndarray):
+                parts, reshape = np.split(rows, np.cumsum(sizes[:-1], dtype=int), -1), np.reshape
+            else:
+                parts, reshape = tf.split(rows, sizes, -1) if sizes else [], tf.reshape
+            found |= {v.name: reshape(part, (*batch, *v.shape)) for v, part in zip(variables, parts, strict=False)}
+        return {name: found[name] for name in self.variables}
+
+    def constrain(self, vector: tf.Tensor, centring: NonCentring) -> tuple[dict[str, tf.Tensor], list[tf.Tensor]]:
+        """The variables on their own scales, and the log Jacobians of the blocks, the clusters and the rest.
 
         It works on whole vectors: XLA takes as long to compile an operation on one number as on thousands.
         """
-        batch, first = list(vector.shape[:-1]), self.size - self.shared
-        change = tf.gather((vector - centring.reference)[..., first:], self._scale_of - first, axis=-1)
-        change *= tf.sign(centring.weight)
-        inverse_square = 1 - centring.weight + centring.weight * tf.exp(-2 * change)
-        shrink = tf.math.rsqrt(inverse_square)
-        centred = (vector - centring.reference * centring.weight * change) * shrink
-        if self.leaders.size:
-            moves = tf.gather(centred - vector, self.leaders, axis=-1)
-            shift = tf.reshape(tf.linalg.matvec(centring.follow, moves), [*batch, first])
-            centred += tf.pad(shift, [[0, 0]] * len(batch) + [[0, self.shared]]) * shrink
-        parts = zip(tf.split(centred, [first, self.shared], -1), np.split(self._supports, [first]), strict=True)
-        (local, local_parts), (shared, shared_parts) = (_within(part, *bounds.T) for part, bounds in parts)
-        values = self._named(local, shared)
-        log_derivatives = tf.concat([local_parts, shared_parts], -1) - tf.math.log(inverse_square) / 2
-        return {name: values[name] for name in self.variables}, log_derivatives
+        x, reference, weight = map(self.split, (vector, centring.reference, centring.weight))
+        scales, supports = self.split(self._scale_of - (self.size - self.shared)), self.split(self._supports.T)
+        levels, log_jacobians, moves = (
+            list(x),
+            [tf.zeros(part.shape[:-1], part.dtype) for part in x],
+            dict[int, tf.Tensor](),
+        )
+        # The blocks come last, since they follow the others.
+        for level in (level for level in (2, 1, 0) if self._sizes[level]):
+            # Every row of a level has its sds in the same places.
+            change = _columns(x[2] - reference[2], scales[level][0]) * tf.sign(weight[level])
+            inverse_square = 1 - weight[level] + weight[level] * tf.exp(-2 * change)
+            shrink = tf.math.rsqrt(inverse_square)
+            centred = (x[level] - reference[level] * weight[level] * change) * shrink
+            if len(self.leaders[level]):
+                moves[level] = _columns(centred - x[level], self.leaders[level])
+            if level == 0 and moves:
+                centred += self._followed(moves, centring) * shrink
+            levels[level], log_derivatives = _within(centred, *supports[level][:, 0])
+            log_jacobians[level] = tf.reduce_sum(log_derivatives - tf.math.log(inverse_square) / 2, -1)
+        return self._named(levels), log_jacobians
+
+    def _followed(self, moves: dict[int, tf.Tensor], centring: NonCentring) -> tf.Tensor:
+        follow = tf.split(centring.follow, [len(places) for places in self.leaders], -1)
+        if 1 in moves:
+            moves = moves | {1: tf.gather(moves[1], centring.cluster_of, axis=-2)}
+        return sum(tf.reduce_sum(follow[level] * move[..., None, :], -1) for level, move in moves.items())
 
     def _stretch(self, points: np.ndarray, centring: NonCentring) -> tuple[np.ndarray, np.ndarray]:
         change = (points - centring.reference)[..., self._scale_of] * (centring.weight > 0)
         return change, np.sqrt(1 - centring.weight + centring.weight * np.exp(-2 * change))
 
     def _following(self, move: np.ndarray, centring: NonCentring) -> np.ndarray:
-        shift = (centring.follow @ move[..., self.leaders, None]).reshape(*move.shape[:-1], -1)
-        return np.concatenate([shift, np.zeros((*move.shape[:-1], self.shared))], axis=-1)
+        local, cluster, shared = (part[..., own] for part, own in zip(self.split(move), self.leaders, strict=True))
+        own, to_shared = np.split(centring.follow, [local.shape[-1] + cluster.shape[-1]], -1)
+        shift = np.einsum("bwl,...bl->...bw", own, np.concatenate([local, cluster[..., self.cluster_of, :]], -1))
+        shift = (
+            shift.reshape(*move.shape[:-1], -1) + shared[..., 0, :] @ to_shared.reshape(self.local, shared.shape[-1]).T
+        )
+        return np.concatenate([shift, np.zeros((*move.shape[:-1], self.size - self.local))], axis=-1)
 
     def centre(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
         """Non-centred coordinates x to centred ones u."""
@@ -136,13 +169,27 @@ class Layout:
         by_shared = np.zeros((self.size, self.shared))
         by_shared[np.arange(self.size), self._scale_of - first] = centring.weight * derivative
         by_shared[first + shared, shared] += stretch[first:] - 1
-        border = (
-            by_shared[:first].reshape(self.blocks, self.width, self.shared) + centring.follow @ by_shared[self.leaders]
+        by_shared += self._following(by_shared.T, centring).T
+        border, cluster_border, corner = (np.moveaxis(part, 0, -1) for part in self.split(by_shared.T))
+        own, above, _ = self.split(stretch)
+        local, link = own[..., None] * np.eye(self.width), np.zeros((self.blocks, self.width, self.cluster_width))
+        follow = np.split(centring.follow, np.cumsum([len(places) for places in self.leaders[:2]]), -1)
+        local[..., self.leaders[0]] += follow[0] * (own - 1)[:, None, self.leaders[0]]
+        link[..., self.leaders[1]] += follow[1] * (above - 1)[self.cluster_of][:, None, self.leaders[1]]
+        cluster = above[..., None] * np.eye(self.cluster_width)
+        return Triangular(
+            local, link, border, cluster, cluster_border, corner[0] + np.eye(self.shared), self.cluster_of
         )
-        local = stretch[:first].reshape(self.blocks, self.width, 1) * np.eye(self.width)
-        own = self.leaders[0] < first
-        local[..., self.leaders[0, own]] += centring.follow[..., own] * (stretch[self.leaders[:, own]] - 1)[:, None]
-        return Triangular(local, border, by_shared[first:] + np.eye(self.shared))
+
+    def moved(self, direction: np.ndarray, coordinate: np.ndarray) -> np.ndarray:
+        """Of all that one of the curvature's directions moves, the coordinate on which `coordinate` may depend."""
+        block = np.minimum(coordinate // max(self.width, 1), self.blocks - 1)
+        cluster = (coordinate - self.local) // max(self.cluster_width, 1)
+        cluster = np.where(coordinate < self.local, self.cluster_of[block], cluster)
+        above = direction - self.width
+        in_cluster, in_shared = self.local + cluster * self.cluster_width, self.size - self.shared - self.cluster_width
+        upper = above + np.where(above < self.cluster_width, in_cluster, in_shared)
+        return np.where(above < 0, block * self.width + direction, upper)
 
     def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         vector = np.empty(self.size)
@@ -151,9 +198,8 @@ class Layout:
         return vector
 
     def centred(self) -> NonCentring:
-        return NonCentring(
-            np.zeros(self.size), np.zeros(self.size), np.zeros((self.blocks, self.width, self.leaders.shape[1]))
-        )
+        follow = np.zeros((self.blocks, self.width, sum(map(len, self.leaders))))
+        return NonCentring(np.zeros(self.size), np.zeros(self.size), follow, self.cluster_of)
 
     def prior_sd(self, vector: np.ndarray) -> np.ndarray:
         """Each coordinate's prior sd, given the sds of the random effects in `vector`."""

@@ -33,7 +33,9 @@ class Lockstep:
     def init(self, layout: Layout) -> np.ndarray:
         return Nuts().init(layout)
 
-    def schedule(self, steps: np.ndarray, cycles: int, settings: Hmc, rng: np.random.Generator) -> PathSchedule:
+    def schedule(
+        self, layout: Layout, steps: np.ndarray, cycles: int, settings: Hmc, rng: np.random.Generator
+    ) -> PathSchedule:
         """Path lengths are spread evenly, so that every device has about the same work."""
         leapfrogs = np.ceil(rng.permutation(np.linspace(*_PATHS, CHUNK)) / steps[0]).clip(1, 2**settings.max_tree_depth)
         sizes = steps[0] * rng.uniform(0.85, 1.15, CHUNK)

@@ -59,11 +59,11 @@ def one_of(by_mode: tf.Tensor, log_weight: tf.Tensor, seed: tf.Tensor) -> tf.Ten
 
 
 def values_and_gradients(target: Target, fit: Gaussian, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each block's log density and gradient at whitened `points` [..., block, width], the shared variables at rest."""
+    """Each block's log density and gradient at whitened `points` [..., block, width], all else at rest."""
     layout = target.layout
-    rows = np.pad(points.reshape(-1, layout.blocks * layout.width), [(0, 0), (0, layout.shared)])
+    rows = np.pad(points.reshape(-1, layout.local), [(0, 0), (0, layout.size - layout.local)])
     found = target.density(fit.draw(rows), fit.centring)
-    gradients = fit.whitener.pull_back(np.nan_to_num(found.gradient, posinf=0, neginf=0))[:, : -layout.shared]
+    gradients = fit.whitener.pull_back(np.nan_to_num(found.gradient, posinf=0, neginf=0))[:, : layout.local]
     values = np.nan_to_num(found.by_block, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
     return values.reshape(points.shape[:-1]), gradients.reshape(points.shape)
 
@@ -76,11 +76,11 @@ def unexplored(layout: Layout) -> Modes:
 
 
 def find(target: Target, fit: Gaussian, whitened: np.ndarray, rng: np.random.Generator) -> Modes:
-    """Climb from the chains' `whitened` positions and from the prior, with the shared variables at their mean."""
+    """Climb from the chains' `whitened` positions and from the prior, with all but the blocks at their mean."""
     layout = target.layout
     drawn = rng.standard_normal((_STARTS, layout.size)) * layout.prior_sd(fit.mean) - fit.mean
-    drawn *= layout.is_random_effect & (np.arange(layout.size) < layout.size - layout.shared)
-    starts = np.vstack([whitened, fit.whitener.whiten(drawn)])[:, : -layout.shared]
+    drawn *= layout.is_random_effect & (np.arange(layout.size) < layout.local)
+    starts = np.vstack([whitened, fit.whitener.whiten(drawn)])[:, : layout.local]
     value, centre, eigenvalues, axes = _optimise(target, fit, starts.reshape(len(starts), layout.blocks, layout.width))
     inverse_root = np.sqrt(eigenvalues)[..., None] * axes.mT
     mass, blocks = value - np.log(eigenvalues).sum(-1) / 2, np.arange(layout.blocks)
@@ -101,7 +101,7 @@ def find(target: Target, fit: Gaussian, whitened: np.ndarray, rng: np.random.Gen
 def _optimise(target: Target, fit: Gaussian, points: np.ndarray) -> tuple[np.ndarray, ...]:
     """Damped Newton steps from `points` [start, block, width]. Gives log densities, points and curvature eigenpairs."""
     layout, width = target.layout, target.layout.width
-    prior_sd = layout.prior_sd(fit.mean)[: -layout.shared].reshape(layout.blocks, width)
+    prior_sd = layout.prior_sd(fit.mean)[: layout.local].reshape(layout.blocks, width)
 
     def survey(points: np.ndarray) -> list[np.ndarray]:
         near = points + _STEP * np.eye(width + 1, width, -1)[:, None, None]

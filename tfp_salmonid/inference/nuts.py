@@ -34,7 +34,9 @@ class Nuts:
     def init(self, layout: Layout) -> np.ndarray:
         return np.array([0.7 * layout.size**-0.25])
 
-    def schedule(self, steps: np.ndarray, cycles: int, settings: Hmc, rng: np.random.Generator) -> TreeSchedule:
+    def schedule(
+        self, layout: Layout, steps: np.ndarray, cycles: int, settings: Hmc, rng: np.random.Generator
+    ) -> TreeSchedule:
         # A little jitter keeps trajectories from coming full circle just as the U-turn is checked.
         sizes = steps[0] * rng.uniform(0.85, 1.15, 1 + CHUNK)
         depths = np.ceil(np.log2(_LONGEST_PATH / sizes)).astype(np.int32)

@@ -28,6 +28,8 @@ class Variable:
     scale: str | None = None
     # The first axis of a local variable runs over blocks, which are independent given the shared variables.
     local: bool = False
+    # Or it runs over clusters of blocks, as over the sites that hold surveys. Blocks are then independent given both.
+    clustered: bool = False
     # A local random effect that others can make up for, as its surveys' can for a site's. See `layout.NonCentring`.
     leads: bool = False
 
@@ -106,3 +108,5 @@ class Problem:
     uses_float32: bool | None = None
     # Blocks that are only nearly independent may shape the curvature, but are never sampled apart.
     has_exact_blocks: bool = True
+    # Each block's cluster, if any variable is `clustered`.
+    block_cluster: np.ndarray | None = None

@@ -22,7 +22,7 @@ def restart_blocks(target: Target, state: advi.State, restart: Mapping[str, np.n
     other = mean.copy()
     for name, values in restart.items():
         other[layout.index[name]] = np.where(np.isnan(values), mean[layout.index[name]], values)
-    shared = np.arange(layout.size) >= layout.size - layout.shared
+    shared = np.arange(layout.size) >= layout.local
     try:
         ours = advi.anneal(target, mean, shared, seed, [1.0], guide).mean
         theirs = advi.anneal(target, other, shared, seed, advi.TEMPERING, guide).mean
@@ -32,5 +32,5 @@ def restart_blocks(target: Target, state: advi.State, restart: Mapping[str, np.n
     better = after > before + _CLEAR_GAIN
     if not better.any():
         return state
-    taken = np.append(np.repeat(better, layout.width), np.zeros(layout.shared, bool))
+    taken = np.append(np.repeat(better, layout.width), np.zeros(layout.size - layout.local, bool))
     return advi.init(target, np.where(taken, theirs, ours), seed, [1.0], guide)

@@ -33,7 +33,9 @@ class Sampler(Protocol[Schedule]):
     def init(self, layout: Layout) -> np.ndarray:
         """The first step sizes."""
 
-    def schedule(self, steps: np.ndarray, cycles: int, settings: Hmc, rng: np.random.Generator) -> Schedule:
+    def schedule(
+        self, layout: Layout, steps: np.ndarray, cycles: int, settings: Hmc, rng: np.random.Generator
+    ) -> Schedule:
         """The step sizes, path lengths and seeds of one chunk."""
 
     def step(self, graphs: Graphs, max_tree_depth: int) -> Step[Schedule]:

@@ -38,10 +38,16 @@ class Density(NamedTuple):
     gradient: Any
 
 
-class _Parts(NamedTuple):
-    shared: Any
+class Terms(NamedTuple):
+    """The log density as a sum: the blocks' parts, and the priors of the clusters and of the shared variables."""
+
     by_block: Any
+    by_cluster: Any
+    shared: Any
     gradient: Any
+
+    def total(self) -> Density:
+        return Density(sum(tf.reduce_sum(part, -1) for part in self[:3]), self.by_block, self.gradient)
 
 
 def pinned_nodes(distribution: Any, values: Tensors) -> Iterator[tuple[str, Any]]:
@@ -85,59 +91,42 @@ class Graphs:
         found = self.joint.predictors(self._values(x, centring, data), data)
         return found if self.joint.has_unit_predictors else self.joint.log_likelihood(found, data)[..., None]
 
-    def _log_jacobian(
-        self, log_derivatives: tf.Tensor, sampled: Tensors, shifted: Tensors
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Of the shared variables and of each block. Shifting a positive variable changes its derivative."""
-        layout, batch = self.layout, list(log_derivatives.shape[:-1])
-        local, shared = tf.split(log_derivatives, [layout.size - layout.shared, layout.shared], -1)
-        shared = tf.reduce_sum(shared, -1)
-        local = tf.reduce_sum(tf.reshape(local, [*batch, layout.blocks, layout.width]), -1)
-        for name, variable in layout.variables.items():
-            if variable.support[0] == 0 and shifted[name] is not sampled[name]:
-                shift = tf.math.log(shifted[name] / sampled[name])
-                if variable.local:
-                    local += tf.reduce_sum(tf.reshape(shift, [*local.shape, -1]), -1)
-                else:
-                    shared += tf.reduce_sum(tf.reshape(shift, [*batch, -1]), -1)
-        return shared, local
-
-    def _terms(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    def _terms(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> tuple[list[tf.Tensor], tf.Tensor]:
         """The joint log density on the unconstrained scale, less terms that depend on the data alone.
 
-        It comes in three parts: the shared variables' priors, each block's priors, and each unit's likelihood.
+        It comes as the priors of each block, of each cluster and of the shared variables; and each unit's likelihood.
         """
         layout, batch, by_unit = self.layout, list(x.shape[:-1]), 0.0
-        sampled, log_derivatives = layout.constrain(x, centring)
+        sampled, levels = layout.constrain(x, centring)
         values = self._reparameterised(sampled, data)
-        shared, local = self._log_jacobian(log_derivatives, sampled, values)
-        nodes = list(pinned_nodes(self.joint.distribution(data), {**data, **values}))
-        priors = {name: (node, values[name]) for name, node in nodes if name in layout.variables}
-        if lacking := layout.variables.keys() - priors.keys():
+        nodes = dict(pinned_nodes(self.joint.distribution(data), {**data, **values}))
+        if lacking := layout.variables.keys() - nodes.keys():
             raise TypeError(f"The joint distribution gives no prior for {listing(sorted(lacking))}.")
-        is_local = {name: variable.local for name, variable in layout.variables.items()}
-        local += log_prior([pair for name, pair in priors.items() if is_local[name]], batch, [layout.blocks])
-        shared += log_prior([pair for name, pair in priors.items() if not is_local[name]], batch, [])
-        for name, node in nodes:
+        for level, (variables, rows) in enumerate(zip(layout.levels, (layout.blocks, layout.clusters, 1), strict=True)):
+            levels[level] += log_prior([(nodes[v.name], values[v.name]) for v in variables], batch, [rows])
+            # Shifting a positive variable changes its derivative.
+            for name in (v.name for v in variables if v.support[0] == 0 and values[v.name] is not sampled[v.name]):
+                shift = tf.math.log(values[name] / sampled[name])
+                levels[level] += tf.reduce_sum(tf.reshape(shift, [*batch, rows, -1]), -1)
+        for name, node in nodes.items():
             if name in self.joint.auxiliary:
-                shared += tf.reduce_sum(node.log_prob(data[name]), -1)
-            elif name not in priors:
+                levels[2] += tf.reduce_sum(node.log_prob(data[name]), -1, keepdims=True)
+            elif name not in layout.variables:
                 by_unit += _log_kernel(node, data[name]) * data["unit_weight"]
-        return shared, local, by_unit
+        return levels, by_unit
 
     def density(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> Density:
-        shared, by_block, gradient = self.parts(x, centring, data)
-        return Density(shared + tf.reduce_sum(by_block, -1), by_block, gradient)
+        return self.parts(x, centring, data).total()
 
-    def _parts(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> _Parts:
+    def _parts(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> Terms:
         with tf.GradientTape() as tape:
             tape.watch(x)
             terms = self._terms(x, centring, data)
-        shared, local, by_unit = terms
+        (local, by_cluster, shared), by_unit = terms
         members = tf.gather(tf.concat([by_unit, tf.zeros_like(by_unit[..., :1])], -1), data["block_units"], axis=-1)
         # In float32 a sum over all blocks would swamp HMC's acceptance test, unless each is near zero.
         by_block = tf.reduce_sum(members, -1) - data["block_reference"] + local
-        return _Parts(shared, by_block, tape.gradient(terms, x))
+        return Terms(by_block, by_cluster, shared, tape.gradient(terms, x))
 
     def _unit_likelihood(self, predictors: tf.Tensor, data: Tensors) -> tuple[tf.Tensor, tf.Tensor]:
         with tf.GradientTape() as tape:
@@ -156,7 +145,7 @@ class Target:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.graphs = problem, _graphs(problem.joint)
-        self.layout = self.graphs.layout
+        self.layout = Layout(problem.joint.variables, problem.block_cluster)
         members = _block_units(problem.unit_block, self.layout.blocks)
         arrays = {"unit_weight": np.ones(len(problem.unit_block)), "block_units": members, **problem.data}
         arrays["block_reference"] = np.zeros(self.layout.blocks)
@@ -183,15 +172,15 @@ class Target:
 
     def density(self, points: np.ndarray, centring: NonCentring) -> Density:
         parts = self._map(self._parts, points, (as_tensors(centring, self._dtype),), self._dtype)
-        shared, by_block, gradient = (part.astype(float) for part in parts)
-        return Density(shared + by_block.sum(axis=-1), by_block, gradient)
+        *terms, gradient = (part.astype(float) for part in parts)
+        return Density(sum(part.sum(axis=-1) for part in terms), terms[0], gradient)
 
     @property
     def _dtype(self) -> tf.DType:
         return tf.float32 if self.uses_float32 else tf.float64
 
     @functools.cached_property
-    def _parts(self) -> Callable[..., _Parts]:
+    def _parts(self) -> Callable[..., Terms]:
         examples = np.zeros((self.batch, self.layout.size)), self.layout.centred()
         return bound(self.graphs.parts, *as_tensors((examples, self.data), self._dtype))
 

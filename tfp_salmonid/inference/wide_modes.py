@@ -56,7 +56,7 @@ class WideModes(NamedTuple):
 def find(target: Target, fit: Gaussian, whitened: np.ndarray, rng: np.random.Generator) -> WideModes:
     """Climb from the `whitened` draws and from the prior, with the shared variables at their mean."""
     layout, width = target.layout, target.layout.width
-    first, evaluate = layout.size - layout.shared, functools.partial(values_and_gradients, target, fit)
+    first, evaluate = layout.local, functools.partial(values_and_gradients, target, fit)
     drawn = _WIDER * rng.standard_normal((_STARTS, layout.size)) * layout.prior_sd(fit.mean) - fit.mean
     drawn *= rng.random(drawn.shape) < np.resize(_REDRAWN, _STARTS)[:, None]
     drawn *= layout.is_random_effect & (np.arange(layout.size) < first)

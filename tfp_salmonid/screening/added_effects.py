@@ -74,8 +74,7 @@ class AddedEffects:
         # The sampler's coordinates need not be the random effects themselves: see `Joint.reparameterise`.
         self._mean, slopes = standardised(fit.mean[None])[0], directional_derivatives(standardised, fit.mean, layout)
         direction, effect = np.nonzero(slopes)
-        within_block = every[effect] // max(layout.width, 1) * layout.width + direction
-        moved = np.where(direction < layout.width, within_block, direction - layout.width - layout.shared + layout.size)
+        moved = layout.moved(direction, every[effect])
         self._slopes = sparse.csr_array((slopes[direction, effect], (moved, effect)), (layout.size, len(every)))
 
     def likelihood(self, columns: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

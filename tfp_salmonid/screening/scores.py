@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfp_salmonid.inference import advi
-from tfp_salmonid.inference.block_arrow import BlockArrow, Whitener
+from tfp_salmonid.inference.block_arrow import BlockArrow, Whitener, sums
 from tfp_salmonid.inference.curvature import STEP, directional_derivatives
 from tfp_salmonid.inference.layout import Layout
 from tfp_salmonid.inference.target import Target
@@ -44,14 +44,14 @@ class _Quadratics(NamedTuple):
 def integrated_scores(target: Target, fit: advi.Gaussian, groups: np.ndarray) -> Scores:
     """`groups` numbers the units from 0; units with the same number are left out together."""
     layout, centred = target.layout, target.layout.centred()
-    mode, members = _mode_given_sds(target, fit), _indices(target.problem.unit_block, layout.blocks)
+    mode, unit_block = _mode_given_sds(target, fit), target.problem.unit_block
     quadratics = _quadratics(target, target.predictors(mode[None], centred)[0])
     jacobian = directional_derivatives(lambda x: target.predictors(x, centred), mode, layout)
     jacobian = np.ascontiguousarray(jacobian.transpose(1, 2, 0))
-    whitener = _laplace(layout, mode, jacobian, quadratics.information, members)
+    whitener = _laplace(layout, mode, jacobian, quadratics.information, unit_block)
     # One Newton step puts the quadratics exactly at their joint mode. The cavity would magnify any miss.
     step = whitener.pull_back(target.density(mode[None], centred).gradient * ~layout.is_scale)[0]
-    shift = _whiten_in_place(jacobian, whitener, members, step)
+    shift = _whiten_in_place(jacobian, whitener, unit_block, step)
     loo, waic, p_waic = _leave_out(target, quadratics.at(shift), jacobian, groups)
     return Scores(loo, waic, p_waic, bool(np.abs(step).max() < 1 and np.isfinite(loo).all()))
 
@@ -63,44 +63,53 @@ def _mode_given_sds(target: Target, fit: advi.Gaussian) -> np.ndarray:
 
 
 def _laplace(
-    layout: Layout, mode: np.ndarray, jacobian: np.ndarray, information: np.ndarray, members: list[np.ndarray]
+    layout: Layout, mode: np.ndarray, jacobian: np.ndarray, information: np.ndarray, unit_block: np.ndarray
 ) -> Whitener:
-    """The Gaussian that the priors and the units' quadratics make. `members` are each block's units."""
-    parts = np.stack([np.tensordot(jacobian[u], information[u] @ jacobian[u], ([0, 1], [0, 1])) for u in members])
-    w = layout.width
-    precision = BlockArrow(parts[:, :w, :w], parts[:, :w, w:], parts[:, w:, w:].sum(axis=0))
+    """The Gaussian that the priors and the units' quadratics make."""
+    w, upper = layout.width, layout.width + layout.cluster_width
+    rows, shared = np.zeros((layout.blocks, upper, upper + layout.shared)), np.zeros((layout.shared, layout.shared))
+    for blocks, units in _batches(unit_block):
+        own, weighted = _flat(jacobian[units]), _flat(information[units] @ jacobian[units])
+        rows[blocks] = own[..., :upper].mT @ weighted
+        shared += np.tensordot(own[..., upper:], weighted[..., upper:], ([0, 1], [0, 1]))
+    cluster = sums(rows[:, w:, w:], layout.cluster_of, layout.clusters)
+    precision = BlockArrow.of_rows(rows[:, :w], cluster, shared, layout.cluster_of)
     return precision.plus_diagonal(layout.prior_sd(mode) ** -2).detached(layout.is_scale, _HELD).whitener()
 
 
-def _whiten_in_place(
-    jacobian: np.ndarray, whitener: Whitener, members: list[np.ndarray], step: np.ndarray
-) -> np.ndarray:
-    """Make the Jacobian the predictors' square-root covariance: given the shared variables, and then through them.
+def _whiten_in_place(jacobian: np.ndarray, by: Whitener, unit_block: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Make the Jacobian the predictors' square-root covariance: through a unit's block, its cluster, and the rest.
 
     Returns how far the whitened `step` moves each unit's predictors.
     """
-    (_, w, shared), shift = whitener.coupling.shape, np.empty(jacobian.shape[:-1])
-    for block, units in enumerate(members):
-        rows = jacobian[units].reshape(-1, jacobian.shape[-1])
-        through = (rows[:, :w] @ whitener.coupling[block] + rows[:, w:]) @ whitener.shared
-        rows = np.hstack([rows[:, :w] @ whitener.local[block], through])
-        jacobian[units] = rows.reshape(len(units), *jacobian.shape[1:])
-        shift[units] = jacobian[units] @ np.append(step[block * w : (block + 1) * w], step[-shared:])
+    shift, steps, widths = np.empty(jacobian.shape[:-1]), by.split(step), np.cumsum(by.link.shape[1:])
+    for blocks, units in _batches(unit_block):
+        clusters, (local, cluster, shared) = by.cluster_of[blocks], np.split(_flat(jacobian[units]), widths, -1)
+        cluster = cluster + local @ by.link[blocks]
+        shared = shared + local @ by.border[blocks] + cluster @ by.cluster_border[clusters]
+        roots = local @ by.local[blocks], cluster @ by.cluster[clusters], shared @ by.shared
+        jacobian[units] = np.concatenate(roots, -1).reshape(*units.shape, *jacobian.shape[1:])
+        moves = roots[0] @ steps[0][blocks] + roots[1] @ steps[1][clusters] + roots[2] @ steps[2]
+        shift[units] = moves.reshape(*units.shape, -1)
     return shift
 
 
 def _leave_out(target: Target, quadratics: _Quadratics, root: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """LOO, WAIC and WAIC's penalty by group: first each block's variables are integrated out, and then the shared."""
-    (value, gradient, information), layout = quadratics, target.layout
+    """LOO, WAIC and WAIC's penalty by group. The blocks are integrated out, then the clusters, and then the rest."""
+    (value, gradient, information), layout, block = quadratics, target.layout, target.problem.unit_block
     own, common = root[..., : layout.width], root[..., layout.width :]
     weighted = information @ common
-    if layout.width:
-        within_blocks = np.unique(groups * layout.blocks + target.problem.unit_block, return_inverse=True)[1]
-        for _, units in _batches(within_blocks):
-            change, gradient[units], weighted[units] = _without_locals(
-                gradient[units], information[units], own[units], weighted[units]
-            )
-            value[units[:, 0]] += change
+    for _, units in _batches(_crossed(groups, block)) if layout.width else ():
+        # Only as many directions matter as there are predictors; a triangular factor has no more columns.
+        factor = np.asarray(np.linalg.qr(_flat(own[units]).mT, mode="r")).mT
+        pulled = _flat(information[units] @ factor.reshape(*gradient[units].shape, -1))
+        change, gradient[units], weighted[units] = _without(gradient[units], factor, pulled, weighted[units])
+        value[units[:, 0]] += change
+    (own, common), (pulled, weighted) = (np.split(part, [layout.cluster_width], -1) for part in (common, weighted))
+    for _, units in _batches(_crossed(groups, layout.cluster_of[block])) if layout.cluster_width else ():
+        cavity = _flat(own[units]), _flat(pulled[units])
+        change, gradient[units], weighted[units] = _without(gradient[units], *cavity, weighted[units])
+        value[units[:, 0]] += change
     scores = np.empty((3, groups.max() + 1))
     for numbers, units in _batches(groups):
         scores[:, numbers] = _without_shared(value[units].sum(axis=1), gradient[units], common[units], weighted[units])
@@ -133,31 +142,32 @@ def _quadratics(target: Target, predictors: np.ndarray) -> _Quadratics:
     return _Quadratics(values[0], gradients[0], (axes * scales.clip(0)[:, None]) @ axes.transpose(0, 2, 1))
 
 
-def _indices(labels: np.ndarray, count: int) -> list[np.ndarray]:
-    return np.split(np.argsort(labels, kind="stable"), np.bincount(labels, minlength=count).cumsum()[:-1])
+def _crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.unique(first * (int(second.max()) + 1) + second, return_inverse=True)[1]
 
 
 def _batches(labels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Groups of equal size, some at a time: their labels, and their units [group, member]."""
-    members, sizes = _indices(labels, 0), np.bincount(labels)
+    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+    firsts = sizes.cumsum() - sizes
     for size in np.unique(sizes[sizes > 0]):
         alike, count = np.flatnonzero(sizes == size), max(1, 256 // size)
-        for first in range(0, len(alike), count):
-            yield alike[first : first + count], np.stack([members[label] for label in alike[first : first + count]])
+        for some in np.split(alike, range(count, len(alike), count)):
+            yield some, order[firsts[some, None] + np.arange(size)]
 
 
 def _flat(array: np.ndarray) -> np.ndarray:
     """[group, unit, predictor, n] to [group, unit * predictor, n]"""
-    return array.reshape(len(array), -1, array.shape[-1])
+    return array.reshape(len(array), array.shape[1] * array.shape[2], array.shape[3])
 
 
-def _without_locals(
-    gradient: np.ndarray, information: np.ndarray, own: np.ndarray, weighted: np.ndarray
+def _without(
+    gradient: np.ndarray, root: np.ndarray, pulled: np.ndarray, weighted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Integrate a block's variables out under the cavity of some of its units. Their quadratics change, and stay so."""
-    # Only as many directions matter as there are predictors; a triangular factor has no more columns.
-    root = np.asarray(np.linalg.qr(_flat(own).mT, mode="r")).mT
-    pulled = _flat(information @ root.reshape(*gradient.shape, -1))
+    """Integrate a block or cluster out under the cavity of some of its units. Their quadratics change, and stay so.
+
+    `root` is the square-root covariance that it gives their predictors, and `pulled` is their information times that.
+    """
     cavity = np.eye(root.shape[-1]) - root.mT @ pulled
     both = _flat(np.concatenate([gradient[..., None], weighted], axis=-1))
     projected = root.mT @ both

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.formulas.dependence import codes
 from tfp_salmonid.backend import as_tensors, tf
 from tfp_salmonid.core.analysis import Analysis, ByUnit
 from tfp_salmonid.core.quantities import Quantity, Values
@@ -20,11 +21,11 @@ class RemovalAnalysis(Analysis):
     def __init__(self, design: Design) -> None:
         super().__init__(design)
         data = arrays.build_arrays(design)
-        has_blocks = any(variable.local for variable in self.joint.variables)
         is_mixture = self.joint.kernel is not None and self.joint.strata > 1
-        self.problem = Problem(
-            self.joint, data, np.arange(len(design.surveys)) * has_blocks, has_rival_modes=is_mixture
-        )
+        surveys, sites = np.arange(len(design.surveys)), codes(design.keys, "site")
+        sites *= any(variable.clustered for variable in self.joint.variables)
+        blocks, clusters = (surveys, sites) if any(v.local for v in self.joint.variables) else (sites, None)
+        self.problem = Problem(self.joint, data, blocks, has_rival_modes=is_mixture, block_cluster=clusters)
         self.starts = [arrays.start_values(design, data)]
         self.units = design.keys[["site", "year"]].assign(day=design.keys["date"].str[5:])
         self._passes = {"pass": list(range(1, design.catch.shape[1] + 1))}

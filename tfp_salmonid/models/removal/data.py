@@ -23,7 +23,9 @@ from tfp_salmonid.models.removal.classical import classical
 from tfp_salmonid.models.removal.groups import grouping_columns, named_groups
 from tfp_salmonid.models.removal.model import FISH_PER_SITE, FLAT_PRIORS, WEIGHT_RATES
 
-MAX_SURVEYS, MAX_CELLS = 2000, 200_000
+MAX_SURVEYS, MAX_CELLS = 50_000, 1_000_000
+# The effects of fewer sites than this are quickly fitted among the shared variables.
+_MANY_SITES = 12
 
 
 class Design(design.Design):
@@ -234,4 +236,5 @@ class Design(design.Design):
                 )
         frame = self.keys[["site", "year"]].merge(frame, how="left", on=["site", "year"]).assign(survey=self.labels)
         observed = np.ones(len(frame), bool)
-        return Grid({"survey": self.labels}, frame, observed, tables.name("covariates"), tables.covariate_columns)
+        grid = Grid({"survey": self.labels}, frame, observed, tables.name("covariates"), tables.covariate_columns)
+        return replace(grid, cluster="site") if len(sites) >= _MANY_SITES else grid

@@ -53,8 +53,8 @@ def main(folder: Path, form: str) -> None:
     program = PROGRAM
     for name, text in FORMS[form].items():
         program = program.replace(name, text)
-    (folder / "depletion.stan").write_text(program)
-    model = CmdStanModel(stan_file=folder / "depletion.stan", force_compile=True, stanc_options={"O1": True})
+    (folder / "removal.stan").write_text(program)
+    model = CmdStanModel(stan_file=folder / "removal.stan", force_compile=True, stanc_options={"O1": True})
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     fit = model.sample(str(folder / "data.json"), chains=4, parallel_chains=1, seed=1, show_progress=False)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)

@@ -161,7 +161,7 @@ mirrored_run._is_gpu_device = lambda device: sys.argv[2] == "gpu"
 from test_engine import *
 target = Target(Problem(Regression(), {"y": Y}, np.repeat(np.arange(BLOCKS), WIDTH)))
 fit = advi.run(target, advi.init(target, np.zeros(target.layout.size), 0), 0).gaussian
-settings = hmc.resolved(Hmc(warmup=100, sampler="lockstep"), target.layout)
+settings = hmc.resolved(Hmc(warmup=100, sampler="lockstep"), target)
 state = hmc.warm_up(target, hmc.init(target, fit, settings, 0), settings, 0, lambda trace: None)
 state, trace = hmc.advance(target, state, settings, 0, 5, lambda trace: None)
 assert not tf.config.experimental.tensor_float_32_execution_enabled()

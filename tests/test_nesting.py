@@ -92,7 +92,7 @@ def exact():
     return weights @ means, np.sqrt(weights @ squares - (weights @ means) ** 2)
 
 
-def test_advi_finds_what_it_does_with_the_sites_among_the_shared_variables(target, fit):
+def test_advi_finds_what_it_does_with_the_sites_among_the_shared_variables(target, fit, exact):
     class Flat(Nested):
         variables = tuple(replace(variable, clustered=False) for variable in Nested.variables)
 
@@ -100,9 +100,12 @@ def test_advi_finds_what_it_does_with_the_sites_among_the_shared_variables(targe
     other = advi.run(flat, advi.init(flat, np.zeros(flat.layout.size), seed=0), seed=0).gaussian
     noise = advi.antithetic_draws([1], 4000, flat.layout.size)
     ours, theirs = (each.values(found.draw(noise), found.centring) for each, found in ((target, fit), (flat, other)))
-    for name, draws in theirs.items():
+    for name in ("mean", "by_survey", "by_site", "by_year"):
+        draws = theirs[name]
         np.testing.assert_allclose((ours[name].mean(axis=0) - draws.mean(axis=0)) / draws.std(axis=0), 0, atol=0.2)
         np.testing.assert_allclose(ours[name].std(axis=0), draws.std(axis=0), rtol=0.12)
+    # A site's effect that stretches with the surveys' sd leaves that sd more of its true spread.
+    assert 1.1 * np.log(theirs["survey_sd"]).std() < np.log(ours["survey_sd"]).std() < exact[1][0]
 
 
 def test_the_blockwise_sampler_finds_the_posterior(target, fit, exact):
@@ -158,6 +161,7 @@ def test_non_centring_inverts_and_has_the_stated_jacobian(seed, is_nested):
     centring = layout.centred()._replace(
         reference=reference,
         weight=rng.random(layout.size) * layout.is_random_effect,
+        borrowed=rng.random(layout.centred().borrowed.shape) * layout.is_scale[-layout.shared :] / 2,
         follow=rng.normal(size=layout.centred().follow.shape) * [[1], [0]],
     )
     centred = layout.centre(point, centring)

@@ -78,7 +78,6 @@ def test_a_skipped_season_becomes_an_unfished_occasion():
         ([("x", "A", "2091-04-10", 80, "")], {}, "nothing was caught"),
         ([], {"options": {"max_age": 3}}, "cohort"),
         ([], {"screen": {"survival": ["flow"]}}, "'flow' is not a column"),
-        ([], {"hmc": {"sampler": "blocks"}}, "independent sites"),
     ],
 )
 def test_bad_input_is_refused(extra, config, words):

@@ -31,7 +31,7 @@ class Probe:
 
     def blocks_apart(self) -> float:
         layout, worst = self.layout, 0.0
-        if not self.target.problem.has_exact_blocks:
+        if self.target.problem.block_ties is not None:
             return worst
         for moved in _halves(layout.blocks, self.rng):
             which = np.append(np.repeat(moved, layout.width), np.zeros(layout.size - layout.local, bool))

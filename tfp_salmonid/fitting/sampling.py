@@ -26,7 +26,7 @@ _BETTER_START, _CLEAR_LEAD = "a better solution", 3.0
 
 def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) -> Fit:
     """Sampling begins again at most once from a better solution, and `_RETRIES` times with a new metric."""
-    settings = hmc.resolved(settings, target.layout)
+    settings = hmc.resolved(settings, target)
     state, remedies, retries = _warmed_up(fitter, target, start, settings, "compiling"), list[str](), 0
     while True:
         with fitter.monitor.stage("HMC sampling") as stage:

@@ -24,7 +24,7 @@ from tfp_salmonid.inference.whitened import CHUNK, DIVERGED, Geometry
 MAX_CYCLES = 6
 # Path lengths around a quarter orbit, pi / 2, which gives an independent draw from a whitened posterior.
 _PATHS = 1.2, 2.4
-# The moves of a cycle. Each leaves the gradient known for the next, until the blocks move; so a cycle evaluates it anew.
+# The moves of a cycle. Each leaves the gradient known for those below it, so one evaluation serves the cycle.
 _EVALUATE, _SHARED, _CLUSTERS, _BLOCKS = range(4)
 _CYCLE = np.array([_EVALUATE, _SHARED, _BLOCKS, _BLOCKS])
 _NESTED_CYCLE = np.array([_EVALUATE, _SHARED, _CLUSTERS, _BLOCKS, _BLOCKS])
@@ -129,6 +129,11 @@ class _Kernel:
         whitened, end = self.leapfrog(origin, last, step, now.leapfrogs[planned], path_seed)
         kinetic = self.row_sums(end.final_momentum[0] ** 2 - end.initial_momentum[0] ** 2) / 2
         log_ratio = self.with_those_below(end.target_log_prob - last.value) - kinetic + correction
+        if "block_ties" in self.data:
+            # Tied blocks stand or fall together.
+            ties = tf.concat([self.data["block_ties"], tf.range(self.layout.blocks, len(self.turn_of))], 0)
+            log_ratio, luck = tf.math.unsorted_segment_sum(log_ratio, ties, len(self.turn_of)), tf.gather(luck, ties)
+            log_ratio = tf.gather(log_ratio, ties)
         log_ratio = tf.where(tf.math.is_finite(log_ratio), log_ratio, self.zeros + 2 * DIVERGED)
         chance = tf.exp(tf.minimum(log_ratio, 0))
         taken = (luck < chance) & tf.where(is_jump, self.turn_of == _BLOCKS, moving)

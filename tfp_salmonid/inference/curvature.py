@@ -14,6 +14,8 @@ STEP = 1e-6
 FLOAT32_STEP = 0.1
 # Without such a Gaussian, posterior sds are guessed to be this share of the priors'.
 _NARROWING = 0.05
+# Under 1, so that a cluster's precision stays positive however wide its blocks' sds become.
+_MOST_BORROWED = 0.99
 
 
 def _directions(layout: Layout) -> np.ndarray:
@@ -75,11 +77,17 @@ def _assembled(layout: Layout, differences: np.ndarray) -> BlockArrow:
 
 def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow) -> NonCentring:
     """Non-centre each random effect by how little the data add to its prior."""
-    random = layout.is_random_effect
-    variance = precision.detached(~random, 1.0).whitener().variances()
+    random, variance = layout.is_random_effect, layout.prior_sd(mean) ** 2
+    root = precision.detached(~random, 1.0).whitener()
+    # A block is taken given its cluster, which carries the rest of its spread.
+    posterior = root._replace(link=0 * root.link).variances()
+    weight = np.clip(posterior / variance, 0, 1) * random
+    sd_of = np.eye(layout.shared)[layout.split(layout.scale_of)[0][0] - (layout.size - layout.shared)]
+    given = root.by_cluster(root.link**2 * layout.split(random / variance)[0][..., None]).mT @ sd_of
+    borrowed = layout.split(posterior * random)[1][..., None] * given
+    borrowed /= np.maximum(borrowed.sum(axis=-1, keepdims=True) / _MOST_BORROWED, 1)
     free, follow = np.setdiff1d(np.arange(layout.width), layout.leaders[0]), layout.centred().follow
     parts = zip((precision.local, precision.link, precision.border), layout.leaders, strict=True)
     pull = np.concatenate([part[..., leaders][:, free] for part, leaders in parts], axis=-1)
     follow[:, free] = -np.linalg.solve(precision.local[:, free][..., free], pull)
-    weight = np.clip(variance / layout.prior_sd(mean) ** 2, 0, 1) * random
-    return NonCentring(mean, weight, follow, layout.cluster_of)
+    return NonCentring(mean, weight, follow, borrowed, layout.cluster_of)

@@ -12,7 +12,6 @@ from tfp_salmonid.inference import advi, blockwise, devices, lockstep, modes, nu
 from tfp_salmonid.inference.block_arrow import Whitener
 from tfp_salmonid.inference.checkpoints import Checkpoints, fingerprint
 from tfp_salmonid.inference.curvature import curvature
-from tfp_salmonid.inference.layout import Layout
 from tfp_salmonid.inference.problem import MANY_BLOCKS, MANY_VARIABLES
 from tfp_salmonid.inference.sampler import Sampler
 from tfp_salmonid.inference.target import Target, pool
@@ -48,7 +47,7 @@ class State(NamedTuple):
     seeks_rivals: bool = False
 
 
-def resolved(settings: Hmc, layout: Layout) -> Hmc:
+def resolved(settings: Hmc, target: Target) -> Hmc:
     """The settings with nothing left to "auto"."""
     device, sampler, precision = devices.find(settings.device), settings.sampler, settings.precision
     if device != "cpu" and sampler not in ("auto", "lockstep"):
@@ -57,8 +56,9 @@ def resolved(settings: Hmc, layout: Layout) -> Hmc:
         device = "cpu"
     if device == "tpu" and precision == "float64":
         raise ConfigError('hmc.precision: a TPU has no float64. Use "float32".')
+    layout, ties = target.layout, target.problem.block_ties
     if sampler == "auto":
-        is_large = layout.blocks >= MANY_BLOCKS and layout.size >= MANY_VARIABLES
+        is_large = (layout.blocks if ties is None else len(set(ties))) >= MANY_BLOCKS and layout.size >= MANY_VARIABLES
         sampler = "lockstep" if device != "cpu" else "blocks" if is_large else "nuts"
     sampler = "nuts" if sampler == "blocks" and not layout.width else sampler
     if precision == "auto":
@@ -81,7 +81,7 @@ def superchains(settings: Hmc) -> int:
 
 def init(target: Target, fit: advi.Gaussian, settings: Hmc, seed: int) -> State:
     """Each group of chains starts at its own draw from ADVI; of two draws, the more probable."""
-    settings = resolved(settings, target.layout)
+    settings = resolved(settings, target)
     groups, steps = superchains(settings), _SAMPLERS[settings.sampler].init(target.layout)
     noise = np.random.default_rng([seed, 1]).standard_normal((2 * groups, target.layout.size))
     values = np.nan_to_num(target.density(fit.draw(noise), fit.centring).value, nan=-np.inf)
@@ -104,7 +104,7 @@ def advance(
     checkpoints: Checkpoints | None = None,
 ) -> tuple[State, Trace]:
     """`chunks` times `CHUNK` draws of every chain. With `tune`, step sizes adapt between chunks."""
-    settings = resolved(settings, target.layout)
+    settings = resolved(settings, target)
     fit, sampler, dtype = state.geometry, _SAMPLERS[settings.sampler], tf.as_dtype(settings.precision)
     run = sampler.step(target.graphs, settings.max_tree_depth)
     geometry = Geometry(

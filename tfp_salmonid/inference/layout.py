@@ -49,11 +49,15 @@ class NonCentring(NamedTuple):
 
     Data often fix only a sum of effects, such as a site's and its survey's. When the map moves a leader, the others
     must give way, by `follow` [blocks, width, leaders]: their regression on it.
+
+    A site with few surveys is known only as well as their effects are small, so its effect also stretches with their
+    sds. `borrowed` [clusters, cluster width, shared] is the share of its precision that each of those sds gives.
     """
 
     reference: np.ndarray
     weight: np.ndarray
     follow: np.ndarray
+    borrowed: np.ndarray
     # This is here so that compiled code takes it as an argument.
     cluster_of: np.ndarray
 
@@ -74,12 +78,12 @@ class Layout:
         self.cluster_of = np.zeros(self.blocks, np.int32) if cluster_of is None else cluster_of.astype(np.int32)
         self.index = self._named(self.split(np.arange(self.size)))
         # Where each random effect's sd is. Other coordinates have no weight in a non-centring, so any place will do.
-        self._scale_of = np.full(self.size, self.size - 1)
+        self.scale_of = np.full(self.size, self.size - 1)
         self._supports = np.empty((self.size, 2))
         for variable in variables:
             self._supports[self.index[variable.name]] = variable.support
             if variable.scale:
-                self._scale_of[self.index[variable.name]] = self.index[variable.scale]
+                self.scale_of[self.index[variable.name]] = self.index[variable.scale]
         # The random effects that lead, as places in a block, in a cluster and among the shared variables.
         leading = self.mask([v.name for v in variables if v.scale and (v.leads or v not in local) and local])
         self.leaders = [np.flatnonzero(part[0]) for part in self.split(leading)]
@@ -110,7 +114,7 @@ class Layout:
         It works on whole vectors: XLA takes as long to compile an operation on one number as on thousands.
         """
         x, reference, weight = map(self.split, (vector, centring.reference, centring.weight))
-        scales, supports = self.split(self._scale_of - (self.size - self.shared)), self.split(self._supports.T)
+        scales, supports = self.split(self.scale_of - (self.size - self.shared)), self.split(self._supports.T)
         levels, log_jacobians, moves = (
             list(x),
             [tf.zeros(part.shape[:-1], part.dtype) for part in x],
@@ -122,13 +126,18 @@ class Layout:
             change = _columns(x[2] - reference[2], scales[level][0]) * tf.sign(weight[level])
             inverse_square = 1 - weight[level] + weight[level] * tf.exp(-2 * change)
             shrink = tf.math.rsqrt(inverse_square)
-            centred = (x[level] - reference[level] * weight[level] * change) * shrink
+            own, squeeze = x[level], 1.0
+            if level == 1:
+                narrowing = tf.math.expm1(-2 * (x[2] - reference[2]) * self.is_scale[-self.shared :])
+                squeeze = 1 + tf.reduce_sum(centring.borrowed * narrowing[..., None, :], -1)
+                own = reference[1] + (own - reference[1]) * tf.math.rsqrt(squeeze)
+            centred = (own - reference[level] * weight[level] * change) * shrink
             if len(self.leaders[level]):
                 moves[level] = _columns(centred - x[level], self.leaders[level])
             if level == 0 and moves:
                 centred += self._followed(moves, centring) * shrink
             levels[level], log_derivatives = _within(centred, *supports[level][:, 0])
-            log_jacobians[level] = tf.reduce_sum(log_derivatives - tf.math.log(inverse_square) / 2, -1)
+            log_jacobians[level] = tf.reduce_sum(log_derivatives - tf.math.log(inverse_square * squeeze) / 2, -1)
         return self._named(levels), log_jacobians
 
     def _followed(self, moves: dict[int, tf.Tensor], centring: NonCentring) -> tf.Tensor:
@@ -138,8 +147,16 @@ class Layout:
         return sum(tf.reduce_sum(follow[level] * move[..., None, :], -1) for level, move in moves.items())
 
     def _stretch(self, points: np.ndarray, centring: NonCentring) -> tuple[np.ndarray, np.ndarray]:
-        change = (points - centring.reference)[..., self._scale_of] * (centring.weight > 0)
+        change = (points - centring.reference)[..., self.scale_of] * (centring.weight > 0)
         return change, np.sqrt(1 - centring.weight + centring.weight * np.exp(-2 * change))
+
+    def _narrowing(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
+        shared = slice(-self.shared, None)
+        return np.expm1(-2 * (points[..., shared] - centring.reference[shared]) * self.is_scale[shared])
+
+    def _squeeze(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
+        """By how much the blocks' sds narrow each of the clusters' coordinates."""
+        return np.sqrt(1 + self._narrowing(points, centring) @ centring.borrowed.reshape(-1, self.shared).T)
 
     def _following(self, move: np.ndarray, centring: NonCentring) -> np.ndarray:
         local, cluster, shared = (part[..., own] for part, own in zip(self.split(move), self.leaders, strict=True))
@@ -153,12 +170,18 @@ class Layout:
     def centre(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
         """Non-centred coordinates x to centred ones u."""
         change, stretch = self._stretch(points, centring)
-        alone = (points - centring.reference * centring.weight * change) / stretch
+        clusters, widened = slice(self.local, -self.shared), points.copy()
+        widened[..., clusters] += (points - centring.reference)[..., clusters] * (
+            1 / self._squeeze(points, centring) - 1
+        )
+        alone = (widened - centring.reference * centring.weight * change) / stretch
         return alone + self._following(alone - points, centring) / stretch
 
     def non_centre(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
         change, stretch = self._stretch(points, centring)
         alone = points * stretch + centring.reference * centring.weight * change
+        clusters = slice(self.local, -self.shared)
+        alone[..., clusters] += (alone - centring.reference)[..., clusters] * (self._squeeze(points, centring) - 1)
         return alone - self._following(points - alone, centring)
 
     def non_centring_jacobian(self, point: np.ndarray, centring: NonCentring) -> Triangular:
@@ -167,8 +190,13 @@ class Layout:
         derivative = centring.reference - self.centre(point, centring) * np.exp(-2 * change) / stretch
         first, shared = self.size - self.shared, np.arange(self.shared)
         by_shared = np.zeros((self.size, self.shared))
-        by_shared[np.arange(self.size), self._scale_of - first] = centring.weight * derivative
+        by_shared[np.arange(self.size), self.scale_of - first] = centring.weight * derivative
         by_shared[first + shared, shared] += stretch[first:] - 1
+        clusters, squeeze = slice(self.local, first), self._squeeze(point, centring)
+        slopes = centring.borrowed.reshape(-1, self.shared) * (1 + self._narrowing(point, centring))
+        by_shared[clusters] *= squeeze[:, None]
+        by_shared[clusters] -= ((point - centring.reference)[clusters] / squeeze**2)[:, None] * slopes
+        stretch[clusters] *= squeeze
         by_shared += self._following(by_shared.T, centring).T
         border, cluster_border, corner = (np.moveaxis(part, 0, -1) for part in self.split(by_shared.T))
         own, above, _ = self.split(stretch)
@@ -199,7 +227,8 @@ class Layout:
 
     def centred(self) -> NonCentring:
         follow = np.zeros((self.blocks, self.width, sum(map(len, self.leaders))))
-        return NonCentring(np.zeros(self.size), np.zeros(self.size), follow, self.cluster_of)
+        borrowed = np.zeros((self.clusters, self.cluster_width, self.shared))
+        return NonCentring(np.zeros(self.size), np.zeros(self.size), follow, borrowed, self.cluster_of)
 
     def prior_sd(self, vector: np.ndarray) -> np.ndarray:
         """Each coordinate's prior sd, given the sds of the random effects in `vector`."""

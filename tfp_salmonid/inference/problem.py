@@ -106,7 +106,7 @@ class Problem:
     has_rival_modes: bool = False
     # Whether ADVI takes the density in float32; by default it does for a large model.
     uses_float32: bool | None = None
-    # Blocks that are only nearly independent may shape the curvature, but are never sampled apart.
-    has_exact_blocks: bool = True
+    # Blocks with the same number are only nearly independent. They shape the curvature, but are never sampled apart.
+    block_ties: np.ndarray | None = None
     # Each block's cluster, if any variable is `clustered`.
     block_cluster: np.ndarray | None = None

@@ -148,6 +148,7 @@ class Target:
         self.layout = Layout(problem.joint.variables, problem.block_cluster)
         members = _block_units(problem.unit_block, self.layout.blocks)
         arrays = {"unit_weight": np.ones(len(problem.unit_block)), "block_units": members, **problem.data}
+        arrays |= {} if problem.block_ties is None else {"block_ties": problem.block_ties}
         arrays["block_reference"] = np.zeros(self.layout.blocks)
         self.data = as_tensors(arrays)
         self._called: WeakSet[Callable[..., Any]] = WeakSet()

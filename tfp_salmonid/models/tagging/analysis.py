@@ -27,7 +27,8 @@ class TaggingAnalysis(Analysis):
         self.segments = segments.cut(design)
         data = segments.study_arrays(design) | segments.pack(design, self.segments)
         has_blocks = any(variable.local for variable in self.joint.variables)
-        self.problem = Problem(self.joint, data, self.segments["s"].to_numpy() * has_blocks, has_exact_blocks=False)
+        site, ties = self.segments["s"].to_numpy(), design.links.network if has_blocks else None
+        self.problem = Problem(self.joint, data, site * has_blocks, block_ties=ties)
         self.starts = [start_values(design)]
         occasions = design.calendar.frame[["occasion", "year"]].iloc[self.segments["t"]].reset_index(drop=True)
         self.units = occasions.assign(tag=self.segments["name"])[["tag", "occasion", "year"]]

@@ -10,7 +10,7 @@ from tfp_salmonid.models.tagging.options import Options
 from tfp_salmonid.models.tagging.tags import deaths, labels, tags, usual_tagging_length
 
 CAPTURE_COLUMNS = (*FISH_COLUMNS, "dead", "comments", "history", "frequency")
-MAX_SITES = 30
+MAX_SITES = 100
 
 
 def read_captures(table: Table, options: Options) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from tfp_salmonid.data.records import read_covariates
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.data.tables import Tables
 from tfp_salmonid.environment.covariates import covariate_grid
-from tfp_salmonid.errors import InputError, counted, listing, suggest
+from tfp_salmonid.errors import InputError, counted, listing
 from tfp_salmonid.formulas.columns import Grid
 from tfp_salmonid.formulas.defaults import configured_rate
 from tfp_salmonid.formulas.predictor import Submodel
@@ -25,11 +25,12 @@ from tfp_salmonid.models.tagging.blocks import sites_nearly_apart, split_by_site
 from tfp_salmonid.models.tagging.captures import read_captures
 from tfp_salmonid.models.tagging.defaults import reduced, without_candidates
 from tfp_salmonid.models.tagging.histories import read_histories
+from tfp_salmonid.models.tagging.links import MANY_SITES, Links
 from tfp_salmonid.models.tagging.occasions import read_calendar, refuse
 from tfp_salmonid.models.tagging.options import LENGTH, STAGES
 from tfp_salmonid.models.tagging.series import Series, read_records
 
-MAX_PARAMETERS = 6000
+MAX_PARAMETERS, MAX_SHARED = 50_000, 6000
 
 
 class Design(design.Design):
@@ -64,18 +65,22 @@ class Design(design.Design):
         self.length_sd = float(rows["length_mm"].std(ddof=0)) if self.has_lengths else 1.0
         self.shape = len(self.calendar.frame) - 1, len(self.sites), len(self.stages)
         self.season_days = self.calendar.seasonal_mean(np.maximum(np.diff(self.calendar.day, axis=0), 1))
-        self.allowed = self._allowed_moves()
+        self.links = Links(config, options, self.sites, rows)
+        self.allowed = self.links.allowed
+        if not options.mark_groups_apart:
+            self._refuse_impossible_moves()
+            self.notes += [self.links.note()] * self.links.is_observed
         self.tables = self._other_tables(config, sources)
         self.series = self._series(config, sources)
-        self.has_blocks = sites_nearly_apart(config, rows, self.shape)
+        self.has_blocks = sites_nearly_apart(self.links, self.shape)
         self.priors = Priors(config.priors)
         self.parameters = self.chosen_priors(self.model.parameters())
         self.rates = self._rates(config)
         self.priors.refuse_unknown()
         size = sum(rate.written_size for rate in self.rates.values())
-        if size > MAX_PARAMETERS:
+        if size > (most := MAX_PARAMETERS if self.has_blocks and len(self.sites) >= MANY_SITES else MAX_SHARED):
             raise ConfigError(
-                f"the formulas have {size:,} parameters, over the limit of {MAX_PARAMETERS:,}. Under [formulas], use "
+                f"the formulas have {size:,} parameters, over the limit of {most:,}. Under [formulas], use "
                 "fewer effects by occasion:site:stage, or fit fewer sites."
             )
 
@@ -125,25 +130,14 @@ class Design(design.Design):
         }
         return {name: frame for name, frame in frames.items() if frame is not None}
 
-    def _allowed_moves(self) -> np.ndarray:
-        """[from, to]; staying is always allowed."""
-        allowed, known = np.ones((len(self.sites),) * 2, bool), [fold(site) for site in self.sites]
-        if self.options.mark_groups_apart:
-            return np.eye(len(self.sites), dtype=bool)
-        for pair in self.options.barriers:
-            for site in pair:
-                if fold(site) not in known:
-                    raise ConfigError(f"options.barriers: there is no site '{site}'. {suggest(site, self.sites)}")
-            if fold(pair[0]) == fold(pair[1]):
-                raise ConfigError(f"options.barriers: '{pair[0]}' is on both sides of a barrier. Write [from, to].")
-            allowed[known.index(fold(pair[0])), known.index(fold(pair[1]))] = False
+    def _refuse_impossible_moves(self) -> None:
         rows = self.captures
-        reach = np.stack([np.linalg.matrix_power(allowed, steps) for steps in range(len(known) + 1)])
-        steps = rows["t"].diff().fillna(0).clip(0, len(known)).astype(int)
-        crossed = rows["fish"].duplicated() & ~reach[steps, rows["s"].shift(fill_value=0), rows["s"]]
-        problem = "is across a barrier from the fish's last capture"
-        refuse(self._fish, rows[crossed], "site", problem, "Correct the row, or options.barriers.")
-        return allowed
+        is_far = self.links.distance[rows["s"].shift(fill_value=0), rows["s"]] > rows["t"].diff()
+        problem, key = "is across a barrier from the fish's last capture", "options.barriers"
+        if isinstance(self.options.links, tuple):
+            problem = "cannot be reached from the fish's last capture, at one link for each interval"
+            key = "options.links" + " and options.barriers" * bool(self.options.barriers)
+        refuse(self._fish, rows[rows["fish"].duplicated() & is_far], "site", problem, f"Correct the row, or {key}.")
 
     def _other_tables(self, config: Config, sources: Sources) -> Tables:
         opened, environment, covariates = sources.tables, None, None
@@ -223,4 +217,10 @@ class Design(design.Design):
         grid = Grid(
             dims, frame, np.ones(len(frame), bool), source, has_blocks=self.has_blocks, noun="visit", structure=LENGTH
         )
-        return grid.cross("to", self.sites) if rate == "movement" else grid.cross("stage", self.stages)
+        if rate != "movement":
+            return grid.cross("stage", self.stages)
+        if (destinations := self.links.destinations) is None:
+            return grid.cross("to", self.sites)
+        grid = grid.cross("link", list(range(1, destinations.shape[1] + 1)))
+        to = np.array(self.sites)[destinations].repeat(len(occasions), axis=0).ravel()
+        return replace(grid, frame=grid.frame.assign(to=to), structure=(*LENGTH, "to"))

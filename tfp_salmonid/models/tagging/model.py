@@ -130,10 +130,10 @@ class Tagging(Model):
             by_site = {state or "": linear_predictor(rates[name], values, data, state) for state in states}
             return {state: zeros + tf.einsum("...stg->...tsg", cells) for state, cells in by_site.items()}
 
-        staying = tf.eye(self.shape[1], dtype=dtype)
-        odds = staying + (data["allowed"] - staying) * tf.exp(
-            coefficients("movement", (*self.shape[:2], self.shape[1]))[""]
-        )
+        staying, links = tf.eye(self.shape[1], dtype=dtype), data.get("destinations")
+        odds = tf.exp(coefficients("movement", (*self.shape[:2], (staying if links is None else links).shape[1]))[""])
+        odds = odds if links is None else tf.reduce_sum(odds[..., None] * links, -2)
+        odds = staying + (data["allowed"] - staying) * odds
         return Vital(
             coefficients("survival"),
             {state: mm / data["length_sd"] for state, mm in coefficients("growth").items()},

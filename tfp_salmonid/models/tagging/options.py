@@ -14,6 +14,7 @@ _Length = Annotated[float, Field(gt=0, le=2000)]
 
 
 class Options(Section):
+    links: Literal["auto", "all", "observed"] | tuple[tuple[str, str], ...] = "auto"
     barriers: tuple[tuple[str, str], ...] = ()
     max_age: int | None = Field(default=None, ge=1, le=40)
     growth_year_day: int = Field(default=135, ge=1, le=365)

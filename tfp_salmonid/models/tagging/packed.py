@@ -24,7 +24,7 @@ class Recaptures(NamedTuple):
     effort: Any
     length: Any
     direct_move: Any
-    # [site, segment], since a fish that was missed could come from anywhere.
+    # [site, segment], since a fish that was missed could come from any site nearby.
     later_move: Any
 
 
@@ -39,7 +39,7 @@ class LastCaptures(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The forward filter's work, as [depth, site, lane]. `owner` is the segment of each step."""
+    """The forward filter's work, as [depth, site, lane], at the sites near each fish. `owner` is a step's segment."""
 
     owner: Any
     entry_move: Any

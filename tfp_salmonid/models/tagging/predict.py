@@ -129,8 +129,11 @@ class TaggingForecaster:
         cells = chosen_cells(conditions.cells, np.arange(len(design.sites))[:, None], intervals["y"].to_numpy()[None])
         cells |= weather | {name: intervals[name].to_numpy(object)[None, None] for name in ("occasion", "season")}
         lasts = {name: [*rate.grid.dims.items()][-1] for name, rate in design.rates.items() if name != "capture"}
-        rates, values = conditions.given({name: crossed(cells, *last) for name, last in lasts.items()})
-        data = {"effort": 0.0, "allowed": design.allowed.astype(float), "length_sd": design.length_sd}
+        by_rate = {name: crossed(cells, *last) for name, last in lasts.items()}
+        data = {"effort": 0.0, "length_sd": design.length_sd, **design.links.arrays()}
+        if "destinations" in data:
+            by_rate["movement"]["to"] = np.array(design.sites, object)[design.links.destinations][None, :, None]
+        rates, values = conditions.given(by_rate)
         joint = replace(design.joint(), rates=rates, series=(), shape=(len(intervals), *design.shape[1:]))
         vital = mapped(joint.predictors(*as_tensors((values, data))), np.asarray)
         weather = {name: values.swapaxes(1, 2)[..., None] for name, values in weather.items()}
@@ -147,7 +150,8 @@ def restore(
 ) -> tuple[Design, TaggingForecaster]:
     """The saved histories are already clean, so no length in them may count as misread a second time."""
     lenient = {"max_shrink_mm": 2000, "max_growth_mm_per_day": 100, "min_tag_length_mm": 0}
-    config, inputs = config.model_copy(update={"options": config.options | lenient}), dict(inputs)
+    # A run that does not name its links had them all.
+    config, inputs = config.model_copy(update={"options": {"links": "all"} | config.options | lenient}), dict(inputs)
     fish, days = inputs["fish"], day_numbers(pd.to_datetime(inputs["surveys"]["date"]))
     inputs["fish"] = _with_untagged(fish, inputs["surveys"])
     if is_undated := np.isnan(days).all():

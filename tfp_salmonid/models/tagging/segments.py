@@ -73,11 +73,10 @@ def length_nodes(design: Design) -> dict[str, np.ndarray]:
 def study_arrays(design: Design) -> dict[str, np.ndarray]:
     """What every fish shares."""
     day, (t, s) = design.calendar.day, np.indices(design.shape[:2])
-    return (design.rate_arrays() | length_nodes(design)) | {
+    return (design.rate_arrays() | length_nodes(design) | design.links.arrays()) | {
         "usual_conditions": conditions(design, day[:-1], day[1:], t, s),
         "effort": design.calendar.effort[1:],
         "ageing": design.calendar.ageing.astype(float),
-        "allowed": design.allowed.astype(float),
         "length_sd": np.array(design.length_sd),
     }
 
@@ -92,8 +91,8 @@ def pack(design: Design, segments: pd.DataFrame) -> dict[str, Any]:
     following = np.minimum(start + 1, last)
     end_day = np.where(seen_t[following] == t + 1, seen_day[following], calendar.day[t + 1, s])
     last_t, last_s, last_g = seen_t[last], seen_s[last], stage_at(design, g, t, seen_t[last])
-    sites = len(design.sites)
-    moves = ((last_t[:, None] - 1) * sites + np.arange(sites)) * sites + last_s[:, None]
+    sites, nearby = len(design.sites), _nearby(design, segments[steps > 0])
+    arrival = (last_t - 1) * sites**2 + last_s
     horizon, known_alive = (segments[key].to_numpy()[~ends] for key in ("horizon", "known_alive"))
     releases = Releases(
         state=np.column_stack([t, s, g, segments["horizon"]]),
@@ -105,11 +104,11 @@ def pack(design: Design, segments: pd.DataFrame) -> dict[str, Any]:
         cell=np.ravel_multi_index((last_t[ends] - 1, last_s[ends], last_g[ends]), design.shape),
         effort=calendar.effort[last_t[ends], last_s[ends]],
         length=length[last[ends]],
-        direct_move=moves[np.arange(len(s)), s][ends & (steps == 0)],
-        later_move=moves[ends & (steps > 0)].T,
+        direct_move=(arrival + s * sites)[ends & (steps == 0)],
+        later_move=(arrival[steps > 0, None] + nearby * sites)[ends[steps > 0]].T,
     )
     lasts = _last_captures(design, last_t[~ends], last_s[~ends], last_g[~ends], horizon, known_alive)
-    parts: Any = releases, recaptures, lasts, _lanes(design, segments[steps > 0]) if steps.any() else None
+    parts: Any = releases, recaptures, lasts, _lanes(design, segments[steps > 0], nearby) if steps.any() else None
     return {
         "segments": Segments(*(part and part._make(map(_narrowed, part)) for part in parts)),
         "next_capture": np.where(ends[:, None], np.column_stack([last_t, last_s, length[last]]), -1.0),
@@ -140,9 +139,20 @@ def _last_captures(
     return found._replace(must_live=must_live[:, : shape[-1]], is_alive=kind * 1.0) if known_alive.any() else found
 
 
-def _lanes(design: Design, segments: pd.DataFrame) -> Steps:
+def _nearby(design: Design, segments: pd.DataFrame) -> np.ndarray:
+    """[segment, n]: the sites at which the filter follows each fish. Segments with fewer are given further ones."""
+    t, s = (design.captures[key].to_numpy() for key in ("t", "s"))
+    start, gaps = segments["start"].to_numpy(), (segments["last"] - segments["start"]).to_numpy()
+    owner = np.repeat(np.arange(len(gaps)), gaps)
+    before = start[owner] + np.arange(len(owner)) - (gaps.cumsum() - gaps)[owner]
+    detours = np.full((len(gaps), len(design.sites)), np.inf)
+    np.minimum.at(detours, owner, design.links.nearby(s[before], s[before + 1], t[before + 1] - t[before]))
+    return np.sort(np.argsort(detours, axis=1, kind="stable")[:, : np.isfinite(detours).sum(axis=1).max(initial=1)])
+
+
+def _lanes(design: Design, segments: pd.DataFrame, nearby: np.ndarray) -> Steps:
     """Lay the segments' steps end to end in lanes of one depth, so that a single scan wastes little on padding."""
-    calendar, steps, sites = design.calendar, segments["steps"].to_numpy(), np.arange(len(design.sites))[:, None]
+    calendar, steps, count = design.calendar, segments["steps"].to_numpy(), len(design.sites)
     depth, room = steps.max(), [(0, -1)]
     lane, offset = np.zeros((2, len(steps)), int)
     for number in np.argsort(-steps, kind="stable"):
@@ -156,7 +166,7 @@ def _lanes(design: Design, segments: pd.DataFrame) -> Steps:
     within = np.arange(len(each)) - np.repeat(steps.cumsum() - steps, steps)
     owner[offset[each] + within, lane[each]], place[offset[each] + within, lane[each]] = each, within
     released, origin, fish, g = (segments[key].to_numpy()[owner][:, None] for key in ("t", "s", "fish", "g"))
-    t = released + 1 + place[:, None]
+    t, sites = released + 1 + place[:, None], nearby[owner].swapaxes(1, 2)
     seen = design.captures.set_index(["fish", "t"])[["s", "day"]]
 
     def capture_at(at: np.ndarray) -> np.ndarray:
@@ -170,15 +180,15 @@ def _lanes(design: Design, segments: pd.DataFrame) -> Steps:
     ends, last = segments["ends"].to_numpy(), design.captures.iloc[segments["last"]]
     return Steps(
         owner=owner[:, None] + 0 * sites,
-        entry_move=(released * len(sites) + origin) * len(sites) + sites,
+        entry_move=(released * count + origin) * count + sites,
         is_first=place == 0,
         cell=np.ravel_multi_index(np.broadcast_arrays(interval, sites, stage), design.shape),
         capture_cell=np.ravel_multi_index(np.broadcast_arrays(t - 1, sites, stage), design.shape),
-        move=(interval * len(sites) + sites)[:, :, None] * len(sites) + sites,
+        move=(interval * count + sites)[:, :, None] * count + sites[:, None],
         conditions=conditions(design, day, next_day, interval, sites),
         seen=np.stack([np.isnan(site) + 0 * effort, np.where(np.isnan(site), -1, site == sites) * effort]),
         recapture_end=(final * width + lane)[ends],
         unmeasured_end=(final * width + lane)[~ends],
-        unmeasured_site=np.eye(len(sites))[:, last["s"].to_numpy()[~ends]],
+        unmeasured_site=(last["s"].to_numpy() == nearby.T)[:, ~ends].astype(float),
         unmeasured_is_open=(last["t"] < last["horizon"]).to_numpy(float)[~ends],
     )

@@ -1,6 +1,7 @@
 """A whole tagging study drawn from the model, written as a crew would record it."""
 
 from collections.abc import Collection
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from tfp_salmonid.models.tagging.analysis import TaggingAnalysis
 from tfp_salmonid.models.tagging.captures import MAX_SITES
 from tfp_salmonid.models.tagging.data import Design
 from tfp_salmonid.models.tagging.forward import recaptures
+from tfp_salmonid.models.tagging.links import MANY_SITES
 from tfp_salmonid.models.tagging.options import ALIASES
 from tfp_salmonid.models.tagging.vital import Vital, mapped
 from tfp_salmonid.results.estimates import truth_table
@@ -54,6 +56,9 @@ def simulate_study(
     config = config.model_copy(update={"data": Data(), "covariates": {}})
     surveys = _surveys(plan, rng)
     sites, years = surveys["site"].unique(), range(plan.first_year, plan.first_year + plan.years)
+    if config.options.get("links", "auto") in ("observed", "auto" if plan.sites >= MANY_SITES else None):
+        # No move has been seen yet, so the sites lie in a row along one river.
+        config = config.model_copy(update={"options": config.options | {"links": list(pairwise(sites))}})
     frames = {"fish": _marked(plan, surveys, rng), "surveys": surveys, "environment": _weather(sites, years, rng)}
     if names := set(variables) - _OWN:
         frames["covariates"] = synthetic.covariates(plan, names, sites, years, rng)

@@ -24,7 +24,8 @@ def start_values(design: Design) -> dict[str, np.ndarray]:
         np.add.at(moves, (rows["s"][gap == 1], after["s"][gap == 1].astype(int)), 1)
         odds = np.log(moves / np.diag(moves)[:, None])
         possible = design.allowed & ~np.eye(len(moves), dtype=bool)
-        cells["movement"] = np.where(possible, odds, odds[possible].mean())
+        odds, destinations = np.where(possible, odds, odds[possible].mean()), design.links.destinations
+        cells["movement"] = odds if destinations is None else np.take_along_axis(odds, destinations, 1)
     if design.has_lengths:
         pairs = rows.assign(gain=(after["length_mm"] - rows["length_mm"]) / gap).dropna(subset="gain")
         pairs = pairs[gap[pairs.index] == 1] if (gap[pairs.index] == 1).sum() >= 20 else pairs

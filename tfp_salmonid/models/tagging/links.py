@@ -1,0 +1,75 @@
+"""Which sites a fish can move between, and where it may have been while it was not seen."""
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csgraph
+
+from tfp_salmonid.config import Config, ConfigError
+from tfp_salmonid.data.files import fold
+from tfp_salmonid.errors import counted, suggest
+from tfp_salmonid.models.tagging.options import Options
+
+# From this many sites, most pairs see no move at all, and a parameter for each would only slow the fit.
+MANY_SITES = 8
+# Where so few recaptures are at another site, the filter leaves out paths with more than so many needless moves.
+FEW_MOVES, _DETOUR = 0.1, 3
+
+
+class Links:
+    """`allowed` is [from, to], with staying always allowed. `moved` is the share of recaptures at another site.
+
+    If only some pairs are linked, `destinations` [site, link] lists each site's, and is filled up with other sites.
+    """
+
+    def __init__(self, config: Config, options: Options, sites: list[str], captures: pd.DataFrame) -> None:
+        self._sites, again = sites, captures["fish"].duplicated().to_numpy()
+        origin, end = captures["s"].shift(fill_value=0).to_numpy()[again], captures["s"].to_numpy()[again]
+        self.moved, links = float(np.mean(origin != end)) if again.any() else 0.0, options.links
+        if links == "auto":
+            is_asked = any("movement" in key for key in (*config.formulas, *config.screen, *config.priors))
+            links = "observed" if len(sites) >= MANY_SITES and (self.moved or not is_asked) else "all"
+        staying = np.eye(len(sites), dtype=bool)
+        self.allowed, self.is_observed = staying | (links == "all"), links == "observed"
+        if links != "all":
+            pairs = (origin, end) if self.is_observed else self._positions(options.links, "links")
+            self.allowed[pairs] = self.allowed[pairs[::-1]] = True
+        self.allowed[self._positions(options.barriers, "barriers")] = False
+        self.allowed = staying if options.mark_groups_apart else self.allowed
+        self.distance = csgraph.shortest_path(self.allowed.astype(float), unweighted=True)
+        self.network = csgraph.connected_components(self.allowed, connection="weak")[1]
+        others = self.allowed & ~staying
+        ranked = np.argsort(2 * staying - others, axis=1, kind="stable")
+        self.destinations = None if links == "all" else ranked[:, : others.sum(axis=1).max()]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        found = {"allowed": self.allowed.astype(float)}
+        if self.destinations is None or not self.destinations.size:
+            return found
+        return found | {"destinations": np.eye(len(self.allowed))[self.destinations]}
+
+    def note(self) -> str:
+        pairs = int(np.triu(self.allowed | self.allowed.T, 1).sum())
+        seen = f"only within the {counted(pairs, 'pair')} of sites between which one was seen to move"
+        return (
+            f"Fish are taken to move {seen if pairs else 'between no sites, since none was seen to'}. "
+            'To allow other moves, list the pairs in options.links, or set it to "all".'
+        )
+
+    def nearby(self, origin: np.ndarray, end: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+        """[gap, site]: how many needless moves a way from `origin` to `end` through each site takes, or infinity."""
+        shortest = self.distance[origin, end][:, None]
+        detour = self.distance[origin] + self.distance.T[end] - shortest
+        most = _DETOUR if self.destinations is not None and self.moved < FEW_MOVES else np.inf
+        return np.where(detour <= np.minimum(intervals[:, None] - shortest, most), detour, np.inf)
+
+    def _positions(self, pairs: object, key: str) -> tuple[np.ndarray, np.ndarray]:
+        known, found = [fold(site) for site in self._sites], []
+        for pair in pairs if isinstance(pairs, tuple) else ():
+            for site in pair:
+                if fold(site) not in known:
+                    raise ConfigError(f"options.{key}: there is no site '{site}'. {suggest(site, self._sites)}")
+            if fold(pair[0]) == fold(pair[1]):
+                raise ConfigError(f"options.{key}: '{pair[0]}' is on both sides of a pair. Write [from, to].")
+            found.append([known.index(fold(site)) for site in pair])
+        origin, end = np.reshape(found, (-1, 2)).astype(int).T
+        return origin, end

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from tfp_salmonid.app.draft import init
     from tfp_salmonid.app.planning import survey_design
     from tfp_salmonid.app.predicting import predict
+    from tfp_salmonid.app.programme import Programme
     from tfp_salmonid.app.run import Run, load
     from tfp_salmonid.app.study import Study, check_model, demo, simulate
     from tfp_salmonid.core.model import Model, Parameter
@@ -35,6 +36,7 @@ __all__ = [
     "ModelError",
     "Parameter",
     "Prediction",
+    "Programme",
     "Removal",
     "Run",
     "Study",
@@ -57,6 +59,7 @@ _HOMES = {
     "predict": "app.predicting",
     "Prediction": "prediction.output",
     "survey_design": "app.planning",
+    "Programme": "app.programme",
     "Run": "app.run",
     "load": "app.run",
     "Study": "app.study",

@@ -58,10 +58,13 @@ def _modules() -> dict[str, Any]:
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     compile_cache.enable()
     with _held_stderr(), _uncollected():
+        # In this order TFP does not load its experimental modules and Keras layers.
+        import tensorflow_probability  # noqa: I001
         import tensorflow
-        import tensorflow_probability
 
         modules = {"tf": tensorflow, "tfp": tensorflow_probability, "tfd": tensorflow_probability.distributions}
+        # Its first use warns of TensorFloat-32, which `devices` turns off.
+        dir(tensorflow_probability.mcmc)
         # This loads the drivers, whose messages are held back, but starts no device.
         tensorflow.config.list_physical_devices()
     # Each model shape is traced once by design; TensorFlow mistakes several shapes for accidental retracing.
@@ -91,7 +94,7 @@ else:
 CPU = "/device:CPU:0"
 Tensors = Mapping[str, Any]
 
-__all__ = ["CPU", "Tensors", "as_tensors", "bound", "compiled", "tf", "tfd", "tfp", "uncompiled"]
+__all__ = ["CPU", "Tensors", "as_tensors", "compiled", "tf", "tfd", "tfp", "uncompiled"]
 
 
 @contextlib.contextmanager
@@ -121,14 +124,3 @@ def as_tensors(arrays: Any, dtype: Any = "float64") -> Any:
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile with XLA, once for each shape of the arguments."""
     return tf.function(function, jit_compile=True, autograph=False)
-
-
-def bound(function: Any, examples: tuple, last: Any) -> Callable[..., Any]:
-    """A `compiled` function with its last argument fixed, for other arguments of exactly the `examples`' shapes.
-
-    An ordinary call first inspects every array of data, which can take longer than a gradient.
-    """
-    with tf.device(CPU):
-        concrete = function.get_concrete_function(*examples, last)
-    fixed = [*(part for part in tf.nest.flatten(last) if part is not None), *concrete.captured_inputs]
-    return lambda *arguments: concrete.inference_fn.call_flat(*tf.nest.flatten(arguments), *fixed)

@@ -1,9 +1,10 @@
-"""XLA's compiled programs, kept on disk so that a second run of a model need not compile it again."""
+"""Traces and XLA's compiled programs, kept on disk so that a second run of a model need not make them again."""
 
 import contextlib
 import hashlib
 import os
 import platform
+import uuid
 from importlib.metadata import distributions
 from pathlib import Path
 
@@ -11,6 +12,8 @@ _FLAG = "--tf_xla_persistent_cache_directory"
 _MOST_BYTES = 500_000_000
 # An entry holds a key, the program and its compiled form, each after its length.
 _FIELDS, _LENGTH_DELIMITED = 3, 2
+# The one folder in use, once `enable` has found it.
+_folders: list[Path] = []
 
 
 def enable() -> None:
@@ -31,14 +34,35 @@ def enable() -> None:
         has_room = room.f_bavail * room.f_frsize > _MOST_BYTES and os.access(folder, os.W_OK)
         if is_private and has_room and len(str(folder).split()) == 1:
             _prune(folder)
+            _folders[:] = [folder]
             os.environ["TF_XLA_FLAGS"] = f"{flags} {_FLAG}={folder}".strip()
 
 
+def read_trace(key: str) -> bytes | None:
+    """A file starts with a hash of its key and of the rest, so that a damaged or misnamed one is passed over."""
+    for folder in _folders:
+        with contextlib.suppress(OSError):
+            whole = (folder / f"trace_{key}").read_bytes()
+            return whole[32:] if whole[:32] == _digest(key, whole[32:]) else None
+    return None
+
+
+def write_trace(key: str, content: bytes) -> None:
+    for folder in _folders:
+        with contextlib.suppress(OSError):
+            (draft := folder / f"trace_{uuid.uuid4().hex}").write_bytes(_digest(key, content) + content)
+            draft.replace(folder / f"trace_{key}")
+
+
+def _digest(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
+
+
 def _prune(folder: Path) -> None:
-    kept = 0
-    for path in sorted(folder.glob("xla_compile_cache*"), key=lambda path: -path.stat().st_mtime):
+    kept, traces = 0, set(folder.glob("trace_*"))
+    for path in sorted([*folder.glob("xla_compile_cache*"), *traces], key=lambda path: -path.stat().st_mtime):
         kept += (size := path.stat().st_size)
-        if kept > _MOST_BYTES or not _is_whole(path, size):
+        if kept > _MOST_BYTES or not (path in traces or _is_whole(path, size)):
             path.unlink(missing_ok=True)
 
 

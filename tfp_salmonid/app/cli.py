@@ -14,7 +14,9 @@ import tfp_salmonid
 from tfp_salmonid.errors import NO_ROOM, FitError, InputError
 
 if TYPE_CHECKING:
-    from tfp_salmonid import Prediction, Run, Study
+    import pandas as pd
+
+    from tfp_salmonid import Prediction, Programme, Run, Study
 
 app = typer.Typer(
     help="Abundance, growth and survival of trout, salmon and grayling, with honest intervals.",
@@ -32,7 +34,8 @@ Effort = Annotated[list[int] | None, typer.Option(metavar="N", help="A number to
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in that folder.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the run in that folder.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fit the sets on this Dask cluster.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fit the sets or parts on this Dask cluster.")]
+By = Annotated[str | None, typer.Option(metavar="COLUMN", help="Take each river, species or the like apart.")]
 Device = Annotated[str | None, typer.Option(metavar="auto|cpu|gpu|tpu", help="Where HMC runs.")]
 Precision = Annotated[str | None, typer.Option(metavar="auto|float32|float64", help="HMC's arithmetic.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show no notes or progress bars.")]
@@ -131,8 +134,16 @@ def check(
     config: ConfigFile,
     out: Annotated[Path | None, typer.Option(metavar="PAGE", help="Also draw the data, in this HTML file.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
+    by: By = None,
 ) -> None:
     """Read the data and print what was understood, without fitting."""
+    if by is not None:
+        if out:
+            raise InputError("--out draws one study. Leave it out with --by, or pick one part with `where`.")
+        programme = tfp_salmonid.Programme(config, by)
+        table = programme.check()
+        _list_parts(programme, table, "summary")
+        raise typer.Exit(2 * bool((table["status"] != "ok").any()))
     # Collecting garbage among so many new objects, now and at exit, would take much of this short command's time.
     gc.disable()
     try:
@@ -161,21 +172,19 @@ def fit(
     device: Device = None,
     precision: Precision = None,
     quiet: Quiet = False,
+    by: By = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Fit the formulas as they stand."""
-    _conclude(
-        _study(config, quiet).fit(
-            out,
-            method=method.value,
-            seed=seed,
-            overwrite=overwrite,
-            resume=resume,
-            progress=not quiet,
-            device=device,
-            precision=precision,
-        ),
-        out,
-    )
+    asked: dict[str, Any] = {"seed": seed, "overwrite": overwrite, "resume": resume, "progress": not quiet}
+    asked |= {"method": method.value, "device": device, "precision": precision}
+    if by is not None:
+        programme = tfp_salmonid.Programme(config, by)
+        _conclude_parts(programme, programme.fit(out, **asked, scheduler=scheduler), out)
+    elif scheduler:
+        raise InputError("One fit cannot be shared among workers. Add --by COLUMN, or leave out --scheduler.")
+    else:
+        _conclude(_study(config, quiet).fit(out, **asked), out)
 
 
 @app.command()
@@ -206,22 +215,16 @@ def run(
     device: Device = None,
     precision: Precision = None,
     quiet: Quiet = False,
+    by: By = None,
 ) -> None:
     """The main job: screen, fit the recommended set by HMC, report."""
-    study = _study(config, quiet)
-    _conclude(
-        study.run(
-            out,
-            seed=seed,
-            overwrite=overwrite,
-            resume=resume,
-            progress=not quiet,
-            device=device,
-            precision=precision,
-            scheduler=scheduler,
-        ),
-        out,
-    )
+    asked: dict[str, Any] = {"seed": seed, "overwrite": overwrite, "resume": resume, "progress": not quiet}
+    asked |= {"scheduler": scheduler, "device": device, "precision": precision}
+    if by is not None:
+        programme = tfp_salmonid.Programme(config, by)
+        _conclude_parts(programme, programme.run(out, **asked), out)
+    else:
+        _conclude(_study(config, quiet).run(out, **asked), out)
 
 
 @app.command()
@@ -313,11 +316,28 @@ def _conclude(result: "Run", out: Path) -> None:
         raise typer.Exit(3)
 
 
+def _list_parts(programme: "Programme", parts: "pd.DataFrame", detail: str) -> None:
+    for part in parts.to_dict("records"):
+        print(f"{part['part']}: {part['problem'] or part[detail]}")
+    for note in programme.notes:
+        print(f"Warning: {note}")
+
+
+def _conclude_parts(programme: "Programme", parts: "pd.DataFrame", out: Path) -> None:
+    _list_parts(programme, parts, "status")
+    is_ok = parts["status"] == "ok"
+    print(f"{is_ok.sum()} of {len(parts)} parts passed. Index: {out / 'index.html'}")
+    if not is_ok.all():
+        raise typer.Exit(2 if (parts["status"] == "refused").all() else 3)
+
+
 def main() -> None:
     # A site's name must not crash a terminal that cannot show it.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    # TensorFlow would otherwise import Keras 3, which takes a third of its time, beside the Keras that TFP needs.
+    os.environ.setdefault("TF_USE_LEGACY_KERAS", "1")
     # A batch system's request to stop is treated as Ctrl-C, which marks the run as interrupted.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

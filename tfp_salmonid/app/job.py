@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from tfp_salmonid._version import __version__
 from tfp_salmonid.app import registry
+from tfp_salmonid.app.request import Folder, check_seed
 from tfp_salmonid.config import Config, ConfigError, Hmc
 from tfp_salmonid.core.design import Design
 from tfp_salmonid.core.model import Model
@@ -88,6 +90,15 @@ class Job(NamedTuple):
     attach: Callable[[Path], None] | None = None
 
 
+def new_job(
+    command: str, method: str, out: Folder | None, seed: int, progress: bool, hmc: Hmc, scheduler: str | None = None
+) -> Job:
+    check_seed(seed)
+    return Job(
+        command, method, int(seed), None if out is None else Path(out), progress, time.monotonic(), hmc, scheduler
+    )
+
+
 def describe(setup: Setup, job: Job) -> dict[str, Any]:
     """The part of run.json that is known before fitting."""
     return {
@@ -119,6 +130,18 @@ def _origin(model: type[Model]) -> dict[str, str | None]:
 @contextlib.contextmanager
 def occupy(folder: Path, info: dict[str, Any], keep: Collection[Path], overwrite: bool, resume: bool) -> Iterator[None]:
     """Hold `folder` for one run: a new one, or with `resume` the same one again."""
+    with holding(folder, overwrite, resume):
+        if resume and (folder / "run.json").exists():
+            _refuse_changes(folder, info)
+            refuse_locked(folder, result_entries(folder, info))
+        else:
+            _start_afresh(folder, info, keep, overwrite)
+        write_status(info, folder, "running")
+        yield
+
+
+@contextlib.contextmanager
+def holding(folder: Path, overwrite: bool, resume: bool) -> Iterator[None]:
     if overwrite and resume:
         raise InputError("--overwrite starts afresh and --resume goes on. Give only one of them.")
     lock = FileLock(folder / ".lock", blocking=False)
@@ -130,12 +153,6 @@ def occupy(folder: Path, info: dict[str, Any], keep: Collection[Path], overwrite
     except OSError as error:
         raise InputError(f"{folder}: cannot write there ({error.strerror}). Choose another folder for --out.") from None
     try:
-        if resume and (folder / "run.json").exists():
-            _refuse_changes(folder, info)
-            refuse_locked(folder, result_entries(folder, info))
-        else:
-            _start_afresh(folder, info, keep, overwrite)
-        write_status(info, folder, "running")
         yield
     finally:
         lock.release()
@@ -151,9 +168,9 @@ def _start_afresh(folder: Path, info: dict[str, Any], keep: Collection[Path], ov
     """Finished results stay until there are new ones. Meanwhile `_PENDING` says what is being fitted."""
     results = result_entries(folder, info)
     taken_entries(folder, results + WORK_ENTRIES, overwrite, "run.json", keep)
-    is_finished = _saved_info(folder).get("status") in FINISHED
-    remove(folder, WORK_ENTRIES + tuple(name for name in results if name != "run.json" and not is_finished))
-    if is_finished:
+    has_results = _saved_info(folder).get("status") in FINISHED
+    remove(folder, WORK_ENTRIES + tuple(name for name in results if name != "run.json" and not has_results))
+    if has_results:
         (folder / _PENDING).mkdir(parents=True)
         write_info(info, folder / _PENDING)
 
@@ -162,6 +179,13 @@ def _saved_info(folder: Path) -> dict[str, Any]:
     with contextlib.suppress(OSError, ValueError, TypeError):
         return dict(json.loads((folder / "run.json").read_text(encoding="utf-8")))
     return {}
+
+
+def is_finished(folder: Path, info: dict[str, Any]) -> bool:
+    """Whether `folder` holds this very run, to its end."""
+    saved = _saved_info(folder)
+    is_whole = saved.get("status") in FINISHED and (folder / "report.html").exists()
+    return is_whole and _settings(saved) == _settings(json.loads(json.dumps(info)))
 
 
 def write_status(info: dict[str, Any], folder: Path, status: str) -> None:

@@ -17,6 +17,18 @@ Folder = str | os.PathLike[str]
 ConfigLike = Folder | Mapping[str, Any]
 
 
+class Located(dict[str, Any]):
+    """A config whose paths are relative to `folder`, in whichever process it is read."""
+
+    folder = Path()
+
+
+def folder_of(config: ConfigLike) -> Path:
+    if isinstance(config, Mapping):
+        return config.folder if isinstance(config, Located) else Path()
+    return Path(config).parent
+
+
 @contextlib.contextmanager
 def naming(config: ConfigLike) -> Iterator[None]:
     """Put the config's file name in front of errors in its settings."""

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from tfp_salmonid.app import registry
-from tfp_salmonid.app.job import Job, Setup, describe, occupy
+from tfp_salmonid.app.job import Job, Setup, describe, new_job, occupy
 from tfp_salmonid.app.request import (
     ConfigLike,
     Folder,
     check_seed,
+    folder_of,
     naming,
     simulated_settings,
     validated,
@@ -61,7 +61,7 @@ class Study:
             if name not in _TABLES:
                 raise TypeError(f"Study takes no table '{name}'. {suggest(name, _TABLES)}")
         self._source = config
-        folder = Path() if isinstance(config, Mapping) else Path(config).parent
+        folder = folder_of(config)
         with naming(config):
             self._model, self._config = model, settings = validated(config, model)
             reader = design_class(model)
@@ -176,7 +176,9 @@ class Study:
         """
         if method not in ("hmc", "advi"):
             raise InputError(f"There is no method '{method}'. {suggest(method, ['hmc', 'advi'])}")
-        return self._execute(_job("fit", method, out, seed, progress, self._hmc(device, precision)), overwrite, resume)
+        return self._execute(
+            new_job("fit", method, out, seed, progress, self._hmc(device, precision)), overwrite, resume
+        )
 
     def screen(
         self,
@@ -208,7 +210,7 @@ class Study:
                     'there is nothing to screen. List candidates under [screen], as in growth = ["flow"].'
                 )
         return self._execute(
-            _job("screen", "advi", out, seed, progress, self._config.hmc, scheduler), overwrite, resume
+            new_job("screen", "advi", out, seed, progress, self._config.hmc, scheduler), overwrite, resume
         )
 
     def run(
@@ -240,7 +242,7 @@ class Study:
             ['density:cover']
         """
         return self._execute(
-            _job("run", "hmc", out, seed, progress, self._hmc(device, precision), scheduler), overwrite, resume
+            new_job("run", "hmc", out, seed, progress, self._hmc(device, precision), scheduler), overwrite, resume
         )
 
     def joint_distribution(self) -> Any:
@@ -336,15 +338,6 @@ def check_model(study: Study, *, seed: int = 0) -> pd.DataFrame:
     return run_tests(Probe(study._analysis, Target(replace(study._analysis.problem, uses_float32=False)), int(seed)))
 
 
-def _job(
-    command: str, method: str, out: Folder | None, seed: int, progress: bool, hmc: Hmc, scheduler: str | None = None
-) -> Job:
-    check_seed(seed)
-    return Job(
-        command, method, int(seed), None if out is None else Path(out), progress, time.monotonic(), hmc, scheduler
-    )
-
-
 def simulate(
     config: ConfigLike,
     out: Folder | None = None,
@@ -406,7 +399,7 @@ def demo(
         True
     """
     job, config = (
-        _job("run", "hmc", out, seed, progress, Hmc()),
+        new_job("run", "hmc", out, seed, progress, Hmc()),
         needed_part(registry.model_named(model), "simulate").DEMO,
     )
     tables = simulate(config, seed=seed)

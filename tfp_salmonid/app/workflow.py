@@ -23,6 +23,7 @@ from tfp_salmonid.core.parts import analyse
 from tfp_salmonid.errors import InputError, plain_disk_errors
 from tfp_salmonid.fitting.fitter import Fit, Fitter
 from tfp_salmonid.fitting.sampling import sample
+from tfp_salmonid.inference import hmc
 from tfp_salmonid.inference.checkpoints import Checkpoints, fingerprint
 from tfp_salmonid.inference.monitor import Monitor
 from tfp_salmonid.inference.target import Target
@@ -123,6 +124,12 @@ def _fit(
             _test_model(fitter, repr(options) + setup.revision)
         return fitter
 
+    def first() -> Fitter:
+        fitter = build({})
+        if job.method == "hmc":
+            hmc.compile_ahead(fitter.target, fitter.target.layout.flatten(fitter.analysis.starts[0]), job.hmc)
+        return fitter
+
     def finish(fitter: Fitter, target: Target, terms: TermSet, state: Any) -> Fit:
         if is_hmc := job.method == "hmc":
             with monitor.later(job.started + _LONG_RUN_SECONDS, lambda: preview(fitter, target, terms, state)):
@@ -133,7 +140,7 @@ def _fit(
         return fit
 
     if job.command == "fit":
-        fitter = build({})
+        fitter = first()
         state = fitter.approximate(fitter.target)
         clock["advi"] = time.monotonic()
         if revised := _revised(setup, fitter, state):
@@ -145,7 +152,7 @@ def _fit(
     from tfp_salmonid.screening.workers import Workers
 
     with closing(Workers(checkpoints, job.scheduler)) as workers:
-        base = build({})
+        base = first()
         screen = Screen(base, build, setup.candidates, workers)
         clock["advi"] = time.monotonic()
         if revised := _revised(setup, base, screen.full_fit):

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.backend import as_tensors, compiled
+from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.core.design import Design
 from tfp_salmonid.core.quantities import Quantity, Step, Values, variable_labels
 from tfp_salmonid.errors import ModelError
 from tfp_salmonid.inference.problem import Problem
+from tfp_salmonid.inference.programs import Program
 from tfp_salmonid.inference.target import Target
 
 # Arrays whose last axes are the units and then those that are labelled, by name.
@@ -121,5 +122,5 @@ class Analysis:
 
 
 @functools.lru_cache(maxsize=32)
-def compiled_for(function: Any, joint: Any) -> Any:
-    return compiled(lambda *arguments: function(joint, *arguments))
+def compiled_for(function: Any, joint: Any) -> Program:
+    return Program(lambda *arguments: function(joint, *arguments), joint, function.__module__, function.__qualname__)

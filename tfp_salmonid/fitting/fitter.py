@@ -20,8 +20,8 @@ from tfp_salmonid.inference.target import Target
 
 ADVI_DRAWS = 1000
 CHECK_DRAWS, _SAVE_SECONDS = 200, 20
-# How many draws are summarised at once, and how many between checkpoints.
-_SLICE, _PIECE = 32, 128
+# So many slices of draws are summarised between checkpoints.
+_SLICES = 4
 
 
 @dataclass
@@ -102,8 +102,8 @@ class Fitter:
 
     def _derived(self, target: Target, points: np.ndarray, centring: NonCentring, rng: np.random.Generator) -> Arrays:
         parts = []
-        for first in range(0, len(points), _SLICE):
-            some = points[first : first + _SLICE]
+        for first in range(0, len(points), target.draws_at_once):
+            some = points[first : first + target.draws_at_once]
             values, by_unit = target.values(some, centring), target.unit_likelihood(target.predictors(some, centring))
             derived = self.analysis.derive(target, values, rng)
             parts.append({**values, **derived, "log_likelihood": self._pointwise(by_unit[0])})
@@ -116,17 +116,17 @@ class Fitter:
 
         Some quantities are drawn at random, so each round of one fit needs a `stream` of its own.
         """
-        flat = points.reshape(-1, points.shape[-1])
+        flat, count = points.reshape(-1, points.shape[-1]), _SLICES * target.draws_at_once
         arrays: dict[str, np.ndarray] = {}
-        for first in range(0, len(flat), _PIECE):
-            piece, seed = flat[first : first + _PIECE], [self.seed, 5, stream, first]
+        for first in range(0, len(flat), count):
+            piece, seed = flat[first : first + count], [self.seed, 5, stream, first]
             derive = functools.partial(self._derived, target, piece, centring, np.random.default_rng(seed))
             found = self.checkpoints.summary(fingerprint(piece, seed), derive)
             part, quantities = with_effects(found, self.analysis.quantities, self.rates, target.problem.data)
             for name, array in part.items():
                 if name not in arrays:
                     arrays[name] = self.checkpoints.scratch((len(flat), *array.shape[1:]))
-                arrays[name][first : first + _PIECE] = array
+                arrays[name][first : first + count] = array
         draws = {name: array.reshape(*points.shape[:2], *array.shape[1:]) for name, array in arrays.items()}
         log_likelihood = draws.pop("log_likelihood")
         return draws, quantities, log_likelihood

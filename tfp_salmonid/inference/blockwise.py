@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.backend import Tensors, compiled, tf, tfp
+from tfp_salmonid.backend import Tensors, tf, tfp
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.inference.layout import Layout
-from tfp_salmonid.inference.sampler import Chunk, Step
+from tfp_salmonid.inference.programs import Program
+from tfp_salmonid.inference.sampler import Chunk
 from tfp_salmonid.inference.target import Graphs
 from tfp_salmonid.inference.whitened import CHUNK, DIVERGED, Geometry
 
@@ -71,7 +72,7 @@ class Blockwise:
         moves = np.full(CHUNK, len(cycle) * cycles, np.int32)
         return CycleSchedule(np.tile(steps, (CHUNK, 1)), sizes, leapfrogs, seeds, moves)
 
-    def step(self, graphs: Graphs, max_tree_depth: int) -> Step[CycleSchedule]:
+    def step(self, graphs: Graphs, max_tree_depth: int) -> Program:
         return _step(graphs)
 
 
@@ -86,13 +87,13 @@ class _State(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def _step(graphs: Graphs) -> Step[CycleSchedule]:
+def _step(graphs: Graphs) -> Program:
     def run(chain: tuple[tf.Tensor, CycleSchedule], geometry: Geometry, data: Tensors) -> Chunk:
         start, schedule = chain
         kernel = _Kernel(graphs, geometry, data, start)
         return kernel.summary(tf.scan(kernel.draw, schedule, kernel.blank), schedule)
 
-    return compiled(run)
+    return Program(run, graphs.joint)
 
 
 class _Kernel:

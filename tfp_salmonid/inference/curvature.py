@@ -57,6 +57,10 @@ def curvature(
     return _assembled(layout, guide.pull_back(differences) / FLOAT32_STEP).transformed(guide.inverse())
 
 
+def zero_curvature(layout: Layout) -> BlockArrow:
+    return _assembled(layout, 0 * _directions(layout)[1:])
+
+
 def _mean_differences(
     target: Target, points: np.ndarray, centring: NonCentring, steps: np.ndarray
 ) -> np.ndarray | None:

@@ -1,6 +1,8 @@
 """HMC from an ADVI fit: warm-up, and sampling in chunks. Chains run side by side, in threads or across devices."""
 
+import contextlib
 import math
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,10 +13,10 @@ from tfp_salmonid.config import ConfigError, Hmc
 from tfp_salmonid.inference import advi, blockwise, devices, lockstep, modes, nuts, wide_modes
 from tfp_salmonid.inference.block_arrow import Whitener
 from tfp_salmonid.inference.checkpoints import Checkpoints, fingerprint
-from tfp_salmonid.inference.curvature import curvature
+from tfp_salmonid.inference.curvature import curvature, zero_curvature
 from tfp_salmonid.inference.problem import MANY_BLOCKS, MANY_VARIABLES
 from tfp_salmonid.inference.sampler import Sampler
-from tfp_salmonid.inference.target import Target, pool
+from tfp_salmonid.inference.target import Target, cores, pool
 from tfp_salmonid.inference.whitened import CHUNK, Geometry
 
 # Arrays of [chain, draw, ...]: "point" holds the draws, and the rest are ArviZ's sample statistics.
@@ -87,6 +89,10 @@ def init(target: Target, fit: advi.Gaussian, settings: Hmc, seed: int) -> State:
     values = np.nan_to_num(target.density(fit.draw(noise), fit.centring).value, nan=-np.inf)
     better = 2 * np.arange(groups) + values.reshape(-1, 2).argmax(axis=1)
     state = State(noise[better].repeat(settings.chains // groups, axis=0), fit, steps, settings.target_accept)
+    return _with_rivals(target, state, settings)
+
+
+def _with_rivals(target: Target, state: State, settings: Hmc) -> State:
     if settings.sampler != "blocks" or not target.problem.has_rival_modes:
         return state
     is_narrow = target.layout.width <= modes.WIDEST
@@ -105,35 +111,20 @@ def advance(
 ) -> tuple[State, Trace]:
     """`chunks` times `CHUNK` draws of every chain. With `tune`, step sizes adapt between chunks."""
     settings = resolved(settings, target)
-    fit, sampler, dtype = state.geometry, _SAMPLERS[settings.sampler], tf.as_dtype(settings.precision)
-    run = sampler.step(target.graphs, settings.max_tree_depth)
-    geometry = Geometry(
-        as_tensors(fit.mean, dtype), as_tensors(fit.whitener, tf.float32), as_tensors(fit.centring, dtype)
-    )
-    geometry = geometry._replace(modes=state.rivals and as_tensors(state.rivals, dtype))
-    reference = target.density(fit.mean[None], fit.centring).by_block[0]
-    data, is_compiled = as_tensors(target.data | {"block_reference": reference}, dtype), False
-
-    def arguments(number: int, whitened: np.ndarray) -> tuple:
-        schedule = sampler.schedule(
-            target.layout, state.steps, state.cycles, settings, np.random.default_rng([seed, 2, state.chunks, number])
-        )
-        return as_tensors((whitened, schedule), dtype)
-
-    def one_chain(chain: int) -> tuple:
-        with tf.device(CPU):
-            return run(arguments(chain, state.whitened[chain]), geometry, data)
+    fit, sampler = state.geometry, _SAMPLERS[settings.sampler]
+    program, reference = sampler.step(target.graphs, settings.max_tree_depth), _reference(target, fit)
+    common = _common(target, state, settings, reference)
 
     def all_chains() -> Trace:
-        nonlocal is_compiled
-        if sampler.moves_all_chains:
-            shares = enumerate(np.split(state.whitened, devices.count(settings.device)))
+        is_lockstep = sampler.moves_all_chains
+        starts = np.split(state.whitened, devices.count(settings.device)) if is_lockstep else state.whitened
+        owns = [_own(target, state, settings, [seed, 2, state.chunks, n], start) for n, start in enumerate(starts)]
+        if is_lockstep:
             with tf.device(None):
-                result = devices.replicated(run, settings.device)([arguments(*own) for own in shares], geometry, data)
+                result = devices.replicated(program.function, settings.device)(owns, *common)
         else:
-            # The first call of all compiles, which must happen once.
-            parts = list((pool().map if is_compiled else map)(one_chain, range(settings.chains)))
-            result, is_compiled = tf.nest.map_structure(lambda *arrays: np.stack(arrays), *parts), True
+            parts = pool().map(program.bound((owns[0],), *common), owns)
+            result = tf.nest.map_structure(lambda *arrays: np.stack(arrays), *parts)
         whitened, accepted, trace = result
         trace |= {"lp": trace["lp"] + reference.sum(), "point": trace["point"].astype(np.float32)}
         return trace | {"whitened": whitened, "accepted": accepted}
@@ -154,6 +145,43 @@ def advance(
         points[:, done * CHUNK : (done + 1) * CHUNK] = trace.pop("point")
         traces.append(trace)
     return state, join(traces) | {"point": points}
+
+
+def _reference(target: Target, fit: advi.Gaussian) -> np.ndarray:
+    return target.density(fit.mean[None], fit.centring).by_block[0]
+
+
+def _common(target: Target, state: State, settings: Hmc, reference: np.ndarray) -> tuple[Geometry, Any]:
+    """The arguments of a sampler's step that all chains share."""
+    fit, dtype = state.geometry, settings.precision
+    mean, centring, rivals = as_tensors((fit.mean, fit.centring, state.rivals), dtype)
+    data = as_tensors({**target.density_data, "block_reference": reference}, dtype)
+    return Geometry(mean, as_tensors(fit.whitener, tf.float32), centring, rivals), data
+
+
+def _own(target: Target, state: State, settings: Hmc, seed: list[int], start: np.ndarray) -> tuple:
+    sampler, rng = _SAMPLERS[settings.sampler], np.random.default_rng(seed)
+    schedule = sampler.schedule(target.layout, state.steps, state.cycles, settings, rng)
+    return as_tensors((start, schedule), settings.precision)
+
+
+def compile_ahead(target: Target, start: np.ndarray, settings: Hmc) -> None:
+    """Compile the sampler on a spare core while ADVI runs, by a chunk of the shortest paths from `start`."""
+    settings, layout = resolved(settings, target), target.layout
+    if cores() < 2 or (sampler := _SAMPLERS[settings.sampler]).moves_all_chains:
+        return
+    zeros = zero_curvature(layout)
+    fit = advi.Gaussian(start, zeros, Whitener(*zeros), layout.centred())
+    state = _with_rivals(target, State(0 * start[None], fit, 100 * sampler.init(layout), 0), settings)
+    program = sampler.step(target.graphs, settings.max_tree_depth)
+
+    def run() -> None:
+        # The fit itself will meet any error again, and report it.
+        with contextlib.suppress(Exception), tf.device(CPU):
+            own = _own(target, state, settings, [0], state.whitened[0])
+            program(own, *_common(target, state, settings, np.zeros(layout.blocks)))
+
+    threading.Thread(target=run, name="salmonid compiler").start()
 
 
 def join(traces: list[Trace]) -> Trace:

@@ -98,7 +98,7 @@ class Layout:
         return [reshape(part, (*vector.shape[:-1], *shape)) for part, shape in zip(parts, shapes, strict=True)]
 
     def _named(self, levels: list[Any]) -> dict[str, Any]:
-        found = {}
+        found: dict[str, Any] = {}
         for variables, rows in zip(self.levels, levels, strict=True):
             batch, sizes = rows.shape[:-2], [variable.size // rows.shape[-2] for variable in variables]
             if isinstance(rows, np.ndarray):

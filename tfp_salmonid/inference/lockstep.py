@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.backend import Tensors, compiled, tf, tfp
+from tfp_salmonid.backend import Tensors, tf, tfp
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.inference.layout import Layout
 from tfp_salmonid.inference.nuts import UNKNOWN, Nuts
-from tfp_salmonid.inference.sampler import Chunk, Step
+from tfp_salmonid.inference.programs import Program
+from tfp_salmonid.inference.sampler import Chunk
 from tfp_salmonid.inference.target import Graphs
 from tfp_salmonid.inference.whitened import CHUNK, DIVERGED, Geometry
 
@@ -43,12 +44,12 @@ class Lockstep:
         seeds = rng.integers(2**31 - 1, size=(1 + CHUNK, 2), dtype=np.int32)
         return PathSchedule(np.append(0, sizes), np.append(1, leapfrogs).astype(np.int32), seeds)
 
-    def step(self, graphs: Graphs, max_tree_depth: int) -> Step[PathSchedule]:
+    def step(self, graphs: Graphs, max_tree_depth: int) -> Program:
         return _step(graphs, max_tree_depth)
 
 
 @functools.lru_cache(maxsize=4)
-def _step(graphs: Graphs, max_tree_depth: int) -> Step[PathSchedule]:
+def _step(graphs: Graphs, max_tree_depth: int) -> Program:
     def run(own: tuple[tf.Tensor, PathSchedule], geometry: Geometry, data: Tensors) -> Chunk:
         start, schedule = own
 
@@ -92,4 +93,4 @@ def _step(graphs: Graphs, max_tree_depth: int) -> Step[PathSchedule]:
         trace = {name: tf.experimental.numpy.swapaxes(by_draw[1:], 0, 1) for name, by_draw in trace.items()}
         return Chunk(positions[-1], trace["acceptance_rate"][:, 1:, None], trace)
 
-    return compiled(run)
+    return Program(run, graphs.joint)

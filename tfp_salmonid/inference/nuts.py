@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.backend import Tensors, compiled, tf, tfp
+from tfp_salmonid.backend import Tensors, tf, tfp
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.inference.layout import Layout
-from tfp_salmonid.inference.sampler import Chunk, Step
+from tfp_salmonid.inference.programs import Program
+from tfp_salmonid.inference.sampler import Chunk
 from tfp_salmonid.inference.target import Graphs
 from tfp_salmonid.inference.whitened import CHUNK, Geometry
 
@@ -47,7 +48,7 @@ class Nuts:
             sizes, depths.clip(1, settings.max_tree_depth), rng.integers(2**31 - 1, size=(1 + CHUNK, 2), dtype=np.int32)
         )
 
-    def step(self, graphs: Graphs, max_tree_depth: int) -> Step[TreeSchedule]:
+    def step(self, graphs: Graphs, max_tree_depth: int) -> Program:
         return _step(graphs, max_tree_depth)
 
 
@@ -62,7 +63,7 @@ class _CappedNuts(tfp.mcmc.NoUTurnSampler):
 
 
 @functools.lru_cache(maxsize=4)
-def _step(graphs: Graphs, max_tree_depth: int) -> Step[TreeSchedule]:
+def _step(graphs: Graphs, max_tree_depth: int) -> Program:
     def run(chain: tuple[tf.Tensor, TreeSchedule], geometry: Geometry, data: Tensors) -> Chunk:
         start, schedule = chain
 
@@ -99,4 +100,4 @@ def _step(graphs: Graphs, max_tree_depth: int) -> Step[TreeSchedule]:
         trace = {name: values[1:] for name, values in (trace | {"step_size": schedule.step_size}).items()}
         return Chunk(positions[-1], trace["acceptance_rate"][1:, None], trace)
 
-    return compiled(run)
+    return Program(run, graphs.joint, max_tree_depth)

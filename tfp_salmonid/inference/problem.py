@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -110,3 +110,5 @@ class Problem:
     block_ties: np.ndarray | None = None
     # Each block's cluster, if any variable is `clustered`.
     block_cluster: np.ndarray | None = None
+    # Data of rounder shapes that give the same log density, so that similar studies share its compiled code.
+    padded: Mapping[str, Any] = field(default_factory=dict)

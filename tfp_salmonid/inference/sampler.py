@@ -1,17 +1,16 @@
 """What `hmc` asks of a sampler."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from tfp_salmonid.backend import Tensors, tf
+from tfp_salmonid.backend import Tensors
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.inference.layout import Layout
+from tfp_salmonid.inference.programs import Program
 from tfp_salmonid.inference.target import Graphs
-from tfp_salmonid.inference.whitened import Geometry
 
-Schedule = TypeVar("Schedule")
+Schedule = TypeVar("Schedule", covariant=True)
 
 
 class Chunk(NamedTuple):
@@ -20,9 +19,6 @@ class Chunk(NamedTuple):
     whitened: Any
     accepted: Any
     trace: Tensors
-
-
-Step = Callable[[tuple[tf.Tensor, Schedule], Geometry, Tensors], Chunk]
 
 
 class Sampler(Protocol[Schedule]):
@@ -38,5 +34,5 @@ class Sampler(Protocol[Schedule]):
     ) -> Schedule:
         """The step sizes, path lengths and seeds of one chunk."""
 
-    def step(self, graphs: Graphs, max_tree_depth: int) -> Step[Schedule]:
-        """One XLA program that makes a chunk of draws, from a whitened position and a schedule."""
+    def step(self, graphs: Graphs, max_tree_depth: int) -> Program:
+        """One XLA program that makes a chunk of draws, from a (position, schedule), a `Geometry` and the data."""

@@ -9,15 +9,19 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
-from weakref import WeakSet
 
 import numpy as np
 
-from tfp_salmonid.backend import CPU, Tensors, as_tensors, bound, compiled, tf, tfd
+from tfp_salmonid.backend import CPU, Tensors, as_tensors, tf, tfd
 from tfp_salmonid.errors import listing
 from tfp_salmonid.inference.families import log_prior
 from tfp_salmonid.inference.layout import Layout, NonCentring
 from tfp_salmonid.inference.problem import MANY_VARIABLES, Joint, Problem
+from tfp_salmonid.inference.programs import Program
+
+# Below this many variables and data, only the log density is called often enough to repay compiling.
+_WORTH_COMPILING = 3000
+_VALUES_AT_ONCE = 1_000_000
 
 
 def cores() -> int:
@@ -72,10 +76,10 @@ class Graphs:
 
     def __init__(self, joint: Joint) -> None:
         self.joint, self.layout = joint, Layout(joint.variables)
-        self.parts = compiled(self._parts)
-        self.values = compiled(self._values)
-        self.predictors = compiled(self._predictors)
-        self.unit_likelihood = compiled(self._unit_likelihood)
+        self.parts = Program(self._parts, joint)
+        self.values = Program(self._values, joint)
+        self.predictors = Program(self._predictors, joint)
+        self.unit_likelihood = Program(self._unit_likelihood, joint)
 
     def _reparameterised(self, values: Tensors, data: Tensors) -> Tensors:
         shifted = self.joint.reparameterise(values, data)
@@ -150,12 +154,16 @@ class Target:
         arrays = {"unit_weight": np.ones(len(problem.unit_block)), "block_units": members, **problem.data}
         arrays |= {} if problem.block_ties is None else {"block_ties": problem.block_ties}
         arrays["block_reference"] = np.zeros(self.layout.blocks)
-        self.data = as_tensors(arrays)
-        self._called: WeakSet[Callable[..., Any]] = WeakSet()
+        self.data, self._padded = as_tensors((arrays, dict(problem.padded)))
         self._constants: list[np.ndarray] = []
         self.is_small = self.layout.size < MANY_VARIABLES and len(problem.unit_block) < 2000
         # Larger batches share the overhead of a call, but many calls have only a few points.
         self.batch = 16 if self.is_small and self.layout.size < 600 else 8 if self.layout.size < 2000 else 4
+        size = self.layout.size + sum(np.size(part) for part in tf.nest.flatten(dict(problem.data)))
+        # How many draws can be summarised at once, in arrays of a few megabytes.
+        self.draws_at_once = int(np.clip(2 ** np.floor(np.log2(_VALUES_AT_ONCE / size)), 32, 1024))
+        self._light_batch = max(self.batch, 16) if size < _VALUES_AT_ONCE / 8 else self.batch
+        self._is_tiny = size < _WORTH_COMPILING and problem.joint.has_unit_predictors
         # Only `density` uses float32. It is nearly all of a large fit's work, and is much quicker in float32.
         self.uses_float32 = self.layout.size >= MANY_VARIABLES if problem.uses_float32 is None else problem.uses_float32
 
@@ -171,8 +179,14 @@ class Target:
         """The likelihood raised to `power`."""
         return self.with_data({"unit_weight": power * self.data["unit_weight"].numpy()})
 
+    @property
+    def density_data(self) -> Tensors:
+        return self.data | self._padded
+
     def density(self, points: np.ndarray, centring: NonCentring) -> Density:
-        parts = self._map(self._parts, points, (as_tensors(centring, self._dtype),), self._dtype)
+        given = as_tensors(centring, self._dtype)
+        run = self._parts
+        parts = _in_batches(lambda batch: run(batch, given), points, self.batch, self._dtype)
         *terms, gradient = (part.astype(float) for part in parts)
         return Density(sum(part.sum(axis=-1) for part in terms), terms[0], gradient)
 
@@ -183,7 +197,7 @@ class Target:
     @functools.cached_property
     def _parts(self) -> Callable[..., Terms]:
         examples = np.zeros((self.batch, self.layout.size)), self.layout.centred()
-        return bound(self.graphs.parts, *as_tensors((examples, self.data), self._dtype))
+        return self.graphs.parts.bound(*as_tensors((examples, self.density_data), self._dtype))
 
     def value_and_gradient(self, points: np.ndarray, centring: NonCentring) -> tuple[np.ndarray, np.ndarray]:
         value, _, gradient = self.density(points, centring)
@@ -222,26 +236,26 @@ class Target:
     def log_constant(self, point: np.ndarray, centring: NonCentring) -> float:
         return float(self.unit_constants(point, centring) @ self.data["unit_weight"].numpy())
 
-    def map(self, function: Callable[..., Any], rows: Any, *arguments: Any) -> Any:
-        """`function(batch of rows, *arguments, data)` over all rows. `rows` may be a dict of arrays."""
-        return self._map(function, rows, (*arguments, self.data), tf.float64)
-
-    def _map(self, function: Callable[..., Any], rows: Any, arguments: tuple, dtype: tf.DType) -> Any:
-        count = len(tf.nest.flatten(rows)[0])
-
-        def run(first: int) -> Any:
-            taken = np.minimum(np.arange(first, first + self.batch), count - 1)
+    def map(self, program: Program, rows: Any, *arguments: Any) -> Any:
+        """`program(batch of rows, *arguments, data)` over all rows. `rows` may be a dict of arrays."""
+        if self._is_tiny:
             with tf.device(CPU):
-                batch = tf.nest.map_structure(lambda array: tf.constant(array[taken], dtype), rows)
-                return tf.nest.map_structure(lambda out: out.numpy(), function(batch, *arguments))
+                return tf.nest.map_structure(np.array, program.uncompiled(as_tensors(rows), *arguments, self.data))
+        example = tf.nest.map_structure(lambda array: tf.zeros([self._light_batch, *array.shape[1:]], tf.float64), rows)
+        return _in_batches(program.bound((example,), *arguments, self.data), rows, self._light_batch, tf.float64)
 
-        firsts, results = range(0, count, self.batch), []
-        # A first call may trace and compile, which must happen once.
-        if function not in self._called or len(firsts) == 1:
-            results.append(run(0))
-            self._called.add(function)
-        results += pool().map(run, firsts[len(results) :])
-        return tf.nest.map_structure(lambda *parts: np.concatenate(parts)[:count], *results)
+
+def _in_batches(function: Callable[[Any], Any], rows: Any, size: int, dtype: tf.DType) -> Any:
+    count = len(tf.nest.flatten(rows)[0])
+
+    def run(first: int) -> Any:
+        taken = np.minimum(np.arange(first, first + size), count - 1)
+        with tf.device(CPU):
+            batch = tf.nest.map_structure(lambda array: tf.constant(array[taken].astype(dtype.as_numpy_dtype)), rows)
+        return tf.nest.map_structure(np.asarray, function(batch))
+
+    results = (pool().map if count > size and cores() > 1 else map)(run, range(0, count, size))
+    return tf.nest.map_structure(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
 def _block_units(unit_block: np.ndarray, blocks: int) -> np.ndarray:

@@ -22,6 +22,8 @@ RESULT_ENTRIES = (
     "inputs",
 )
 WORKBOOK = "results.xlsx"
+# What marks the folder of a programme that is fitted in parts.
+PROGRAMME = "programme.json"
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ import pandas as pd
 
 from tfp_salmonid.config import Data
 from tfp_salmonid.errors import InputError
-from tfp_salmonid.results.folder import WORKBOOK
+from tfp_salmonid.results.folder import PROGRAMME, WORKBOOK
 from tfp_salmonid.results.tabular import read_csv, write_csv
 from tfp_salmonid.results.workbook import write_workbook
 
@@ -65,6 +65,8 @@ def read(folder: str | os.PathLike[str]) -> Results:
     import xarray as xr
 
     path = Path(folder)
+    if (path / PROGRAMME).exists():
+        raise InputError(f"{path}: this programme was fitted in parts. Give one of the folders in its parts/.")
     try:
         info = json.loads((path / "run.json").read_text(encoding="utf-8"))
         if info["format_version"] > FORMAT_VERSION:

@@ -23,6 +23,7 @@ _TEXT_COLUMNS = (
     "stream",
     "level",
     "series",
+    "part",
 )
 # In these tables `fish` is a name. In others it is a count.
 _OF_SINGLE_FISH = ("rings", "fish_effects")

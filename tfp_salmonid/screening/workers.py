@@ -38,7 +38,7 @@ def _same(parent: Parent) -> Parent:
 class Workers:
     def __init__(self, checkpoints: Checkpoints, scheduler: str | None = None) -> None:
         self._checkpoints = checkpoints
-        self._client: Any = _connect(scheduler) if scheduler else None
+        self._client: Any = connect(scheduler) if scheduler else None
         self._sent: dict[int, tuple[Parent, Any]] = {}
 
     def run(self, work: Work, tasks: Mapping[str, tuple[Parent, Any]]) -> Iterator[tuple[str, Arrays | str]]:
@@ -77,7 +77,7 @@ class Workers:
                 yield keys[future], "every worker that took it was lost"
 
 
-def _connect(address: str) -> Any:
+def connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:

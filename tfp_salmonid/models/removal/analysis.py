@@ -25,7 +25,9 @@ class RemovalAnalysis(Analysis):
         surveys, sites = np.arange(len(design.surveys)), codes(design.keys, "site")
         sites *= any(variable.clustered for variable in self.joint.variables)
         blocks, clusters = (surveys, sites) if any(v.local for v in self.joint.variables) else (sites, None)
-        self.problem = Problem(self.joint, data, blocks, has_rival_modes=is_mixture, block_cluster=clusters)
+        self.problem = Problem(
+            self.joint, data, blocks, has_rival_modes=is_mixture, block_cluster=clusters, padded=arrays.padded(data)
+        )
         self.starts = [arrays.start_values(design, data)]
         self.units = design.keys[["site", "year"]].assign(day=design.keys["date"].str[5:])
         self._passes = {"pass": list(range(1, design.catch.shape[1] + 1))}

@@ -9,6 +9,8 @@ from tfp_salmonid.models.removal.passes import rough_capture
 
 # A survey's start leans on the pooled one as if that were this many more fish.
 _POOLED_FISH = 10
+# A study with up to so many catches takes longer to compile than to fit. No fish reaches the classes that pad it.
+_SMALL, _FEWEST_CLASSES, _FAR_MM = 1000, 64, 1e6
 
 
 def build_arrays(design: Design) -> dict[str, np.ndarray]:
@@ -35,6 +37,20 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
         if design.has_weights:
             arrays |= {"weighed": design.regression[0], "weights": design.regression[1]}
     return arrays | design.rate_arrays()
+
+
+def padded(data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A small study's length classes, filled up with empty ones to one of a few numbers."""
+    if "lengths" not in data or data["catch"].size > _SMALL:
+        return {}
+    classes = len(data["lengths"])
+    more = max(2 ** (classes - 1).bit_length(), _FEWEST_CLASSES) - classes
+    return {
+        "catch": np.insert(data["catch"], np.full(more, classes), 0, axis=-1),
+        "edges": np.pad(data["edges"], (0, more), constant_values=_FAR_MM),
+        "lengths": np.pad(data["lengths"], (0, more)),
+        "within_bounds": np.pad(data["within_bounds"], [(0, 0), (0, more)]),
+    }
 
 
 def _by_capture_rate(design: Design) -> np.ndarray:

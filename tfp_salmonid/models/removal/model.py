@@ -164,7 +164,9 @@ class Removal(Model):
         expected, nodes = data["area_fished"] * tf.exp(survey["log_density"]), {}
         if self.kernel:
             odd, width = tf.exp(survey["outlier_share"]), tf.exp(survey["log_width"])
-            stray = odd * tf.reduce_sum(expected, -1, keepdims=True) / data["lengths"].shape[-1]
+            # A class that only pads the data is within no component's bounds, and holds next to no fish.
+            is_real = tf.reduce_sum(data["within_bounds"], 0)
+            stray = odd * tf.reduce_sum(expected, -1, keepdims=True) * (is_real / tf.reduce_sum(is_real) + 1e-15)
             expected = stray + kernel_totals(self.kernel, (1 - odd) * expected, survey["centre"], width, data["edges"])
         if "weights" in data:
             condition, exponent, spread = (survey[name][..., 0] for name in WEIGHT_RATES)

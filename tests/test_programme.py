@@ -73,9 +73,9 @@ def test_the_configs_own_filters_still_hold(tables):
 
 def test_a_split_that_would_make_surveys_look_empty_is_refused(tables):
     fish = tables["fish"].assign(crew=np.where(tables["fish"]["date"] < "2002", "first", "second"))
-    with pytest.raises(InputError, match="is in more than one part. Add the column to split by to the surveys"):
+    with pytest.raises(InputError, match=r"is in more than one part\. Add the column to split by to the surveys"):
         Programme(CONFIG, "crew", **tables | {"fish": fish})
-    with pytest.raises(InputError, match="no column 'specie' to split by. Did you mean 'species'"):
+    with pytest.raises(InputError, match=r"no column 'specie' to split by\. Did you mean 'species'"):
         Programme(CONFIG, "specie", **tables)
     with pytest.raises(InputError, match="column 'river': an empty cell is not a name"):
         Programme(CONFIG, "river", **tables | {"fish": fish.assign(river=fish["site"].map({"A": "Avon"}))})

@@ -21,9 +21,9 @@ from tfp_salmonid.backend import CPU, tf
 from tfp_salmonid.core.checking import QUICK, Probe, run_tests
 from tfp_salmonid.core.parts import analyse
 from tfp_salmonid.errors import InputError, plain_disk_errors
-from tfp_salmonid.fitting.fitter import Fit, Fitter
+from tfp_salmonid.fitting.fitter import ADVI_DRAWS, Fit, Fitter
 from tfp_salmonid.fitting.sampling import sample
-from tfp_salmonid.inference import hmc
+from tfp_salmonid.inference import costs, hmc
 from tfp_salmonid.inference.checkpoints import Checkpoints, fingerprint
 from tfp_salmonid.inference.monitor import Monitor
 from tfp_salmonid.inference.target import Target
@@ -69,10 +69,13 @@ def execute(setup: Setup, job: Job, info: dict[str, Any]) -> Run:
             while isinstance(outcome := _fit(setup, job, monitor, checkpoints, clock, preview), Setup):
                 setup, clock = outcome, {"start": job.started, "first_structure": time.monotonic()}
                 info |= {"summary": setup.design.summary(), "notes": setup.notes}
-            run = _results(setup, job, info, outcome, clock)
+            with monitor.stage("Tables"):
+                run = _results(setup, job, info, outcome, clock)
         if folder:
             with monitor.stage("Saving"):
+                checkpoints.release()
                 _save(run, job, folder)
+                checkpoints.release()
                 run.report(folder)
                 for path in sorted(folder.glob("report_figures/*.png")):
                     monitor.picture(f"report/{path.stem}", path.read_bytes())
@@ -125,9 +128,7 @@ def _fit(
         return fitter
 
     def first() -> Fitter:
-        fitter = build({})
-        if job.method == "hmc":
-            hmc.compile_ahead(fitter.target, fitter.target.layout.flatten(fitter.analysis.starts[0]), job.hmc)
+        _prepare(fitter := build({}), job)
         return fitter
 
     def finish(fitter: Fitter, target: Target, terms: TermSet, state: Any) -> Fit:
@@ -165,6 +166,24 @@ def _fit(
         selection = confirm(screen, selection, fit, job.hmc)
         clock["confirm"] = time.monotonic()
     return _Outcome(fitter, target, selection.ranking.chosen.terms, fit, selection)
+
+
+def _prepare(fitter: Fitter, job: Job) -> None:
+    """Refuse a fit that cannot fit in memory; compile; and say what a long one will need."""
+    target, starts, settings = fitter.target, fitter.analysis.starts, None
+    if job.method == "hmc":
+        settings = hmc.resolved(job.hmc, target)
+    draws = settings.chains * settings.draws if settings else ADVI_DRAWS
+    needed = costs.memory(target, len(starts), 0 if job.folder else draws)
+    costs.refuse_oversized(needed, bool(job.folder))
+    start = target.layout.flatten(starts[0])
+    with fitter.monitor.stage("Compiling"):
+        if settings:
+            hmc.compile_ahead(target, start, settings)
+        target.density(start[None], target.layout.centred())
+    seconds, sentence = costs.forecast(target, len(starts), costs.gradient_seconds(target, start), needed, settings)
+    if seconds > _LONG_RUN_SECONDS / 2:
+        fitter.monitor.say(sentence + " Screening comes on top of that." * (job.command != "fit"))
 
 
 def _revised(setup: Setup, fitter: Fitter, state: Any) -> Setup | None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tfp_salmonid.core.analysis import Analysis
 from tfp_salmonid.core.quantities import Quantity, with_effects
-from tfp_salmonid.inference import advi, multistart
+from tfp_salmonid.inference import advi, costs, multistart
 from tfp_salmonid.inference.checkpoints import Arrays, Checkpoints, fingerprint
 from tfp_salmonid.inference.diagnostics import Mixing
 from tfp_salmonid.inference.layout import NonCentring
@@ -52,7 +52,8 @@ class Fitter:
     def approximate(self, target: Target) -> advi.State:
         """ADVI from each start until it levels off, and from the best of them until it converges."""
         with self.monitor.stage("ADVI") as stage:
-            stage.advance(0, "compiling")
+            expected = costs.advi_gradients(target, len(self.analysis.starts))
+            target = target.watched(lambda count: stage.work(count, expected))
             key, saved_at = f"contest_{fingerprint(self._name)}", time.monotonic()
 
             def watch(state: advi.State) -> None:
@@ -62,6 +63,10 @@ class Fitter:
 
             saved, starts, restarts = self.checkpoints.load(key), self.analysis.starts, self.analysis.restarts
             standing, is_saved = Multistart.of(saved) if saved else Multistart(), True
+            if not saved:
+                stage.advance(0, "compiling")
+                target.density(target.layout.flatten(starts[0])[None], target.layout.centred())
+            stage.advance(0, "finding a start")
             while following := multistart.step(target, standing, starts, restarts, self.seed, watch):
                 standing = following
                 if is_saved := time.monotonic() > saved_at + _SAVE_SECONDS:
@@ -86,9 +91,11 @@ class Fitter:
     def from_advi(self, target: Target, state: advi.State, count: int = ADVI_DRAWS) -> Fit:
         found, rng = state.gaussian, np.random.default_rng([self.seed, 3])
         with self.monitor.stage("Summarising"):
-            points = found.draw(rng.standard_normal((count, target.layout.size)))
+            points = self.checkpoints.scratch((count, target.layout.size))
+            for some in np.split(points, range(target.draws_at_once, count, target.draws_at_once)):
+                some[:] = found.draw(rng.standard_normal(some.shape))
             draws, quantities, log_likelihood = self.describe(target, points[None], found.centring)
-        fit = Fit(draws, quantities, log_likelihood, points[:CHECK_DRAWS], found.centring)
+        fit = Fit(draws, quantities, log_likelihood, points[:CHECK_DRAWS].copy(), found.centring)
         fit.facts = {"elbo": state.elbo + target.log_constant(found.mean, found.centring), "draws": count}
         if not state.converged:
             fit.failures.append(f"ADVI had not settled after {state.steps} steps. Fit by HMC, or simplify the model.")
@@ -127,6 +134,7 @@ class Fitter:
                 if name not in arrays:
                     arrays[name] = self.checkpoints.scratch((len(flat), *array.shape[1:]))
                 arrays[name][first : first + count] = array
+            self.checkpoints.release()
         draws = {name: array.reshape(*points.shape[:2], *array.shape[1:]) for name, array in arrays.items()}
         log_likelihood = draws.pop("log_likelihood")
         return draws, quantities, log_likelihood

@@ -53,7 +53,7 @@ def _warmed_up(fitter: Fitter, target: Target, start: advi.Gaussian, settings: H
     with fitter.monitor.stage("HMC warm-up", sum(hmc.warmup_chunks(settings)) * CHUNK) as stage:
         stage.advance(0, detail)
         state, watch = hmc.init(target, start, settings, fitter.seed), partial(report_chunk, stage, "warmup")
-        return hmc.warm_up(target, state, settings, fitter.seed, watch, fitter.checkpoints)
+        return hmc.warm_up(target, state, settings, fitter.seed, watch, fitter.checkpoints, partial(stage.advance, 0))
 
 
 def _retuned(
@@ -106,17 +106,21 @@ def _rounds(
 ) -> tuple[hmc.State, Fit | None, hmc.Trace]:
     """With the last round's trace. There is no fit if sampling should begin again."""
     cap, groups = settings.cap(target.layout.size) // CHUNK, hmc.superchains(settings)
-    live = LiveDraws(stage, target, state.geometry.centring, groups)
+    live, known = LiveDraws(stage, target, state.geometry.centring, groups), dict[str, Arrays]()
 
     def watch(trace: hmc.Trace) -> None:
         report_chunk(stage, "hmc", trace)
         live.add(trace["point"])
 
-    def diagnosed(draws: np.ndarray, *label: str) -> Mixing:
+    def diagnosed(draws: np.ndarray) -> Mixing:
         if draws.size < _QUICK_DIAGNOSIS:
             return diagnostics.mixing(draws, groups)
-        key = fingerprint(*round_ends, label)
-        return Mixing(**fitter.checkpoints.summary(key, lambda: diagnostics.mixing(draws, groups)._asdict()))
+        fitter.checkpoints.release()
+        # Quantities can repeat one another, as a single group's repeat the totals.
+        key = fingerprint(*round_ends, np.ascontiguousarray(draws[:, :: draws.shape[1] // 10]))
+        if key not in known:
+            known[key] = fitter.checkpoints.summary(key, lambda: diagnostics.mixing(draws, groups)._asdict())
+        return Mixing(**{name: values.reshape(draws.shape[2:]) for name, values in known[key].items()})
 
     done, goal, fit, round_ends = 0, min(-(-settings.draws // CHUNK), cap), None, list[np.ndarray]()
     while True:
@@ -124,16 +128,17 @@ def _rounds(
         state, trace = hmc.advance(
             target, state, settings, fitter.seed, goal - done, watch, checkpoints=fitter.checkpoints
         )
+        stage.advance(0, "summarising and diagnosing")
         fit, done = _extended(fit, fitter, target, trace, state), goal
         round_ends.append(state.whitened)
         # A full diagnosis is slow. While the worst quantities still fail, they are all that need a look.
         suspects = [
-            diagnosed(fit.draws[name][:, :, poor], name, "suspects")
+            diagnosed(fit.draws[name][:, :, poor])
             for name, part in fit.mixing.items()
             if (poor := part.shortfall > 1).any()
         ]
         if done == cap or not suspects or _worst(suspects).shortfall <= 1:
-            fit.mixing = {name: diagnosed(draws, name) for name, draws in fit.draws.items()}
+            fit.mixing = {name: diagnosed(draws) for name, draws in fit.draws.items()}
             suspects = list(fit.mixing.values())
         worst, diverging = _worst(suspects), fit.sample_stats["diverging"]
         fit.facts = {"max_r_hat": float(worst.r_hat), "min_ess": float(worst.ess), "divergences": int(diverging.sum())}
@@ -145,7 +150,7 @@ def _rounds(
             return state, None, trace
         if is_last:
             return state, fit, trace
-        goal = min(int(np.ceil(done * np.clip(1.1 * worst.shortfall, 1.25, 2))), cap)
+        goal = min(int(np.ceil(done * np.clip(worst.shortfall, 1.1, 1.5))), cap)
         # Extra cycles take no memory, unlike extra draws.
         cycles = round(state.cycles * float(np.clip(worst.shortfall / 2, 1, 3)))
         state = state._replace(cycles=min(cycles, blockwise.MAX_CYCLES))

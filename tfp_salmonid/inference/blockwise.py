@@ -119,7 +119,7 @@ class _Kernel:
         seed = now.seed[number % now.moves] + tf.stack([0, number // now.moves])
         path_seed, luck_seed, jump_seed = tf.unstack(tf.random.split(seed, 3))
         luck, jitter = tf.unstack(
-            tf.random.stateless_uniform([2, len(self.turn_of)], luck_seed, dtype=last.value.dtype)
+            tf.random.stateless_uniform([2, len(self.turn_of)], luck_seed, dtype=last.value.dtype, alg="threefry")
         )
         # Now and then a short and careful path frees a row from a narrow tail.
         step = now.step_size * tf.where(jitter < 0.1, (0.85 + 3 * jitter) / 3, 0.85 + (jitter - 0.1) / 3)

@@ -2,8 +2,10 @@
 
 import hashlib
 import math
+import mmap
 import os
 import tempfile
+import weakref
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -27,7 +29,7 @@ class Checkpoints:
     """Without a folder, nothing is kept."""
 
     def __init__(self, folder: Path | None = None) -> None:
-        self._folder = folder
+        self._folder, self._maps = folder, weakref.WeakSet[mmap.mmap]()
         if folder is not None:
             folder.mkdir(exist_ok=True)
 
@@ -77,9 +79,19 @@ class Checkpoints:
             # A full disk must be an error here: in a write to the mapping it would kill the process.
             if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(file.fileno(), 0, size)
-            return np.asarray(np.memmap(file, np.float32, "r+", shape=shape))
+            else:
+                file.truncate(size)
+            self._maps.add(mapped := mmap.mmap(file.fileno(), size))
+            return np.ndarray(shape, np.float32, mapped)
+
+    def release(self) -> None:
+        """Leave the scratch arrays on disk until they are next read. A batch system counts mapped pages as memory."""
+        for mapped in list(self._maps) if hasattr(mmap, "MADV_DONTNEED") else ():
+            mapped.madvise(mmap.MADV_DONTNEED)
 
     def joined(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         """Two runs of draws [chain, draw, ...] as one."""
         shape = len(earlier), earlier.shape[1] + later.shape[1], *earlier.shape[2:]
-        return np.concatenate([earlier, later], axis=1, out=self.scratch(shape))
+        both = np.concatenate([earlier, later], axis=1, out=self.scratch(shape))
+        self.release()
+        return both

@@ -12,6 +12,7 @@ from scipy import fft, special
 from tfp_salmonid.inference.target import pool
 
 MAX_R_HAT, MIN_ESS, MAX_DIVERGING = 1.01, 400, 0.005
+_STRIP = 256
 
 
 class Mixing(NamedTuple):
@@ -30,10 +31,13 @@ class Mixing(NamedTuple):
 def mixing(draws: np.ndarray, superchains: int | None = None) -> Mixing:
     """Diagnose `draws` [chain, draw, ...]. R-hat compares `superchains` equal runs of chains; by default, chains."""
     columns = draws.reshape(*draws.shape[:2], -1)
-    parts = pool().map(
-        lambda first: _mixing(columns[..., first : first + 32], superchains or len(draws)),
-        range(0, columns.shape[-1], 32),
-    )
+
+    def some(first: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        # The draws may be on disk, where a wide strip is read much faster than several narrow ones.
+        strip = np.array(columns[..., first : first + _STRIP])
+        return [_mixing(strip[..., n : n + 32], superchains or len(draws)) for n in range(0, strip.shape[-1], 32)]
+
+    parts = [part for parts in pool().map(some, range(0, columns.shape[-1], _STRIP)) for part in parts]
     return Mixing(*(np.concatenate(values).reshape(draws.shape[2:]) for values in zip(*parts, strict=True)))
 
 

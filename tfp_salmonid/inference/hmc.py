@@ -144,6 +144,7 @@ def advance(
         watch(trace)
         points[:, done * CHUNK : (done + 1) * CHUNK] = trace.pop("point")
         traces.append(trace)
+        checkpoints.release()
     return state, join(traces) | {"point": points}
 
 
@@ -193,11 +194,18 @@ def warmup_chunks(settings: Hmc) -> list[int]:
 
 
 def warm_up(
-    target: Target, state: State, settings: Hmc, seed: int, watch: Watch, checkpoints: Checkpoints | None = None
+    target: Target,
+    state: State,
+    settings: Hmc,
+    seed: int,
+    watch: Watch,
+    checkpoints: Checkpoints | None = None,
+    say: Callable[[str], None] = lambda doing: None,
 ) -> State:
     for phase, chunks in enumerate(warmup_chunks(settings)):
         state, trace = advance(target, state, settings, seed, chunks, watch, True, checkpoints)
         if phase in (1, 2):
+            say("seeking other modes" if phase == 2 and state.seeks_rivals else "new curvature")
             state = adapt_metric(target, state, trace["point"], checkpoints, is_last=phase == 2)
     return state
 
@@ -207,15 +215,20 @@ def adapt_metric(
 ) -> State:
     """A new geometry from the chains' own draws, which see more of the posterior than ADVI's Gaussian."""
     layout, old = target.layout, state.geometry
-    draws = draws.reshape(-1, layout.size).astype(float)
-    some = draws[np.linspace(0, len(draws) - 1, 32 if target.is_small else 8).astype(int)]
+    draws = draws.reshape(-1, layout.size)
+    some = draws[np.linspace(0, len(draws) - 1, 32 if target.is_small else 8).astype(int)].astype(float)
     fresh = curvature(target, some, old.centring, old.whitener) or old.precision
-    new = advi.gaussian(target, draws.mean(axis=0), old.precision.blend(fresh, 0.8), old.centring)
-    draws, points = (
-        layout.non_centre(layout.centre(x, old.centring), new.centring) for x in (draws, old.draw(state.whitened))
-    )
-    new = new._replace(whitener=_widened(new.whitener, draws))
-    whitened = new.whitener.whiten(points - new.mean)
+    new = advi.gaussian(target, draws.mean(axis=0, dtype=float), old.precision.blend(fresh, 0.8), old.centring)
+
+    def moved(points: np.ndarray) -> np.ndarray:
+        return layout.non_centre(layout.centre(points.astype(float), old.centring), new.centring)
+
+    def standardised(points: np.ndarray) -> np.ndarray:
+        return new.whitener.whiten(moved(points) - new.mean).astype(np.float32)
+
+    slices = np.split(draws, range(target.draws_at_once, len(draws), target.draws_at_once))
+    new = new._replace(whitener=_widened(new.whitener, np.concatenate(list(pool().map(standardised, slices)))))
+    whitened = new.whitener.whiten(moved(old.draw(state.whitened)) - new.mean)
     if state.seeks_rivals and is_last:
         rng, saved = np.random.default_rng(state.chunks), checkpoints or Checkpoints()
         key = f"modes_{fingerprint(whitened)}"
@@ -223,22 +236,22 @@ def adapt_metric(
             found = saved.remember(key, lambda: modes.find(target, new, whitened, rng)._asdict())
             state = state._replace(rivals=modes.Modes(**found))
         else:
-            visited = new.whitener.whiten(draws[:: -(-len(draws) // _VISITED)] - new.mean)
+            visited = new.whitener.whiten(moved(draws[:: -(-len(draws) // _VISITED)]) - new.mean)
             found = saved.remember(key, lambda: wide_modes.find(target, new, visited, rng).arrays())
             state = state._replace(rivals=wide_modes.WideModes.of(found) if len(found["blocks"]) else None)
     return state._replace(whitened=whitened, geometry=new)
 
 
-def _widened(whitener: Whitener, draws: np.ndarray) -> Whitener:
+def _widened(whitener: Whitener, whitened: np.ndarray) -> Whitener:
     """Curvature understates the spread along a bent ridge. Stretch the directions in which the draws show it."""
-    parts = whitener.split(whitener.whiten(draws - draws.mean(axis=0)))
+    parts = whitener.split(whitened - whitened.mean(axis=0))
     roots = zip(("local", "cluster", "shared"), parts, strict=True)
     return whitener._replace(**{name: getattr(whitener, name) @ _stretches(part.mT) for name, part in roots})
 
 
 def _stretches(whitened: np.ndarray) -> np.ndarray:
     count, size = whitened.shape[-2:]
-    variances, directions = np.linalg.eigh(np.swapaxes(whitened, -1, -2) @ whitened / count)
+    variances, directions = np.linalg.eigh((whitened.mT @ whitened).astype(float) / count)
     # Sampling noise alone gives eigenvalues up to this (Marchenko and Pastur), if half of the draws count.
     noise = (1 + np.sqrt(2 * size / count)) ** 2
     return directions * np.where(variances > noise, variances / np.sqrt(noise), 1.0)[..., None, :] ** 0.4

@@ -8,9 +8,15 @@ from pathlib import Path
 
 import numpy as np
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, Task, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+from rich.text import Text
 
 from tfp_salmonid.inference.events import EventFile
+
+
+class _TimeLeft(TimeRemainingColumn):
+    def render(self, task: Task) -> Text:
+        return Text() if task.finished or not task.time_remaining else super().render(task) + " left"
 
 
 class Stage:
@@ -18,6 +24,7 @@ class Stage:
         self._monitor, self._progress = monitor, progress
         self._task = progress.add_task(name, total=total, detail="")
         self.done, self.is_logged, self._name = 0, monitor.is_logged, name
+        self._worked = 0
 
     @property
     def _step(self) -> int:
@@ -26,10 +33,19 @@ class Stage:
     def advance(self, steps: int = 1, detail: str | None = None, total: int | None = None) -> None:
         self.done += steps
         self._monitor.steps[self._name] += steps
-        self._progress.update(self._task, completed=self.done, total=total)
+        if total or not self._worked:
+            self._progress.update(self._task, completed=self.done, total=total)
         if detail is not None:
             self._progress.update(self._task, detail=detail)
         self._monitor.catch_up()
+
+    def work(self, amount: int, expected: int) -> None:
+        """Move the bar by work done, where steps are uneven. Past what was `expected`, the time left is not known."""
+        self._worked += amount
+        if self._worked < expected:
+            self._progress.update(self._task, completed=self._worked, total=expected)
+        else:
+            self._progress.tasks[self._task].total = None
 
     def scalars(self, group: str, **values: float) -> None:
         self._monitor.scalars(group, self._step, values)
@@ -60,6 +76,9 @@ class Monitor:
         finally:
             self._waiting = None
 
+    def say(self, line: str) -> None:
+        self._console.print(line, markup=False, highlight=False, soft_wrap=True)
+
     def catch_up(self) -> None:
         if self._waiting and time.monotonic() >= self._waiting[0]:
             task, self._waiting = self._waiting[1], None
@@ -67,7 +86,7 @@ class Monitor:
 
     @contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[Stage]:
-        columns = TextColumn("{task.description:<14}"), BarColumn(24), TimeElapsedColumn()
+        columns = TextColumn("{task.description:<14}"), BarColumn(18), TimeElapsedColumn(), _TimeLeft(compact=True)
         detail = TextColumn("{task.fields[detail]}", markup=False)
         # A stage within another one has no bar of its own.
         nested, self._busy = self._busy, True

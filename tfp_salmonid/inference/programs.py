@@ -7,6 +7,7 @@ the same, but rebuilds every operation in Python as it loads, and that takes as 
 import functools
 import hashlib
 import json
+import os
 import sys
 import threading
 import uuid
@@ -19,6 +20,7 @@ from tfp_salmonid import compile_cache
 from tfp_salmonid.backend import CPU, compiled, tf
 
 _PACKAGE = __name__.partition(".")[0]
+_LIBRARY_FUSIONS = "--xla_cpu_experimental_ynn_fusion_type"
 
 
 class _Trace(NamedTuple):
@@ -37,6 +39,7 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], joint: object, *settings: object) -> None:
+        _configure_xla()
         self.uncompiled, self.function = function, compiled(function)
         # Nothing tells us when the code of a user's model has changed, so only ours is kept.
         self._is_kept = type(joint).__module__.startswith(f"{_PACKAGE}.")
@@ -91,6 +94,23 @@ class Program:
             if not context.context().has_function(definition.signature.name):
                 context.context().add_function_def(definition)
         return _Trace(library.function[-1].signature.name.encode(), _rebuilt(json.loads(outputs)), captured)
+
+
+@functools.cache
+def _configure_xla() -> None:
+    """XLA hands sums to YNNPACK, which is many times slower along short axes, and makes a fit up to three times slower.
+
+    XLA reads its flags once, when it first compiles. They are then put back, since another XLA might not know this one.
+    """
+    flags = os.environ.get("XLA_FLAGS")
+    if tf.__version__.startswith("2.20.") or _LIBRARY_FUSIONS in (flags or ""):
+        return
+    os.environ["XLA_FLAGS"] = f"{flags or ''} {_LIBRARY_FUSIONS}=".strip()
+    try:
+        with tf.init_scope(), tf.device(CPU):
+            compiled(tf.negative).get_concrete_function(tf.ones([]))(tf.ones([]))
+    finally:
+        os.environ.pop("XLA_FLAGS") if flags is None else os.environ.update(XLA_FLAGS=flags)
 
 
 @functools.cache

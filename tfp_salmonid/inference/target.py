@@ -159,6 +159,8 @@ class Target:
         self.is_small = self.layout.size < MANY_VARIABLES and len(problem.unit_block) < 2000
         # Larger batches share the overhead of a call, but many calls have only a few points.
         self.batch = 16 if self.is_small and self.layout.size < 600 else 8 if self.layout.size < 2000 else 4
+        # This hears how many gradients are asked for.
+        self.watch: Callable[[int], None] = lambda count: None
         size = self.layout.size + sum(np.size(part) for part in tf.nest.flatten(dict(problem.data)))
         # How many draws can be summarised at once, in arrays of a few megabytes.
         self.draws_at_once = int(np.clip(2 ** np.floor(np.log2(_VALUES_AT_ONCE / size)), 32, 1024))
@@ -175,6 +177,11 @@ class Target:
         other.__dict__.pop("_parts", None)
         return other
 
+    def watched(self, watch: Callable[[int], None]) -> "Target":
+        other = copy.copy(self)
+        other.watch = watch
+        return other
+
     def tempered(self, power: float) -> "Target":
         """The likelihood raised to `power`."""
         return self.with_data({"unit_weight": power * self.data["unit_weight"].numpy()})
@@ -186,6 +193,7 @@ class Target:
     def density(self, points: np.ndarray, centring: NonCentring) -> Density:
         given = as_tensors(centring, self._dtype)
         run = self._parts
+        self.watch(len(points))
         parts = _in_batches(lambda batch: run(batch, given), points, self.batch, self._dtype)
         *terms, gradient = (part.astype(float) for part in parts)
         return Density(sum(part.sum(axis=-1) for part in terms), terms[0], gradient)

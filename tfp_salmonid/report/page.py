@@ -120,7 +120,7 @@ def _records(table: pd.DataFrame) -> list[dict]:
 
 def _traces(run: Results) -> list[plots.Plot]:
     posterior = run.data["posterior"]
-    single = run.estimates[run.estimates["quantity"].map(lambda name: posterior[name].ndim == 2)]
+    single = run.estimates[run.estimates["quantity"].isin([name for name in posterior if posterior[name].ndim == 2])]
     names = single.dropna(subset="ess").nsmallest(_TRACES, "ess")["quantity"].to_list()
     if not names:
         return []

@@ -23,9 +23,10 @@ def estimates_table(
         flat, columns = draws[name].reshape(chains * count, -1), np.empty((4, math.prod(shape)))
         # The draws may be on disk, and too many to copy at once.
         for first in range(0, flat.shape[1], step := 1 + _AT_ONCE // len(flat)):
-            part = flat[:, first : first + step].astype(float)
-            limits = np.quantile(part, [0.025, 0.975], axis=0)
-            columns[:, first : first + step] = part.mean(axis=0), part.std(axis=0, ddof=1), *limits
+            # NumPy sorts rows faster than it selects from them.
+            part = np.sort(np.ascontiguousarray(flat[:, first : first + step].T)).astype(float)
+            limits = np.quantile(part, [0.025, 0.975], axis=1)
+            columns[:, first : first + step] = part.mean(axis=1), part.std(axis=1, ddof=1), *limits
         r_hat, ess = mixing.get(name, (np.nan, np.nan))
         found = dict(zip(("mean", "sd", "lower", "upper"), columns.reshape(4, *shape), strict=True))
         return found | {"ess": ess, "r_hat": r_hat}

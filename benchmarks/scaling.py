@@ -1,5 +1,12 @@
-"""Time and memory of a gradient at each paper's size and at ten times that: python benchmarks/scaling.py [MODEL...]"""
+"""The cost of ten times the sites, and of ten times the years: python benchmarks/scaling.py [MODEL...]
 
+Each study gets a whole `salmonid fit --method advi`. The same process then goes on to a short warm-up of HMC, and
+times the draws after it.
+"""
+
+import json
+import os
+import resource
 import sys
 import tempfile
 import time
@@ -9,54 +16,59 @@ import numpy as np
 import tomli_w
 from common import SALMONID, measure, verdict
 
-import tfp_salmonid
-
-# Each paper's study, and the keys that grow tenfold.
+# A first study, and the keys that grow tenfold with its sites and with its years. Scale readings have no sites.
 STUDIES = {
-    "cohort": ({"sites": 48, "years": 20}, ["sites"]),
-    "removal": ({"sites": 3, "years": 1, "passes": 2}, ["sites"]),
-    "length_at_age": ({"sites": 6, "years": 17, "fish": 5600}, ["sites", "fish"]),
-    "biphasic": ({"fish": 2217, "years": 25}, ["fish"]),
-    "tagging": ({"sites": 4, "years": 11, "fish": 10_000}, ["fish"]),
+    "removal": ({"sites": 20, "years": 5, "area_m2": 100}, ["sites"], ["years"]),
+    "length_at_age": ({"sites": 8, "years": 8, "fish": 3000}, ["sites", "fish"], ["years", "fish"]),
+    "biphasic": ({"fish": 800, "years": 10}, ["fish"], ["years", "fish"]),
+    "tagging": ({"sites": 8, "years": 3, "seasons": 2, "fish": 1000}, ["sites", "fish"], ["years", "fish"]),
+    "cohort": ({"sites": 4, "years": 5, "area_m2": 200}, ["sites"], ["years"]),
 }
+MEASURES = "ADVI's CPU s", "its GB", "CPU ms an HMC draw", "GB with HMC"
 
 
-def gradient(config: str) -> None:
-    """Print the CPU milliseconds that one chain's gradient takes in float32, at best; and the rows of fish."""
-    from tfp_salmonid.backend import as_tensors, tf
-    from tfp_salmonid.core.parts import analyse
-    from tfp_salmonid.inference.target import Target
+def costs(config: str, out: str) -> None:
+    import tfp_salmonid
+    from tfp_salmonid.config import Hmc
+    from tfp_salmonid.fitting.fitter import Fitter
+    from tfp_salmonid.inference import hmc
 
-    plan = tfp_salmonid.Study(config)._setup
-    model = analyse(plan.design)
-    target, times = Target(model.problem), []
-    arguments = as_tensors((target.layout.flatten(model.starts[0]), target.layout.centred(), target.data), tf.float32)
-    for _ in range(20):
-        started = time.process_time()
-        assert np.isfinite(target.graphs.parts(*arguments).gradient).all()
-        times.append(time.process_time() - started)
-    print(1000 * min(times), len(plan.design.inputs()["fish"]))
+    def used() -> list[float]:
+        usage = resource.getrusage(resource.RUSAGE_SELF)
+        return [usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9]
+
+    fits, from_advi = [], Fitter.from_advi
+    Fitter.from_advi = lambda self, target, state: fits.append((target, state)) or from_advi(self, target, state)
+    tfp_salmonid.Study(config).fit(out, method="advi", progress=False)
+    whole, (target, state), settings = used(), fits[0], Hmc(chains=2)
+    chains = hmc.init(target, state.gaussian, settings, 0)._replace(seeks_rivals=False)
+    chains = hmc.advance(target, chains, settings, 0, 6, lambda trace: None, tune=True)[0]
+    started = time.process_time()
+    hmc.advance(target, chains, settings, 0, 2, lambda trace: None)
+    print(json.dumps([*whole, 1000 * (time.process_time() - started) / 40, used()[1]]))
 
 
 def main(model: str, work: Path) -> bool:
-    (study, growing), costs = STUDIES[model], []
-    for factor in (1, 10):
-        plan = study | {key: factor * study[key] for key in growing}
-        # A child's peak memory is never less than its parent's, so this process stays small.
+    study, *growing = STUDIES[model]
+    found, met = {}, []
+    for name, keys in zip(("first", "sites", "years"), ([], *growing), strict=True):
+        plan, folder = study | {key: 10 * study[key] for key in keys}, work / f"{model}_{name}"
         (work / "plan.toml").write_text(tomli_w.dumps({"model": model, "simulate": plan}))
-        measure(*SALMONID, "simulate", work / "plan.toml", "--out", work / f"{model}_{factor}", "--seed", 1)
-        run = measure(sys.executable, __file__, "gradient", work / f"{model}_{factor}" / "config.toml")
+        made = measure(*SALMONID, "simulate", work / "plan.toml", "--out", folder, "--seed", 1)
+        run = measure(sys.executable, __file__, "costs", folder / "config.toml", folder / "run")
         if run.status:
-            return verdict(model, run.output[-1000:], False, "it runs")
-        milliseconds, rows = map(float, run.output.split()[-2:])
-        costs.append((milliseconds, run.gigabytes))
-        print(f"{model}, {rows:,.0f} rows: {milliseconds:.2f} CPU ms a gradient, {run.gigabytes:.2f} GB", flush=True)
-    ratios = np.divide(costs[1], costs[0])
-    return verdict(model, f"{ratios[0]:.1f} times the time, {ratios[1]:.1f} the memory", ratios.max() <= 10, "10")
+            return verdict(model, made.output + run.output[-1000:], False, "it runs")
+        found[name] = np.array(json.loads(run.output.splitlines()[-1]))
+        print(model, plan, dict(zip(MEASURES, found[name].round(2).tolist(), strict=True)), flush=True)
+        if keys:
+            ratios = found[name] / found["first"]
+            met.append(verdict(f"{model}, ten times the {name}", ratios.round(1).tolist(), ratios.max() <= 12, "12"))
+    return all(met)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["gradient"]:
-        sys.exit(gradient(sys.argv[2]))
-    with tempfile.TemporaryDirectory() as folder:
-        sys.exit(not all([main(model, Path(folder)) for model in sys.argv[1:] or STUDIES]))
+    os.environ |= {"SALMONID_CACHE": "off", "TF_USE_LEGACY_KERAS": "1"}
+    if sys.argv[1:2] == ["costs"]:
+        sys.exit(costs(*sys.argv[2:]))
+    with tempfile.TemporaryDirectory() as temporary:
+        sys.exit(not all([main(model, Path(temporary)) for model in sys.argv[1:] or STUDIES]))

@@ -144,6 +144,32 @@ def test_hmc_finds_the_posterior_and_repeats_itself(target, approximation, exact
     np.testing.assert_array_equal(sample(2)[1]["point"], trace["point"][:, :20])
 
 
+def test_blocks_that_depend_on_each_other_are_sampled_exactly_when_tied():
+    class Chained(Regression):
+        def predictors(self, values, data):
+            effect = values["effect"]
+            shared = tf.concat([effect[..., :1, :], effect[..., 1:2, :] + effect[..., :1, :], effect[..., 2:, :]], -2)
+            return super().predictors({**values, "effect": shared}, data)
+
+    problem = Problem(Chained(), {"y": Y}, np.repeat(np.arange(BLOCKS), WIDTH), block_ties=np.int32([0, 0, 1, 2, 3]))
+    target, settings = Target(problem), Hmc(warmup=200, sampler="blocks")
+    fit = advi.run(target, advi.init(target, np.zeros(target.layout.size), seed=0), seed=0).gaussian
+    state = hmc.warm_up(target, hmc.init(target, fit, settings, 0), settings, 0, lambda trace: None)
+    state, trace = hmc.advance(target, state, settings, 0, 200, lambda trace: None)
+    values = target.values(np.concatenate(trace["point"]), state.geometry.centring)
+    # Given each draw's sd, its effects are Gaussian; standardised, they must be standard normal.
+    design = (
+        np.hstack([MIXING @ (np.eye(30) + np.eye(30, k=-WIDTH) * (np.arange(30) < WIDTH)), DESIGN]) / NOISE[:, None]
+    )
+    precision = (
+        design.T @ design + np.eye(32) * np.where(np.arange(32) < 30, values["sd"][:, None] ** -2, 0.25)[:, None]
+    )
+    draws = np.hstack([values["effect"].reshape(-1, 30), values["line"]])[..., None]
+    mean = np.linalg.solve(precision, (design.T @ (Y / NOISE))[:, None])
+    standard = (np.linalg.cholesky(precision).mT @ (draws - mean))[..., 0]
+    np.testing.assert_allclose(standard.T @ standard / len(standard), np.eye(32), atol=0.12)
+
+
 @pytest.mark.parametrize("kind", ["cpu", "gpu"])
 def test_chains_spread_over_logical_devices(exact, tmp_path, kind):
     """Devices must be set up before TensorFlow starts, and so in a process of their own.

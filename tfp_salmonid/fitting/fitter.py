@@ -111,9 +111,9 @@ class Fitter:
         parts = []
         for first in range(0, len(points), target.draws_at_once):
             some = points[first : first + target.draws_at_once]
-            values, by_unit = target.values(some, centring), target.unit_likelihood(target.predictors(some, centring))
+            values, by_unit = target.values(some, centring), target.log_likelihood(target.predictors(some, centring))
             derived = self.analysis.derive(target, values, rng)
-            parts.append({**values, **derived, "log_likelihood": self._pointwise(by_unit[0])})
+            parts.append({**values, **derived, "log_likelihood": self._pointwise(by_unit)})
         return {name: np.concatenate([part[name] for part in parts]).astype(np.float32) for name in parts[0]}
 
     def describe(

@@ -79,6 +79,7 @@ class Graphs:
         self.parts = Program(self._parts, joint)
         self.values = Program(self._values, joint)
         self.predictors = Program(self._predictors, joint)
+        self.log_likelihood = Program(joint.log_likelihood, joint)
         self.unit_likelihood = Program(self._unit_likelihood, joint)
 
     def _reparameterised(self, values: Tensors, data: Tensors) -> Tensors:
@@ -222,6 +223,11 @@ class Target:
         if not self.problem.joint.has_unit_predictors:
             return predictors[..., 0], np.ones_like(predictors)
         return self.map(self.graphs.unit_likelihood, predictors)
+
+    def log_likelihood(self, predictors: np.ndarray) -> np.ndarray:
+        """As `unit_likelihood`, at a third of the cost, since there is no gradient."""
+        has_predictors = self.problem.joint.has_unit_predictors
+        return self.map(self.graphs.log_likelihood, predictors) if has_predictors else predictors[..., 0]
 
     def unit_constants(self, point: np.ndarray, centring: NonCentring) -> np.ndarray:
         """What `density` leaves out of each unit's log likelihood. Any point gives the same."""

@@ -25,10 +25,10 @@ from tfp_salmonid.inference.whitened import CHUNK, DIVERGED, Geometry
 MAX_CYCLES = 6
 # Path lengths around a quarter orbit, pi / 2, which gives an independent draw from a whitened posterior.
 _PATHS = 1.2, 2.4
-# The moves of a cycle. Each leaves the gradient known for those below it, so one evaluation serves the cycle.
+# The moves of a cycle. Each leaves the gradient known for those below it; those above need it evaluated anew.
 _EVALUATE, _SHARED, _CLUSTERS, _BLOCKS = range(4)
 _CYCLE = np.array([_EVALUATE, _SHARED, _BLOCKS, _BLOCKS])
-_NESTED_CYCLE = np.array([_EVALUATE, _SHARED, _CLUSTERS, _BLOCKS, _BLOCKS])
+_NESTED_CYCLE = np.array([_EVALUATE, _SHARED, _CLUSTERS, _BLOCKS] * 2)
 # Where blocks have rival modes, each draw ends with this many jumps. A jump is a path of no length from a proposal.
 _JUMPS = 3
 # For tuning, a divergence counts as so many rejections.

@@ -10,7 +10,7 @@ MAX_SITES, MAX_YEARS = 500, 100
 
 def refuse_oversized_grid(surveys: pd.DataFrame, name: str) -> None:
     if surveys["site"].nunique() > MAX_SITES:
-        raise InputError(f"{name}, column 'site': over the limit of {MAX_SITES} sites. Fit regions apart.")
+        raise InputError(f"{name}, column 'site': over the limit of {MAX_SITES} sites. Fit regions apart, with --by.")
     if np.ptp(surveys["year"].to_numpy()) >= MAX_YEARS:
         odd = surveys.loc[(surveys["year"] - surveys["year"].median()).abs().idxmax()]
         raise InputError(

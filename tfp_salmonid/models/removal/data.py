@@ -23,7 +23,7 @@ from tfp_salmonid.models.removal.classical import classical
 from tfp_salmonid.models.removal.groups import grouping_columns, named_groups
 from tfp_salmonid.models.removal.model import FISH_PER_SITE, FLAT_PRIORS, WEIGHT_RATES
 
-MAX_SURVEYS, MAX_CELLS = 50_000, 1_000_000
+MAX_SURVEYS, MAX_CELLS = 50_000, 200_000
 # The effects of fewer sites than this are quickly fitted among the shared variables.
 _MANY_SITES = 12
 
@@ -50,7 +50,7 @@ class Design(design.Design):
         if len(surveys) > MAX_SURVEYS:
             raise InputError(
                 f"{tables.name('surveys')}: {len(surveys):,} surveys are over the limit of {MAX_SURVEYS:,}. Fit "
-                "regions apart, with `where`."
+                "regions apart, with --by or `where`."
             )
         self.keys = surveys[["site", "year"]].assign(date=surveys["date"].dt.strftime("%Y-%m-%d"))
         self.labels = (self.keys["site"] + " " + self.keys["date"]).to_list()
@@ -158,8 +158,8 @@ class Design(design.Design):
         """Catch by [survey, pass, class], the last class being the unmeasured fish."""
         if len(self.surveys) * classes > MAX_CELLS:
             raise ConfigError(
-                f"surveys x classes is over the limit of {MAX_CELLS:,}. Raise options.class_width_mm, or fit regions "
-                "apart."
+                f"surveys x classes or groups is over the limit of {MAX_CELLS:,}. Raise options.class_width_mm, or "
+                "fit regions or species apart, with --by."
             )
         fish = self.tables.fish
         catch = np.zeros((len(self.surveys), int(self.surveys["passes"].max()), classes + 1))

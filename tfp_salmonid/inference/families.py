@@ -17,7 +17,7 @@ def log_prior(nodes: Sequence[tuple[Any, tf.Tensor]], batch: list[int], rows: li
     families, total = defaultdict(list), 0.0
     for node, value in nodes:
         if node.event_shape.rank:
-            total += node.log_prob(value)
+            total += tf.reduce_sum(tf.reshape(node.log_prob(value), [*batch, *rows, -1]), -1)
         else:
             families[type(node)].append((node, value))
     for family, members in families.items():

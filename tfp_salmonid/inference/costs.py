@@ -1,4 +1,4 @@
-"""What a fit is likely to need, worked out before it starts. The constants are from docs/performance.md's studies."""
+"""What a fit is likely to need, worked out before it starts."""
 
 import contextlib
 import os
@@ -14,10 +14,12 @@ from tfp_salmonid.inference.layout import Layout
 from tfp_salmonid.inference.target import Target, cores
 
 # TensorFlow and its compiler.
-_BASE_BYTES = 1.3e9
+_BASE_BYTES = 1.6e9
 # How many matrices of the curvature's size are alive at once, for one start and for each further one; how many arrays
 # with a gradient for each of its directions; and how many of the data's size in a batch of gradients.
 _MATRICES, _MATRICES_A_START, _GRADIENTS, _WORKING_COPIES = 10, 2, 5, 4
+# The checks work on a few hundred draws, and take the room of so many. Only a clear excess of memory is refused.
+_CHECKED_DRAWS, _SURE_SHARE = 1000, 0.7
 # An ordinary fit by ADVI takes so many steps, each with about so many gradients for its mean and its ELBO.
 _STEPS, _GRADIENTS_A_STEP = 9, 200
 # For each draw, beside the gradients themselves.
@@ -54,6 +56,7 @@ def memory(target: Target, starts: int, draws_held: int) -> float:
     )
     matrix = layout.local * directions(layout) + (layout.size - layout.local) * (layout.cluster_width + layout.shared)
     numbers = (_MATRICES + _MATRICES_A_START * (starts - 1)) * matrix + _GRADIENTS * directions(layout) * layout.size
+    draws_held += _CHECKED_DRAWS
     # A draw's derived quantities take about three times the room of its variables, in half the precision.
     return _BASE_BYTES + 8 * (numbers + _WORKING_COPIES * target.batch * data + 2 * draws_held * layout.size)
 
@@ -70,12 +73,12 @@ def machine_memory() -> float:
 
 
 def refuse_oversized(needed: float, has_folder: bool) -> None:
-    if needed > (there := machine_memory()):
+    if _SURE_SHARE * needed > (there := machine_memory()):
+        folder = "" if has_folder else " With a folder for `out`, its draws could wait on disk."
         raise InputError(
             f"This fit needs about {needed / 1e9:,.1f} GB of memory, and there is {there / 1e9:,.1f} GB. "
-            + "Give it a folder, so that its draws can wait on disk; or split" * (not has_folder)
-            + "Split" * has_folder
-            + " the programme with --by, fit fewer years with `where`, or drop random effects that have many levels."
+            "Split the programme with --by, fit fewer years with `where`, or drop random effects that have many "
+            f"levels.{folder}"
         )
 
 

@@ -1,25 +1,12 @@
-"""Named variables as one unconstrained vector: each block's variables, each cluster's, then the shared ones."""
+"""From the coordinates in which a fit moves to the variables: bounds, and partial non-centring."""
 
-import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tfp_salmonid.backend import tf
 from tfp_salmonid.inference.block_arrow import Triangular
-from tfp_salmonid.inference.problem import Variable
-
-
-def unconstrain(value: np.ndarray | float, support: tuple[float, float]) -> np.ndarray:
-    """To the real line. A value on or past a bound is first moved just inside it."""
-    low, high = support
-    if math.isinf(low):
-        return np.asarray(value, float)
-    if math.isinf(high):
-        return np.log(np.maximum(np.asarray(value) - low, 1e-12))
-    share = np.clip((np.asarray(value) - low) / (high - low), 1e-9, 1 - 1e-4)
-    return np.log(share / (1 - share))
+from tfp_salmonid.inference.places import Places
 
 
 def _within(x: tf.Tensor, low: np.ndarray, high: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
@@ -62,51 +49,8 @@ class NonCentring(NamedTuple):
     cluster_of: np.ndarray
 
 
-class Layout:
-    """`cluster_of` gives each block's cluster. The first `local` coordinates are the blocks'."""
-
-    def __init__(self, variables: tuple[Variable, ...], cluster_of: np.ndarray | None = None) -> None:
-        self.variables = {variable.name: variable for variable in variables}
-        local, clustered = [v for v in variables if v.local], [v for v in variables if v.clustered]
-        # Clusters that hold no blocks are blocks themselves.
-        local, clustered = (local, clustered) if local else (clustered, [])
-        self.levels = local, clustered, [v for v in variables if not (v.local or v.clustered)]
-        self.blocks, self.clusters = (level[0].shape[0] if level else 1 for level in (local, clustered))
-        self._sizes = [sum(variable.size for variable in level) for level in self.levels]
-        (self.local, _, self.shared), self.size = self._sizes, sum(self._sizes)
-        self.width, self.cluster_width = self.local // self.blocks, self._sizes[1] // self.clusters
-        self.cluster_of = np.zeros(self.blocks, np.int32) if cluster_of is None else cluster_of.astype(np.int32)
-        self.index = self._named(self.split(np.arange(self.size)))
-        # Where each random effect's sd is. Other coordinates have no weight in a non-centring, so any place will do.
-        self.scale_of = np.full(self.size, self.size - 1)
-        self._supports = np.empty((self.size, 2))
-        for variable in variables:
-            self._supports[self.index[variable.name]] = variable.support
-            if variable.scale:
-                self.scale_of[self.index[variable.name]] = self.index[variable.scale]
-        # The random effects that lead, as places in a block, in a cluster and among the shared variables.
-        leading = self.mask([v.name for v in variables if v.scale and (v.leads or v not in local) and local])
-        self.leaders = [np.flatnonzero(part[0]) for part in self.split(leading)]
-
-    def split(self, vector: Any) -> list[Any]:
-        """An array or tensor as [..., blocks, width], [..., clusters, cluster width] and [..., 1, shared]."""
-        shapes = (self.blocks, self.width), (self.clusters, self.cluster_width), (1, self.shared)
-        if isinstance(vector, np.ndarray):
-            parts, reshape = np.split(vector, np.cumsum(self._sizes[:-1]), -1), np.reshape
-        else:
-            parts, reshape = tf.split(vector, self._sizes, -1), tf.reshape
-        return [reshape(part, (*vector.shape[:-1], *shape)) for part, shape in zip(parts, shapes, strict=True)]
-
-    def _named(self, levels: list[Any]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for variables, rows in zip(self.levels, levels, strict=True):
-            batch, sizes = rows.shape[:-2], [variable.size // rows.shape[-2] for variable in variables]
-            if isinstance(rows, np.ndarray):
-                parts, reshape = np.split(rows, np.cumsum(sizes[:-1], dtype=int), -1), np.reshape
-            else:
-                parts, reshape = tf.split(rows, sizes, -1) if sizes else [], tf.reshape
-            found |= {v.name: reshape(part, (*batch, *v.shape)) for v, part in zip(variables, parts, strict=False)}
-        return {name: found[name] for name in self.variables}
+class Layout(Places):
+    """The places of a model's variables, with the maps between them and the sampler's coordinates."""
 
     def constrain(self, vector: tf.Tensor, centring: NonCentring) -> tuple[dict[str, tf.Tensor], list[tf.Tensor]]:
         """The variables on their own scales, and the log Jacobians of the blocks, the clusters and the rest.
@@ -115,11 +59,8 @@ class Layout:
         """
         x, reference, weight = map(self.split, (vector, centring.reference, centring.weight))
         scales, supports = self.split(self.scale_of - (self.size - self.shared)), self.split(self._supports.T)
-        levels, log_jacobians, moves = (
-            list(x),
-            [tf.zeros(part.shape[:-1], part.dtype) for part in x],
-            dict[int, tf.Tensor](),
-        )
+        log_jacobians = [tf.zeros(part.shape[:-1], part.dtype) for part in x]
+        levels, moves = list(x), dict[int, tf.Tensor]()
         # The blocks come last, since they follow the others.
         for level in (level for level in (2, 1, 0) if self._sizes[level]):
             # Every row of a level has its sds in the same places.
@@ -162,18 +103,16 @@ class Layout:
         local, cluster, shared = (part[..., own] for part, own in zip(self.split(move), self.leaders, strict=True))
         own, to_shared = np.split(centring.follow, [local.shape[-1] + cluster.shape[-1]], -1)
         shift = np.einsum("bwl,...bl->...bw", own, np.concatenate([local, cluster[..., self.cluster_of, :]], -1))
-        shift = (
-            shift.reshape(*move.shape[:-1], -1) + shared[..., 0, :] @ to_shared.reshape(self.local, shared.shape[-1]).T
-        )
+        shift = shift.reshape(*move.shape[:-1], -1)
+        shift += shared[..., 0, :] @ to_shared.reshape(self.local, shared.shape[-1]).T
         return np.concatenate([shift, np.zeros((*move.shape[:-1], self.size - self.local))], axis=-1)
 
     def centre(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
         """Non-centred coordinates x to centred ones u."""
         change, stretch = self._stretch(points, centring)
         clusters, widened = slice(self.local, -self.shared), points.copy()
-        widened[..., clusters] += (points - centring.reference)[..., clusters] * (
-            1 / self._squeeze(points, centring) - 1
-        )
+        widening = 1 / self._squeeze(points, centring) - 1
+        widened[..., clusters] += (points - centring.reference)[..., clusters] * widening
         alone = (widened - centring.reference * centring.weight * change) / stretch
         return alone + self._following(alone - points, centring) / stretch
 
@@ -209,48 +148,7 @@ class Layout:
             local, link, border, cluster, cluster_border, corner[0] + np.eye(self.shared), self.cluster_of
         )
 
-    def moved(self, direction: np.ndarray, coordinate: np.ndarray) -> np.ndarray:
-        """Of all that one of the curvature's directions moves, the coordinate on which `coordinate` may depend."""
-        block = np.minimum(coordinate // max(self.width, 1), self.blocks - 1)
-        cluster = (coordinate - self.local) // max(self.cluster_width, 1)
-        cluster = np.where(coordinate < self.local, self.cluster_of[block], cluster)
-        above = direction - self.width
-        in_cluster, in_shared = self.local + cluster * self.cluster_width, self.size - self.shared - self.cluster_width
-        upper = above + np.where(above < self.cluster_width, in_cluster, in_shared)
-        return np.where(above < 0, block * self.width + direction, upper)
-
-    def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        vector = np.empty(self.size)
-        for name, variable in self.variables.items():
-            vector[self.index[name]] = unconstrain(values[name], variable.support)
-        return vector
-
     def centred(self) -> NonCentring:
         follow = np.zeros((self.blocks, self.width, sum(map(len, self.leaders))))
         borrowed = np.zeros((self.clusters, self.cluster_width, self.shared))
         return NonCentring(np.zeros(self.size), np.zeros(self.size), follow, borrowed, self.cluster_of)
-
-    def prior_sd(self, vector: np.ndarray) -> np.ndarray:
-        """Each coordinate's prior sd, given the sds of the random effects in `vector`."""
-        result = np.empty(self.size)
-        for name, variable in self.variables.items():
-            if variable.scale:
-                x, (low, high) = vector[self.index[variable.scale]], self.variables[variable.scale].support
-                result[self.index[name]] = low + (np.exp(x) if math.isinf(high) else (high - low) / (1 + np.exp(-x)))
-            else:
-                result[self.index[name]] = variable.prior_sd if variable.shape else variable.prior_sd[0]
-        return result
-
-    def mask(self, names: list[str]) -> np.ndarray:
-        result = np.zeros(self.size, bool)
-        for name in names:
-            result[self.index[name]] = True
-        return result
-
-    @property
-    def is_random_effect(self) -> np.ndarray:
-        return self.mask([name for name, variable in self.variables.items() if variable.scale])
-
-    @property
-    def is_scale(self) -> np.ndarray:
-        return self.mask([variable.scale for variable in self.variables.values() if variable.scale])

@@ -57,7 +57,7 @@ class Programme:
 
     Example:
         >>> Programme({"model": "removal"}, "site", fish=fish).parts
-        ['S1', 'S2', 'S3', 'S4']
+        ['S1', 'S2', ...]
     """
 
     def __init__(
@@ -86,7 +86,7 @@ class Programme:
 
         Example:
             >>> Programme({"model": "removal"}, "site", fish=fish).check()["status"].tolist()
-            ['ok', 'ok', 'ok', 'ok']
+            ['ok', 'ok', ...]
         """
 
         def row(name: str, part: _Part) -> tuple[str, ...]:

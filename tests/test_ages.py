@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from tfp_salmonid import InputError, Study, init, load, predict
-from tfp_salmonid.models.cohort import counts, resolution
-from tfp_salmonid.models.cohort.species import PRESETS, recognised
+from tfp_salmonid.age_structure import counts, resolution
+from tfp_salmonid.age_structure.species import PRESETS, recognised
 
 COHORT = {"model": "cohort"}
 

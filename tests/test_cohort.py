@@ -7,11 +7,11 @@ from scipy import special, stats
 from test_components import removal_by_summing
 
 from tfp_salmonid import Study
+from tfp_salmonid.age_structure import checks, counts
+from tfp_salmonid.age_structure.options import FIRST_RELEASE
 from tfp_salmonid.backend import as_tensors, tf
 from tfp_salmonid.core.parts import analyse
 from tfp_salmonid.inference.target import Target
-from tfp_salmonid.models.cohort import checks, counts
-from tfp_salmonid.models.cohort.options import FIRST_RELEASE
 
 AGES, B_W, A_W = 3, 3.01, 1.09e-5
 

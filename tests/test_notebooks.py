@@ -17,8 +17,8 @@ from scipy import special
 from tensorboard import manager
 
 import tfp_salmonid
+from tfp_salmonid.age_structure.growth_figures import site_growth
 from tfp_salmonid.app.registry import model_named
-from tfp_salmonid.models.cohort.growth_figures import site_growth
 from tfp_salmonid.report.page import report_text
 from tfp_salmonid.report.text import Estimate
 from tfp_salmonid.results.run import save

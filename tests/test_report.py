@@ -14,9 +14,9 @@ import pytest
 from scipy import stats
 
 import tfp_salmonid
+from tfp_salmonid.age_structure import variance
+from tfp_salmonid.age_structure.report import report_text
 from tfp_salmonid.app import cli
-from tfp_salmonid.models.cohort import variance
-from tfp_salmonid.models.cohort.report import report_text
 from tfp_salmonid.models.removal import report as removal
 from tfp_salmonid.report import catch_plots, drivers, methods, plots, trust
 from tfp_salmonid.report.text import Estimate

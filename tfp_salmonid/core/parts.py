@@ -24,9 +24,10 @@ if TYPE_CHECKING:
 
 
 def part(model: type[Model] | None, name: str) -> Any:
-    """The module, or None."""
-    module = f"{model.package}.{name}" if model and model.package else None
-    return importlib.import_module(module) if module and importlib.util.find_spec(module) else None
+    """The module of the model's own package, or else of the class that it was made from; or None."""
+    packages = [vars(base).get("package") for base in model.__mro__] if model and model.package else []
+    modules = (f"{package}.{name}" for package in packages if package)
+    return next((importlib.import_module(module) for module in modules if importlib.util.find_spec(module)), None)
 
 
 def needed_part(model: type[Model], name: str) -> Any:

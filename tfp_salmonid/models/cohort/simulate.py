@@ -6,6 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.age_structure import arrays
+from tfp_salmonid.age_structure.analysis import AgeAnalysis
+from tfp_salmonid.age_structure.options import Options
+from tfp_salmonid.age_structure.population import pooled
 from tfp_salmonid.backend import as_tensors, tf, uncompiled
 from tfp_salmonid.config import Config, ConfigError, validate
 from tfp_salmonid.core import synthetic
@@ -15,11 +19,7 @@ from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.classes import LengthClasses
 from tfp_salmonid.data.tables import Tables
 from tfp_salmonid.inference.target import Target
-from tfp_salmonid.models.cohort import arrays
-from tfp_salmonid.models.cohort.analysis import CohortAnalysis
 from tfp_salmonid.models.cohort.data import Design
-from tfp_salmonid.models.cohort.options import Options
-from tfp_salmonid.models.cohort.population import pooled
 from tfp_salmonid.results.estimates import truth_table
 
 MAX_FISH = 5_000_000
@@ -118,7 +118,7 @@ def simulate_study(
 
     # With every age known, the recovered abundance is the true one.
     recorded = replace(tables, fish=fish.reindex(columns=list(_FISH_TYPES)).assign(count=1))
-    analysis = CohortAnalysis(Design(model, config, recorded, design.classes), data, [])
+    analysis = AgeAnalysis(Design(model, config, recorded, design.classes), data, [])
     values = {name: value.numpy()[None] for name, value in drawn.items()}
     with uncompiled():
         derived = analysis.derive(Target(analysis.problem), values, rng)

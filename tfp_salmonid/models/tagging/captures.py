@@ -4,10 +4,10 @@ import pandas as pd
 
 from tfp_salmonid.data.catches import FISH_COLUMNS, MAX_LENGTH_MM, read_ages
 from tfp_salmonid.data.table import Table
+from tfp_salmonid.data.tags import deaths, labels, tags, usual_tagging_length
 from tfp_salmonid.errors import InputError, all_of, listing
 from tfp_salmonid.models.tagging.encounters import MAX_CAPTURES, ONE_SITE, from_histories
 from tfp_salmonid.models.tagging.options import Options
-from tfp_salmonid.models.tagging.tags import deaths, labels, tags, usual_tagging_length
 
 CAPTURE_COLUMNS = (*FISH_COLUMNS, "dead", "comments", "history", "frequency")
 MAX_SITES = 100
@@ -29,7 +29,7 @@ def read_captures(table: Table, options: Options) -> pd.DataFrame:
         ),
         "cohort": lambda: table.numbers("cohort", 1800, 2200, whole=True, remedy="Give the year of age 0."),
         "age": lambda: read_ages(table),
-        "dead": lambda: deaths(table, options),
+        "dead": lambda: deaths(table, options.death_words),
     }
     captures = pd.DataFrame(dict(zip(readers, all_of(*readers.values()), strict=True)))
     for column in ("occasion", "season", "species"):

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 from tfp_salmonid.data import cells
 from tfp_salmonid.data.table import Table
+from tfp_salmonid.data.tags import usual_tagging_length
 from tfp_salmonid.drafting import advice
 from tfp_salmonid.drafting.lines import comment
-from tfp_salmonid.models.tagging.tags import usual_tagging_length
 
 
 class Advice(advice.Advice):

@@ -6,15 +6,15 @@ import pandas as pd
 from tfp_salmonid.config import ConfigError
 from tfp_salmonid.data import cells
 from tfp_salmonid.data.files import fold
+from tfp_salmonid.data.recaptures import day_numbers, note, once_an_occasion, one_fish_a_tag
 from tfp_salmonid.data.table import Table
+from tfp_salmonid.data.tags import tag_key, tags
 from tfp_salmonid.errors import InputError, listing, suggest
-from tfp_salmonid.models.tagging.occasions import Calendar, day_numbers, note
+from tfp_salmonid.models.tagging.occasions import Calendar
 from tfp_salmonid.models.tagging.options import Options
-from tfp_salmonid.models.tagging.tags import tag_key, tags
 
 # With fewer lengths than this share, the growth model would rest on guesses.
 _LEAST_MEASURED = 0.25
-_MOST_REMEASURED_MM = 20
 
 
 def read_histories(
@@ -28,7 +28,7 @@ def read_histories(
     rows = captures[captures["tag"] != ""].sort_values(["tag", "t", "day", "row"])
     if rows.empty:
         raise InputError(f"{table.name}, column 'tag': no fish has a tag. Map the right column.")
-    rows = _one_fish_a_tag(_once_an_occasion(rows, table), table, options)
+    rows = one_fish_a_tag(once_an_occasion(rows, table), table, options)
     rows["cohort"] = _cohorts(rows, calendar, table)
     rows["horizon"] = len(calendar.frame) - 1
     if options.max_age is not None:
@@ -57,52 +57,6 @@ def read_histories(
     _report_lengths(rows, table)
     rows["stage"] = _stages(rows, calendar, table, options)
     return rows.reset_index(drop=True)
-
-
-def _once_an_occasion(rows: pd.DataFrame, table: Table) -> pd.DataFrame:
-    again, visits = rows.duplicated(["tag", "t"]), rows.groupby(["tag", "t"])
-    two_fish = visits["length_mm"].transform("max") - visits["length_mm"].transform("min") > _MOST_REMEASURED_MM
-    note(
-        table, rows[two_fish], "one tag has very different lengths on one occasion, so it may be on two fish. Check it."
-    )
-    note(table, rows[again], "the fish had been caught on that occasion already, so its first capture was used.")
-    return rows.assign(length_mm=visits["length_mm"].transform("first"), dead=visits["dead"].transform("any"))[~again]
-
-
-def _one_fish_a_tag(rows: pd.DataFrame, table: Table, options: Options) -> pd.DataFrame:
-    """A lone impossible length is a misread tag. A lasting break or a new species is a reused one."""
-
-    def impossible(measured: pd.DataFrame, lag: int) -> pd.Series:
-        change = measured.groupby("tag")[["length_mm", "day"]].diff(lag)
-        most = options.max_shrink_mm + options.max_growth_mm_per_day * change["day"]
-        return (change["length_mm"] < -options.max_shrink_mm) | (change["length_mm"] > most)
-
-    measured = rows.dropna(subset="length_mm")
-    jumps, skips = impossible(measured, 1), impossible(measured, 2)
-    between = measured["tag"].shift(1) == measured["tag"].shift(-1)
-    odd = between & (jumps | jumps.shift(-1, fill_value=False)) & ~skips.shift(-1, fill_value=True)
-    # Of two neighbours that could each be the odd one, it is the one further from the line through its own neighbours.
-    bend = (measured["length_mm"] - (measured["length_mm"].shift(1) + measured["length_mm"].shift(-1)) / 2).abs() * odd
-    odd &= ~(bend.shift(1) >= bend) & ~(bend.shift(-1) > bend)
-    limits = "options.max_shrink_mm and max_growth_mm_per_day"
-    note(table, measured[odd], f"the length is impossible between the tag's others ({limits}); set aside as misread.")
-    rows = rows.drop(measured.index[odd])
-    broken = impossible(measured[~odd], 1).reindex(rows.index, fill_value=False)
-    note(table, rows[broken], f"impossible growth ({limits}), so the tag is taken as reused on a new fish.")
-    before = rows.groupby("tag")[["dead", "species"]].shift()
-    reused = before["species"].fillna("").ne("") & rows["species"].ne("") & before["species"].ne(rows["species"])
-    note(table, rows[reused & ~broken], "the tag was last on another species, so this is a new fish.")
-    # A tag may be taken from a dead fish and put into another, which then seems to have shrunk.
-    longer = rows.groupby("tag")["length_mm"].diff()
-    after_death = before["dead"].eq(True) & ~reused & ~broken
-    note(table, rows[after_death & (longer < 0)], "the tag was last on a dead and longer fish, so this is a new fish.")
-    reused |= after_death & (longer < 0)
-    revived = (after_death & ~reused).shift(-1, fill_value=False)
-    note(table, rows[revived], "the fish is recorded as dead, but was caught again, so it was taken as alive.")
-    rows = rows.assign(dead=rows["dead"] & ~revived)
-    use = (broken | reused).groupby(rows["tag"]).cumsum()
-    rows = rows.assign(fish=(rows["tag"].ne(rows["tag"].shift()) | broken | reused).cumsum() - 1)
-    return rows.assign(name=rows["tag"].where(use == 0, rows["tag"] + " (fish " + (use + 1).astype(str) + ")"))
 
 
 def _cohorts(rows: pd.DataFrame, calendar: Calendar, table: Table) -> pd.Series:

@@ -8,14 +8,15 @@ import pandas as pd
 
 from tfp_salmonid.data import cells
 from tfp_salmonid.data.files import fold
+from tfp_salmonid.data.recaptures import day_numbers, note
 from tfp_salmonid.data.table import Table
+from tfp_salmonid.data.tags import labels
 from tfp_salmonid.data.visits import has_any
 from tfp_salmonid.errors import InputError, counted, listing
 from tfp_salmonid.models.tagging.captures import MAX_SITES
 from tfp_salmonid.models.tagging.encounters import MAX_OCCASIONS
 from tfp_salmonid.models.tagging.options import Options
 from tfp_salmonid.models.tagging.seasons import YEAR, seasonal_cycle
-from tfp_salmonid.models.tagging.tags import labels
 
 _LONGEST_OCCASION = 120
 # Captures without dates are put a year apart, from this day in the middle of 2001.
@@ -58,10 +59,6 @@ class Calendar:
         return rows.assign(date=dates, proportion_sampled=self.effort.ravel())
 
 
-def day_numbers(dates: pd.Series) -> np.ndarray:
-    return np.where(dates.isna(), np.nan, dates.to_numpy("datetime64[D]").astype(float))
-
-
 def refuse(table: Table, rows: pd.DataFrame, column: str, problem: str, remedy: str) -> None:
     """`Table.refuse` for some rows of a frame in which a row of the file may come several times."""
     if len(rows):
@@ -71,10 +68,6 @@ def refuse(table: Table, rows: pd.DataFrame, column: str, problem: str, remedy: 
 def _fail(table: Table, rows: pd.DataFrame, column: str, problem: str, remedy: str) -> NoReturn:
     column = column if table.has(column) or not table.has("history") else "history"
     table.fail(pd.Series(True, np.unique(rows["row"])), column, problem, remedy)
-
-
-def note(table: Table, rows: pd.DataFrame, message: str) -> None:
-    table.note(pd.Series(True, np.unique(rows["row"]), bool), message)
 
 
 def read_calendar(

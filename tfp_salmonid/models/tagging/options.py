@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tfp_salmonid.config import Section
+from tfp_salmonid.data.recaptures import TagOptions
 
 # Formulas may call these three by their columns' names too.
 ALIASES = {"length_mm": "length", "flow_m3s": "flow", "temperature_c": "temperature"}
@@ -13,18 +13,14 @@ STAGES = ("first_year", "older")
 _Length = Annotated[float, Field(gt=0, le=2000)]
 
 
-class Options(Section):
+class Options(TagOptions):
     links: Literal["auto", "all", "observed"] | tuple[tuple[str, str], ...] = "auto"
     barriers: tuple[tuple[str, str], ...] = ()
     max_age: int | None = Field(default=None, ge=1, le=40)
     growth_year_day: int = Field(default=135, ge=1, le=365)
     first_year_max_mm: _Length | dict[str, _Length] | None = None
     occasion_gap_days: int = Field(default=21, ge=0, le=300)
-    max_shrink_mm: float = Field(default=20.0, ge=0, le=2000)
-    max_growth_mm_per_day: float = Field(default=1.0, gt=0, le=100)
-    death_words: tuple[Annotated[str, Field(min_length=1)], ...] = ("mort", "mortality", "dead", "died")
     emigrants_alive: bool = False
-    min_tag_length_mm: float | None = Field(default=None, ge=0, le=2000)
     mark_design: Literal["auto", "live"] = "auto"
     mark_groups_apart: bool = False
     mark_groups: int | None = Field(default=None, ge=1, le=1000)

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.data import cells
+from tfp_salmonid.data.recaptures import day_numbers
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import InputError, listing
-from tfp_salmonid.models.tagging.occasions import Calendar, day_numbers
+from tfp_salmonid.models.tagging.occasions import Calendar
 from tfp_salmonid.models.tagging.options import ALIASES
 
 LEAST_COVERAGE = 0.5

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.age_structure.options import WEIGHT_A, WEIGHT_B, Options
 from tfp_salmonid.config import ConfigError
 from tfp_salmonid.data.classes import MAX_CLASSES, LengthClasses, class_width
 from tfp_salmonid.errors import InputError, counted, listing
-from tfp_salmonid.models.cohort.options import WEIGHT_A, WEIGHT_B, Options
 
 MIN_MEASURED = 20
 MIN_WEIGHED = 30
@@ -18,7 +18,7 @@ def length_classes(fish: pd.DataFrame, options: Options, name: str, notes: list[
     if count.sum() < MIN_MEASURED:
         raise InputError(
             f"{name}, column 'length_mm': {count.sum()} measured fish are too few to tell ages apart. "
-            f"The cohort model needs at least {MIN_MEASURED}."
+            f"The model needs at least {MIN_MEASURED}."
         )
     median, longest = np.quantile(length, [0.5, 0.999], weights=count, method="inverted_cdf")
     if median < options.emergence_length_mm:

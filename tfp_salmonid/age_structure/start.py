@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.model import AgeStructured
+from tfp_salmonid.age_structure.options import LABORATORY_EXPONENT, USUAL_CAPTURE
 from tfp_salmonid.backend import as_tensors, tf
-from tfp_salmonid.models.cohort.data import Design
-from tfp_salmonid.models.cohort.model import Cohort
-from tfp_salmonid.models.cohort.options import LABORATORY_EXPONENT, USUAL_CAPTURE
 
 _CV = 0.13
 # Histograms alone favour slow growth, which puts more ages under the same fish. Pseudo-fish whose numbers
@@ -38,7 +38,7 @@ class Reading:
     density: np.ndarray
 
 
-def readings(design: Design, joint: Cohort, data: Mapping[str, np.ndarray]) -> list[Reading]:
+def readings(design: Design, joint: AgeStructured, data: Mapping[str, np.ndarray]) -> list[Reading]:
     """Readings whose mean lengths differ from each other."""
     options = design.options
     shapes = _shapes(design)
@@ -76,7 +76,7 @@ def _distance(design: Design, one: Reading, other: Reading) -> float:
 
 def _read(
     design: Design,
-    joint: Cohort,
+    joint: AgeStructured,
     data: Mapping[str, np.ndarray],
     surveys: np.ndarray,
     shape: dict[str, float],
@@ -162,8 +162,8 @@ def start_values(design: Design, reading: Reading) -> dict[str, np.ndarray]:
         "capture_slope": 0.0,
         "fry_length": 0.0,
     }
-    for name, rate in rates.items():
-        values |= rate.start(cells[name])
+    for name, cell in cells.items():
+        values |= rates[name].start(cell) if name in rates else {}
     return values
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.models.cohort.resolution import first_unresolved
+from tfp_salmonid.age_structure.resolution import first_unresolved
 from tfp_salmonid.report.lookup import draws, rows
 from tfp_salmonid.results.run import Results
 

@@ -3,18 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.options import FIRST_RELEASE
+from tfp_salmonid.age_structure.resolution import UNRESOLVED, first_unresolved
 from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.config import Config
 from tfp_salmonid.core.model import Model
+from tfp_salmonid.core.parts import design_class
 from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.environment.temperature import steady_temperature
-from tfp_salmonid.models.cohort.data import Design
-from tfp_salmonid.models.cohort.options import FIRST_RELEASE
-from tfp_salmonid.models.cohort.resolution import UNRESOLVED, first_unresolved
 from tfp_salmonid.prediction import catches
 from tfp_salmonid.prediction.conditions import Conditions, crossed
 from tfp_salmonid.prediction.forecaster import Setting
@@ -24,7 +26,7 @@ from tfp_salmonid.prediction.saved import reopened
 _SERIES, _TOO_COLD = "temperature_c", -273.0
 
 
-class CohortForecaster:
+class AgeForecaster:
     shown = ("mean_length", "total_density")
     checked = ("mean_length", "density")
 
@@ -151,8 +153,8 @@ class CohortForecaster:
         """A fit takes these from its first start. Without its table of them, that start is found again."""
         if not any(rate.predictor.states for rate in self.design.rates.values()):
             return {}
-        from tfp_salmonid.models.cohort.analysis import analyse
-        from tfp_salmonid.models.cohort.arrays import read_scales
+        from tfp_salmonid.age_structure.analysis import analyse
+        from tfp_salmonid.age_structure.arrays import read_scales
 
         if self._scales is not None:
             return read_scales(self._scales)
@@ -160,13 +162,13 @@ class CohortForecaster:
         return {name: data[name] for name in ("density_centre", "density_sd", "length_centre", "length_sd")}
 
 
-def forecaster(design: Design) -> CohortForecaster:
-    return CohortForecaster(design, {})
+def forecaster(design: Design) -> AgeForecaster:
+    return AgeForecaster(design, {})
 
 
 def restore(
     model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[Design, CohortForecaster]:
+) -> tuple[Design, AgeForecaster]:
     config = config.model_copy(update={"options": FIRST_RELEASE | config.options})
-    design = Design.read(model, config, reopened(model, config, inputs))
-    return design, CohortForecaster(design, tables)
+    design: Any = design_class(model).read(model, config, reopened(model, config, inputs))
+    return design, AgeForecaster(design, tables)

@@ -1,8 +1,8 @@
 """Each year every cohort survives, ages and grows; recruits come in, and the oldest join the plus group.
 
 `yearly` holds arrays by [..., sites, years, 1 or ages]: the log rates, thermal time `before` and `after` the survey,
-the slopes of rates in the model's own quantities, and with a plus group of one component a 1 in the year of
-the `first_survey`.
+and with a plus group of one component a 1 in the year of the `first_survey`. Those that act through the population
+itself, such as the slopes of rates in its density, have a colon in their names.
 """
 
 from __future__ import annotations
@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tfp_salmonid.age_structure.options import Options
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.components.growth import GrowthLaw
-from tfp_salmonid.models.cohort.options import Options
 
 # Cohorts older than the grid are absent.
 _LOG_ABSENT = -25.0
@@ -40,6 +40,16 @@ class Cohorts(NamedTuple):
     log_density: tf.Tensor
     log_growth: tf.Tensor
     log_survival: tf.Tensor
+
+
+class LifeCycle:
+    """From a year's rates, `now`, to its survivors and recruits. Last year's fish are given if any rate needs them."""
+
+    def log_survival(self, predictor: tf.Tensor, now: Tensors, log_length: tf.Tensor | None = None) -> tf.Tensor:
+        return predictor
+
+    def log_recruits(self, now: Tensors, log_length: tf.Tensor, log_density: tf.Tensor) -> tf.Tensor:
+        return now["recruitment"]
 
 
 def _moveaxis(array: tf.Tensor, source: int, destination: int) -> tf.Tensor:
@@ -114,7 +124,9 @@ def _plus_group(
     return gained + sums[..., 1] / sums[..., 0], survived + most + tf.math.log(sums[..., 0])
 
 
-def by_years(yearly: Tensors, law: GrowthLaw, fry: tf.Tensor, options: Options, data: Tensors) -> Cohorts:
+def by_years(
+    yearly: Tensors, law: GrowthLaw, fry: tf.Tensor, options: Options, data: Tensors, life: LifeCycle
+) -> Cohorts:
     """`law` and `fry` broadcast over sites and ages."""
     ages, group = options.components - options.plus_group, np.arange(options.components).clip(max=options.groups - 1)
 
@@ -135,8 +147,10 @@ def by_years(yearly: Tensors, law: GrowthLaw, fry: tf.Tensor, options: Options, 
             log_survival += now["survival:mean_length"] * length(*last[1:3])
         if "survival:density:mean_length" in now:
             log_survival += now["survival:density:mean_length"] * length(*last[1:3]) * crowding(log_density)
+        log_length = law.log_length(last[1])
+        log_survival = life.log_survival(log_survival, now, log_length)
         survivors = log_density + log_survival
-        densities = [now["recruitment"], survivors[..., : ages - 1]]
+        densities = [life.log_recruits(now, log_length, log_density), survivors[..., : ages - 1]]
         sizes = [fry + tf.zeros_like(size[..., :1]), size[..., : ages - 1]]
         if options.plus_group:
             is_first = now.get("first_survey", 0.0)

@@ -1,13 +1,13 @@
-"""What `init` chooses for the cohort model: a species, and limits for air temperatures."""
+"""What `init` chooses for a model of cohorts: a species, and limits for air temperatures."""
 
 from collections.abc import Iterator, Mapping
 
+from tfp_salmonid.age_structure.species import PRESETS, recognised
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.drafting import advice
 from tfp_salmonid.drafting.lines import comment
 from tfp_salmonid.drafting.sheets import Sheet, is_air
 from tfp_salmonid.errors import listing
-from tfp_salmonid.models.cohort.species import PRESETS, recognised
 
 # Air swings more widely than water, so a species' own limits would stop growth in summer.
 _AIR_LIMITS = {"temperature_min": 0, "temperature_opt": 17, "temperature_max": 30, "estimate_temperatures": True}

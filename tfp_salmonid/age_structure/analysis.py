@@ -1,4 +1,4 @@
-"""The cohort model with its data: where a fit starts, and what is estimated and checked afterwards."""
+"""A model of cohorts with its data: where a fit starts, and what is estimated and checked afterwards."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -6,28 +6,33 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.age_structure import arrays, checks, resolution, start, variance
+from tfp_salmonid.age_structure.counts import adult_survival, catch_expectations, realised_abundance
+from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.model import AgeStructured
 from tfp_salmonid.backend import Tensors, as_tensors, tf
 from tfp_salmonid.core.analysis import Analysis, ByUnit
 from tfp_salmonid.core.quantities import Quantity, Step, Values, variable_labels
 from tfp_salmonid.errors import listing
 from tfp_salmonid.inference.problem import Problem
 from tfp_salmonid.inference.target import Target
-from tfp_salmonid.models.cohort import arrays, checks, resolution, start, variance
-from tfp_salmonid.models.cohort.counts import adult_survival, catch_expectations, realised_abundance
-from tfp_salmonid.models.cohort.data import Design
-from tfp_salmonid.models.cohort.model import Cohort
 
 _DIFFERENT_LENGTHS = 0.08
 
 
-def analyse(design: Design) -> "CohortAnalysis":
+def analyse(design: Design) -> "AgeAnalysis":
+    data, readings = first_readings(design)
+    return AgeAnalysis(design, data, [start.start_values(design, reading) for reading in readings])
+
+
+def first_readings(design: Design) -> tuple[dict[str, np.ndarray], list[start.Reading]]:
+    """The model's arrays, and the readings of the histograms that a fit starts from."""
     data = arrays.build_arrays(design)
     readings = start.readings(design, design.joint(), data)
-    scales = arrays.state_scales(readings[0].length, readings[0].density)
-    return CohortAnalysis(design, data | scales, [start.start_values(design, reading) for reading in readings])
+    return data | arrays.state_scales(readings[0].length, readings[0].density), readings
 
 
-def _state(joint: Cohort, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+def _state(joint: AgeStructured, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
     population = joint.population(values, data)
     return population.by_group(joint.options.groups)._asdict() | {
         "log_adults": population.log_density[..., 2:],
@@ -37,7 +42,7 @@ def _state(joint: Cohort, values: Tensors, data: Tensors) -> dict[str, tf.Tensor
     }
 
 
-class CohortAnalysis(Analysis):
+class AgeAnalysis(Analysis):
     def __init__(self, design: Design, data: dict[str, np.ndarray], starts: list[dict[str, np.ndarray]]) -> None:
         super().__init__(design)
         self.starts, self.restarts = starts, [start.younger_first_cohorts(design)]

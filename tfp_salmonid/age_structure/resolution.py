@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.errors import listing
-from tfp_salmonid.models.cohort.data import Design
 
 UNRESOLVED = "unresolved"
 TWO_AGES = (

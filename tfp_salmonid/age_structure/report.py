@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.age_structure.pooling import label, pooled_draws, pooled_from, pooled_rows
+from tfp_salmonid.age_structure.resolution import TWO_AGES
 from tfp_salmonid.errors import counted
-from tfp_salmonid.models.cohort.pooling import label, pooled_draws, pooled_from, pooled_rows
-from tfp_salmonid.models.cohort.resolution import TWO_AGES
 from tfp_salmonid.report import drivers, trust
 from tfp_salmonid.report.lookup import draws, rows
 from tfp_salmonid.report.text import Answer, Check, Estimate, ReportText, Table, in_words, texts

@@ -1,6 +1,7 @@
 """Tags and deaths, as crews write them."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,6 @@ from tfp_salmonid.data import cells
 from tfp_salmonid.data.files import fold
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import listing
-from tfp_salmonid.models.tagging.options import Options
 
 _DEAD, _ALIVE = ("1", "true", "t", "yes", "y", "dead"), ("0", "false", "f", "no", "n", "alive")
 _PLACEHOLDER = re.compile(r"0+|-\d+|x{2,}|\?+|none|untagged|no[ _-]?tag|nt")
@@ -80,14 +80,14 @@ def _with_leading_zeros(text: pd.Series, table: Table, day: np.ndarray) -> pd.Se
     return merged
 
 
-def deaths(table: Table, options: Options) -> pd.Series:
+def deaths(table: Table, death_words: Collection[str]) -> pd.Series:
     """A doubtful remark counts as a death: to end a living fish's history loses a little, but biases nothing."""
     if table.has("dead"):
         text = cells.each(table.text("dead"), fold)
         unread = ~(text.isin([*_DEAD, *_ALIVE]) | cells.is_missing(text))
         table.refuse(unread, "dead", "is neither yes nor no", "Write yes, no, 1 or 0, or leave it empty.")
         return text.isin(_DEAD)
-    words = "|".join(re.escape(fold(word)) for word in options.death_words) or "(?!)"
+    words = "|".join(re.escape(fold(word)) for word in death_words) or "(?!)"
     said, denied = (
         re.compile(form) for form in (rf"(?<!\w)(?:{words})(?!\w)", rf"{_DENIED}(?:{words})|(?:{words}){_OF_A_THING}")
     )

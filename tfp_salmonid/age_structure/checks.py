@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from tfp_salmonid.age_structure.arrays import DAYS
+from tfp_salmonid.age_structure.counts import catch_expectations
+from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.model import LEAST_OUTLIERS, AgeStructured
 from tfp_salmonid.backend import Tensors, as_tensors, tf
 from tfp_salmonid.components import growth
 from tfp_salmonid.core.analysis import compiled_for
 from tfp_salmonid.inference.target import Target
-from tfp_salmonid.models.cohort.arrays import DAYS
-from tfp_salmonid.models.cohort.counts import catch_expectations
-from tfp_salmonid.models.cohort.data import Design
-from tfp_salmonid.models.cohort.model import LEAST_OUTLIERS, Cohort
 
 _CURVE_EVERY_DAYS = 15
 
@@ -89,7 +89,7 @@ def fish_ages(design: Design, age_shares: np.ndarray) -> pd.DataFrame:
     return table.assign(**{f"age_{age}": shares[:, age] for age in ages})
 
 
-def _daily_lengths(joint: Cohort, values: Tensors, data: Tensors) -> tf.Tensor:
+def _daily_lengths(joint: AgeStructured, values: Tensors, data: Tensors) -> tf.Tensor:
     daily = joint.suitability(values, data)
     lives = []
     for age in range(joint.options.ages):
@@ -101,7 +101,9 @@ def _daily_lengths(joint: Cohort, values: Tensors, data: Tensors) -> tf.Tensor:
     return growth.grow_daily(joint.law(values, data, 0), start, tf.transpose(tf.concat(lives, -1), [2, 0, 1]))
 
 
-def growth_curves(design: Design, joint: Cohort, data: Tensors, typical: Mapping[str, np.ndarray]) -> pd.DataFrame:
+def growth_curves(
+    design: Design, joint: AgeStructured, data: Tensors, typical: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
     """Each cohort's mean length through its life, at the posterior means of the rates."""
     ages, years = design.options.ages, len(design.years)
     curves = (

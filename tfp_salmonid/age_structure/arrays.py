@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.backend import tf
 from tfp_salmonid.components import growth
-from tfp_salmonid.models.cohort.data import Design
 
 DAYS = np.arange(1.0, 367.0)
 
@@ -48,10 +48,7 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
     limits = options.temperature_min, options.temperature_opt, options.temperature_max
     daily = growth.suitability(tf.constant(arrays["celsius"]), *limits).numpy()
     before = daily * (design.survey_day[..., None] >= DAYS)
-    if not design.is_last.all():
-        day = surveys["date"].dt.day_of_year.to_numpy()[:, None]
-        since = (before[design.site_of, design.year_of] * (day < DAYS)).sum(axis=-1, keepdims=True)
-        arrays |= {"day": day.astype(float), "days_early": design.days_early[:, None] * 1.0, "thermal_since": since}
+    arrays |= design.further_arrays(before)
     # Thermal time from each possible day of emergence to the survey, with its slope for interpolation.
     knots = options.emergence_day + np.arange(-options.emergence_width, options.emergence_width + 1.0)
     out = growth.emerged(tf.constant(DAYS[:, None]), knots).numpy()

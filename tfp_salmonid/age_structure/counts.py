@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.model import AgeStructured
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.components.removal import pass_shares
 from tfp_salmonid.core.analysis import compiled_for
 from tfp_salmonid.inference.target import Target, pool
-from tfp_salmonid.models.cohort.data import Design
-from tfp_salmonid.models.cohort.model import Cohort
 
 
 class Expectations(NamedTuple):
@@ -20,7 +20,7 @@ class Expectations(NamedTuple):
     dispersion: np.ndarray
 
 
-def _expectations(joint: Cohort, predictors: tf.Tensor, data: Tensors) -> Expectations:
+def _expectations(joint: AgeStructured, predictors: tf.Tensor, data: Tensors) -> Expectations:
     survey = joint.unpack(predictors)
     caught = pass_shares(joint.capture_logit(survey, data), data["fished"])
     return Expectations(joint.fish_by_age(survey, data), caught, tf.exp(survey.log_dispersion))

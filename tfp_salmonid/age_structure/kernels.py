@@ -1,12 +1,12 @@
-"""What makes the cohort model quick to fit. None of it changes the model."""
+"""What makes a model of cohorts quick to fit. None of it changes the model."""
 
 from __future__ import annotations
 
 from typing import Any
 
+from tfp_salmonid.age_structure.options import USUAL_CAPTURE
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.components import growth
-from tfp_salmonid.models.cohort.options import USUAL_CAPTURE
 
 
 def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:

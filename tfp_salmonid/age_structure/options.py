@@ -1,12 +1,12 @@
-"""The cohort model's options."""
+"""The options that the cohort and integrated models share."""
 
 from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from tfp_salmonid.age_structure.species import PRESETS, Name, recognised
 from tfp_salmonid.config import Section
-from tfp_salmonid.models.cohort.species import PRESETS, Name, recognised
 
 # Brown trout, from Laplanche et al. (2019).
 WEIGHT_A, WEIGHT_B = 1.09e-5, 3.010

@@ -1,4 +1,4 @@
-"""The cohort model's figures of numbers, ages and fit. Those of growth are in `growth_figures`."""
+"""Figures of numbers, ages and fit. Those of growth are in `growth_figures`."""
 
 import numpy as np
 import pandas as pd
@@ -7,8 +7,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from tfp_salmonid.models.cohort import growth_figures
-from tfp_salmonid.models.cohort.pooling import label, pooled_columns, pooled_from, pooled_rows
+from tfp_salmonid.age_structure import growth_figures
+from tfp_salmonid.age_structure.pooling import label, pooled_columns, pooled_from, pooled_rows
 from tfp_salmonid.report import catch_plots
 from tfp_salmonid.report.lookup import rows
 from tfp_salmonid.report.plots import (

@@ -1,9 +1,9 @@
-"""The cohort model's figures of growth: Figures 6 and 7 and Table 3 of Laplanche et al. (2019)."""
+"""Figures of growth: Figures 6 and 7 and Table 3 of Laplanche et al. (2019)."""
 
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.models.cohort.pooling import label, pooled_from
+from tfp_salmonid.age_structure.pooling import label, pooled_from
 from tfp_salmonid.report.lookup import draws, rows
 from tfp_salmonid.report.plots import Plot, colour, legend, panels, selection, short, site_panels
 from tfp_salmonid.report.text import Estimate, Table, number

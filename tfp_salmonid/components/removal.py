@@ -7,7 +7,7 @@ from tfp_salmonid.backend import tf, tfd, tfp
 
 
 @tf.custom_gradient
-def _log(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+def quick_log(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
     """XLA takes float64 logarithms one at a time. A float32 one and a Newton step are as exact, and vectorise."""
     result = tf.cast(tf.math.log(tf.cast(x, tf.float32)), x.dtype)
     if x.dtype != tf.float32:
@@ -16,11 +16,16 @@ def _log(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
     return result, lambda upstream: upstream / x
 
 
-def pass_shares(capture_logit: tf.Tensor, fished: tf.Tensor, decline: tf.Tensor | None = None) -> tf.Tensor:
+def pass_shares(
+    capture_logit: tf.Tensor, fished: tf.Tensor, decline: tf.Tensor | None = None, effort: tf.Tensor | None = None
+) -> tf.Tensor:
     """[..., passes, classes]: p (1 - p)^(r - 1) on each pass whose catch was recorded.
 
     With `decline`, the fish left for pass r are caught with probability p / (1 + (r - 1) decline).
+    With `effort` [..., passes], a pass's probability p becomes 1 - (1 - p)^effort.
     """
+    if effort is not None:
+        return tf.stack(_by_effort(capture_logit, fished, decline, effort), axis=-2)
     return tf.stack(_by_pass(tf.sigmoid(capture_logit), tf.sigmoid(-capture_logit), fished, decline), axis=-2)
 
 
@@ -30,6 +35,16 @@ def _by_pass(caught: tf.Tensor, missed: tf.Tensor, fished: tf.Tensor, decline: t
         change = missed if decline is None else (missed + (earlier - 1) * decline) / (1 + earlier * decline)
         shares.append(shares[-1] * change)
     return [share * made for share, made in zip(shares, _columns(fished), strict=True)]
+
+
+def _by_effort(logit: tf.Tensor, fished: tf.Tensor, decline: tf.Tensor | None, effort: tf.Tensor) -> list[tf.Tensor]:
+    shares, log_left, log_escape = [], tf.zeros_like(logit), -tf.nn.softplus(logit)
+    for earlier, (made, own) in enumerate(zip(_columns(fished), _columns(effort), strict=True)):
+        if decline is not None and earlier:
+            log_escape = tf.math.log1p(-tf.sigmoid(logit) / (1 + earlier * decline))
+        shares.append(-tf.math.expm1(own * log_escape) * tf.exp(log_left) * made)
+        log_left += own * log_escape
+    return shares
 
 
 def _columns(by_pass: tf.Tensor) -> list[tf.Tensor]:
@@ -42,6 +57,7 @@ class RemovalCatch(tfd.Distribution):
     Each class holds a Poisson number of fish, or a negative binomial one if `dispersion` is given, and
     each pass removes a binomial share. Catches are then independent Poisson, or negative multinomial.
     `measured` is the chance, by pass, that a caught fish is measured; None means that all are.
+    `effort` is each pass's, over that at which `capture_logit` holds; None means that all are 1.
 
     With both `dispersion` and unmeasured fish there is no closed form. The unmeasured count is then
     Poisson around its exact mean given the measured catch.
@@ -57,17 +73,19 @@ class RemovalCatch(tfd.Distribution):
         measured: tf.Tensor | None = None,
         dispersion: tf.Tensor | None = None,
         decline: tf.Tensor | None = None,
+        effort: tf.Tensor | None = None,
         name: str = "RemovalCatch",
     ) -> None:
         parameters = dict(locals())
         self.expected, self.capture_logit, self.fished = expected, capture_logit, fished
-        self.measured, self.dispersion, self.decline = measured, dispersion, decline
+        self.measured, self.dispersion, self.decline, self.effort = measured, dispersion, decline, effort
         super().__init__(expected.dtype, tfd.NOT_REPARAMETERIZED, False, True, parameters, name=name)
 
     @classmethod
     def _parameter_properties(cls, dtype: tf.DType, num_classes: int | None = None) -> dict[str, Any]:
         vector = tfp.util.ParameterProperties(event_ndims=1)
-        return dict.fromkeys(("expected", "capture_logit", "fished", "measured", "dispersion", "decline"), vector)
+        names = ("expected", "capture_logit", "fished", "measured", "dispersion", "decline", "effort")
+        return dict.fromkeys(names, vector)
 
     def _event_shape(self) -> tf.TensorShape:
         return tf.TensorShape([self.fished.shape[-1], self.expected.shape[-1] + 1])
@@ -83,15 +101,18 @@ class RemovalCatch(tfd.Distribution):
         catches, unmeasured = tf.unstack(value[..., :-1], axis=-2), value[..., -1]
         total, odds = sum(catches), tf.exp(-self.capture_logit)
         caught = 1 / (1 + odds)
-        shares = _by_pass(caught, odds * caught, self.fished, self.decline)
-        by_class = total * _log(self.expected)
-        if self.decline is None:
+        if self.effort is None:
+            shares = _by_pass(caught, odds * caught, self.fished, self.decline)
+        else:
+            shares = _by_effort(self.capture_logit, self.fished, self.decline, self.effort)
+        by_class = total * quick_log(self.expected)
+        if self.decline is None and self.effort is None:
             escapes = sum(earlier * catch for earlier, catch in enumerate(catches))
             # log(1 - p) = log p - logit, which saves a logarithm.
-            by_class = by_class - (total + escapes) * _log(1 + odds) - escapes * self.capture_logit
+            by_class = by_class - (total + escapes) * quick_log(1 + odds) - escapes * self.capture_logit
         else:
             for catch, share, made in zip(catches, shares, _columns(self.fished), strict=True):
-                by_class += catch * _log(share + (1 - made))
+                by_class += catch * quick_log(share + (1 - made))
         seen = shares if self.measured is None else map(tf.multiply, shares, _columns(self.measured))
         mean = self.expected * sum(seen)
         present = self.expected
@@ -123,7 +144,7 @@ class RemovalCatch(tfd.Distribution):
         if self.dispersion is not None:
             k = self.dispersion + tf.zeros_like(present)
             present *= tfd.Gamma(k, k).sample(seed=clumping_seed)
-        mean = present[..., None, :] * pass_shares(self.capture_logit, self.fished, self.decline)
+        mean = present[..., None, :] * pass_shares(self.capture_logit, self.fished, self.decline, self.effort)
         seen = mean if self.measured is None else mean * self.measured[..., None]
         rate = tf.concat([seen, tf.reduce_sum(mean - seen, -1, keepdims=True)], -1)
         return tf.where(rate > 0, tfd.Poisson(tf.maximum(rate, 1e-30)).sample(seed=catch_seed), tf.zeros_like(rate))

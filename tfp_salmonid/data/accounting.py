@@ -8,7 +8,9 @@ import pandas as pd
 from tfp_salmonid.config import Config
 from tfp_salmonid.data import cells, clues, keys, repeats, vocabulary
 from tfp_salmonid.data.clues import Clue
+from tfp_salmonid.data.effort import effort_columns
 from tfp_salmonid.data.files import fold
+from tfp_salmonid.data.mark_columns import MARK_COLUMNS, mark_columns
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.data.visits import is_same_file, of_other_surveys, shared_filters
@@ -36,15 +38,18 @@ class Ledger:
         self._wanted |= {"fish": sources.variables} if has_fish_covariates else {}
         self.clues: dict[str, list[Clue]] = {kind: [] for kind in self._tables}
         self.problems: list[str] = []
+        # Marks and effort are read only where their values fit, so their names do not show that they are used.
+        self._found: dict[str, dict[str, str]] = {kind: {} for kind in self._tables}
+        self.reads = clues.Reads()
         for table in self._tables.values():
             _refuse_unknown(table)
         if "history" in known["fish"]:
-            fish = _kept(self._tables["fish"])
+            fish = self._tables["fish"].selected()
             self._act("fish", list(clues.about_captures(fish, self._unjudged("fish"))))
         elif "pass" in known["fish"]:
             self._of_surveys(needs_day)
         if self._tables["fish"].has("length_mm") and "phase" not in known["fish"]:
-            self._act("fish", list(_units(_kept(self._tables["fish"]))))
+            self._act("fish", list(_units(self._tables["fish"].selected())))
         self.sources = replace(sources, tables=self._tables)
 
     @property
@@ -89,7 +94,8 @@ class Ledger:
                 (self._groups if name == "fish" else (), "a group"),
             ]
             roles |= {table.headers[key]: role for names, role in meanings for key in names if table.has(key)}
-            roles |= {table.headers[key]: key for key in self._known[name] if table.has(key)} | table.roles
+            named = [key for key in self._known[name] if table.has(key) and key not in (*MARK_COLUMNS, "effort")]
+            roles |= {table.headers[key]: key for key in named} | table.roles | self._found[name]
         return roles
 
     @property
@@ -116,23 +122,40 @@ class Ledger:
             return
         if "surveys" in tables:
             tables["fish"], tables["surveys"] = shared_filters(tables["fish"], tables["surveys"])
-            if not self._is_one_file:
-                self._act("surveys", list(clues.about_surveys(_kept(tables["surveys"]), self._unjudged("surveys"))))
+        self._find_marks_and_effort()
+        if "surveys" in tables and not self._is_one_file:
+            listed = tables["surveys"].selected()
+            self._act("surveys", list(clues.about_surveys(listed, self._unjudged("surveys"), self.reads)))
         labels = [
             header for header in tables["fish"].original if self._roles("fish").get(header) in ("a filter", "a group")
         ]
-        self._drop(repeats.totals(_kept(tables["fish"]), labels, self._unjudged("fish")))
-        fish, has_area = _kept(tables["fish"]), self._is_one_file and tables["surveys"].has("area_m2")
+        self._drop(repeats.totals(tables["fish"].selected(), labels, self._unjudged("fish")))
+        fish, has_area = tables["fish"].selected(), self._is_one_file and tables["surveys"].has("area_m2")
         if has_area:
             fish = replace(fish, headers=fish.headers | {"area_m2": tables["surveys"].headers["area_m2"]})
         has_surveys = "surveys" in tables and not self._is_one_file
         if has_surveys:
             fish = fish.keep(~of_other_surveys(fish, tables["surveys"]))
-        found = clues.about_catches(fish, self._unjudged("fish"), self._groups, has_area, has_surveys)
+        kinds = [*self._groups, *map(fold, self._found["fish"])]
+        found = clues.about_catches(fish, self._unjudged("fish"), kinds, has_area, has_surveys, self.reads)
         self._act("fish", list(found))
-        self._drop(repeats.exact_repeats(_kept(tables["fish"])))
-        _doubt_species(_kept(tables["fish"]))
-        _doubt_groups(_kept(tables["fish"]), self._groups)
+        self._drop(repeats.exact_repeats(tables["fish"].selected()))
+        _doubt_species(tables["fish"].selected())
+        _doubt_groups(tables["fish"].selected(), self._groups)
+
+    def _find_marks_and_effort(self) -> None:
+        may_mark, may_time = (name in self._known["fish"] for name in ("recaptured", "effort"))
+        if not (may_mark or may_time):
+            return
+        kept = {kind: self._tables[kind].selected() for kind in ("fish", "surveys") if kind in self._tables}
+        marks = mark_columns(kept["fish"], None if self._is_one_file else kept.get("surveys")) if may_mark else None
+        for kind, table in kept.items():
+            self._found[kind] = marks.roles(kind) if marks else {}
+            self._found[kind] |= dict.fromkeys(effort_columns(table) if may_time else (), "effort")
+            if kind == "surveys" and "effort" in self._found[kind].values() and table.has("pass"):
+                self._found[kind][table.headers["pass"]] = "pass"
+        has_effort = any("effort" in roles.values() for roles in self._found.values())
+        self.reads = clues.Reads(may_mark, any(marks or ()), may_time and not has_effort)
 
     def _drop(self, rows: pd.Series) -> None:
         if rows.any():
@@ -172,11 +195,6 @@ class Ledger:
                 table, "site", [table.headers["site"], table.headers[fold(clue.header)]]
             )
         return True
-
-
-def _kept(table: Table) -> Table:
-    """The rows that `where` keeps. The model's own reader says how many went."""
-    return replace(replace(table, notes=[]).select(table.source.where), notes=table.notes)
 
 
 def _refuse_unknown(table: Table) -> None:

@@ -37,7 +37,7 @@ def read_catches(
     all_of(*(functools.partial(table.require, "site", "date", *columns) for table, columns in needs))
     table = all_fish.select(all_fish.source.where)
     if surveys is None:
-        fish = _read_fish(table, groups or ())
+        fish = read_fish(table, groups or ())
         fish["survey"], found = _infer_surveys(fish, table, all_fish, groups is not None)
     else:
         fish, found = _with_surveys(table, all_fish, surveys, groups)
@@ -57,7 +57,7 @@ def _with_surveys(
         found = visits.read_surveys(surveys := visits.fished(surveys), is_one_file)
         return surveys.keep(surveys.cells.index.to_series().isin(found.index)), found
 
-    fish, (surveys, found) = all_of(lambda: _read_fish(table, groups or ()), read_surveys)
+    fish, (surveys, found) = all_of(lambda: read_fish(table, groups or ()), read_surveys)
     if not is_one_file:
         elsewhere = visits.of_other_surveys(table, listed)
         table.note(elsewhere, f"set aside with their surveys, which the `where` of {listed.name} leaves out.")
@@ -82,7 +82,7 @@ def _with_surveys(
     return fish, found
 
 
-def _read_fish(table: Table, groups: Collection[str]) -> pd.DataFrame:
+def read_fish(table: Table, groups: Collection[str]) -> pd.DataFrame:
     def passes() -> pd.Series:
         numbers = table.numbers("pass", 1, MAX_PASSES, whole=True, remedy="Number the passes 1, 2, 3 and so on.")
         table.refuse(

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.data import cells, vocabulary
+from tfp_salmonid.data.effort import timed_passes
 from tfp_salmonid.data.files import fold
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import listing
@@ -32,6 +33,14 @@ class Clue(NamedTuple):
     finding: str
     remedy: str = ""
     action: Literal["use", "refuse", "warn", "note"] = "warn"
+
+
+class Reads(NamedTuple):
+    """Whether the model can read marks, whether it has found some, and whether it could still be given an effort."""
+
+    takes_marks: bool = False
+    has_marks: bool = False
+    takes_effort: bool = False
 
 
 class Column:
@@ -63,7 +72,8 @@ class Column:
 class Rows:
     """The rows that `where` keeps. A visit is a site and day, and a haul is one pass of it."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, reads: Reads) -> None:
+        self.reads = reads
         self.table = table = table.keep(pd.Series(np.arange(len(table.cells)) < _MOST_ROWS, table.cells.index))
         self.visit = table.groups("site", "date", "occasion")
         self.haul = table.groups("site", "date", "occasion", "pass")
@@ -81,14 +91,15 @@ def is_tally(table: Table) -> bool:
 
 
 def about_catches(
-    table: Table, headers: list[str], groups: list[str], has_area: bool, has_surveys: bool
+    table: Table, headers: list[str], groups: list[str], has_area: bool, has_surveys: bool, reads: Reads
 ) -> Iterator[Clue]:
     """For a table of fish. `has_surveys` if another file says what one survey is."""
-    rows, judges = Rows(table), list[Callable[[Rows, Column], Clue | None]]()
+    rows, judges = Rows(table, reads), list[Callable[[Rows, Column], Clue | None]]()
     judges += [_count] * (not table.has("count")) + [_pass] * (not table.has("pass")) + [_recapture, _effort, _method]
     judges += [_area] * (not (has_area or has_surveys)) + [_water] * (not has_surveys)
-    rest = []
-    for column in (Column(rows.table, header) for header in headers):
+    rest, timed = [], timed_passes(headers) if reads.takes_effort else []
+    yield from _timed(timed)
+    for column in (Column(rows.table, header) for header in headers if header not in timed):
         if not column.is_given.any():
             continue
         if clue := next(filter(None, (judge(rows, column) for judge in judges)), None):
@@ -98,11 +109,13 @@ def about_catches(
     yield from _splitting(rows, rest, groups, has_area, has_surveys)
 
 
-def about_surveys(table: Table, headers: list[str]) -> Iterator[Clue]:
-    rows = Rows(table)
-    for column in (Column(rows.table, header) for header in headers):
+def about_surveys(table: Table, headers: list[str], reads: Reads) -> Iterator[Clue]:
+    rows, timed = Rows(table, reads), timed_passes(headers) if reads.takes_effort else []
+    yield from _timed(timed)
+    for column in (Column(rows.table, header) for header in headers if header not in timed):
         if (
             clue := _method(rows, column)
+            or (_effort(rows, column) if reads.takes_effort and "effort" in column.hints else None)
             or _water(rows, column)
             or (None if table.has("area_m2") else _area(rows, column))
         ):
@@ -178,6 +191,10 @@ def _recapture(rows: Rows, column: Column) -> Clue | None:
         return None
     is_named, later = "recapture" in column.hints, (rows.passes > 1).to_numpy()
     remedy = "keep only depletion surveys with `where`"
+    if rows.reads.takes_marks:
+        remedy = f'add columns.recaptured = "{column.header}" if these marks are from the same survey'
+    else:
+        remedy += " (the removal model reads mark and recapture)"
     for code, label in enumerate(column.labels):
         has = column.codes == code
         if label in vocabulary.NO or (is_named and not has.any()):
@@ -227,18 +244,27 @@ def _effort(rows: Rows, column: Column) -> Clue | None:
         return None
     by_visit = values.groupby(rows.visit)
     unequal = (by_visit.max() / by_visit.min() > _UNEQUAL_EFFORT).mean()
+    remedy = f'add columns.effort = "{column.header}"' * rows.reads.takes_effort
     if unequal < 0.1:
-        return Clue(column.header, "effort", "looks like each pass's effort, which is about equal", action="note")
+        finding = "looks like each pass's effort, which is about equal" + f" (to use it, {remedy})" * bool(remedy)
+        return Clue(column.header, "effort", finding, action="note")
     finding = (
-        f"looks like each pass's effort, which differs by over half in {unequal:.0%} of the surveys. The models take "
-        "it as equal, and less effort on later passes makes abundance too low"
+        f"looks like each pass's effort, which differs by over half in {unequal:.0%} of the surveys. It is taken "
+        "as equal, and less effort on later passes makes abundance too low"
     )
-    return Clue(column.header, "effort", finding, "leave those surveys out with `where`")
+    return Clue(column.header, "effort", finding, remedy or "leave those surveys out with `where`")
+
+
+def _timed(headers: list[str]) -> list[Clue]:
+    finding = "looks like the first of a column for each pass's effort, which is taken as equal"
+    remedy = "add columns.effort = [" + ", ".join(f'"{header}"' for header in headers) + "]"
+    return [Clue(header, "efforts", finding, remedy) for header in headers[:1]]
 
 
 def _method(rows: Rows, column: Column) -> Clue | None:
     labels = [label for label in column.labels[:_MOST_LABELS] if label]
     others = [label for label in labels if vocabulary.OTHER_GEAR.search(label)]
+    others = [label for label in others if not (rows.reads.has_marks and vocabulary.is_mark_recapture(label))]
     is_mixed = any(vocabulary.DEPLETION.search(label) for label in labels) and len(labels) <= 12
     if not others or len(others) == len(labels) or not ("method" in column.hints or (is_mixed and not column.hints)):
         return None

@@ -157,7 +157,7 @@ def _headers(kind: str, source: Source, name: str, given: Collection[str], known
             raise ConfigError(f"data.{kind}.columns: unknown column '{ours}'. {suggest(ours, known)}")
         if len(_listed(listed)) == 1:
             mapped[fold(ours)] = headers[fold(_listed(listed)[0])]
-        elif ours not in ("site", "date", "occasion", "tag", "fish") or (ours == "date" and len(listed) > 3):
+        elif ours not in ("site", "date", "occasion", "tag", "fish", "effort") or (ours == "date" and len(listed) > 3):
             raise ConfigError(
                 f"data.{kind}.columns.{ours}: only a name can come from several columns, or a date from its year, "
                 "month and day. Give one column."

@@ -262,6 +262,10 @@ class Table:
             self.notes.append(f"{self.name}: {counted(left_out, 'row')} set aside by `where` ({listing(where)}).")
         return table
 
+    def selected(self) -> "Table":
+        """The rows that its own `where` keeps, without a note. The model's reader says how many went."""
+        return replace(replace(self, notes=[]).select(self.source.where), notes=self.notes)
+
     def _rows_in_file(self) -> int:
         index = self.cells.index
         return index.astype(int).nunique() if index.dtype.kind == "f" else len(index)

@@ -8,6 +8,9 @@ import pandas as pd
 
 from tfp_salmonid.config import Config
 from tfp_salmonid.data.catches import FISH_COLUMNS, SURVEY_COLUMNS, read_catches
+from tfp_salmonid.data.effort import with_effort, with_passes
+from tfp_salmonid.data.mark_columns import MARK_COLUMNS, MARKING, RECAPTURE, YES
+from tfp_salmonid.data.marks import read_marked_catches
 from tfp_salmonid.data.records import COVARIATE_COLUMNS, ENVIRONMENT_COLUMNS, read_covariates, read_environment
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.errors import all_of, counted
@@ -17,6 +20,11 @@ SURVEY_TABLES = {
     "surveys": SURVEY_COLUMNS,
     "environment": ENVIRONMENT_COLUMNS,
     "covariates": COVARIATE_COLUMNS,
+}
+# Those of a model that loads its tables with `marks` and `effort`.
+MARKED_SURVEY_TABLES = SURVEY_TABLES | {
+    "fish": (*FISH_COLUMNS, *MARK_COLUMNS, "effort"),
+    "surveys": (*SURVEY_COLUMNS, "event", "effort"),
 }
 
 
@@ -37,13 +45,22 @@ class Tables:
     def summary(self) -> list[str]:
         fish, surveys = self.fish, self.surveys
         measured = fish[fish["length_mm"].notna() & (fish["count"] > 0)]
-        length, by_pass = measured["length_mm"], fish.groupby("pass")["count"].sum()
+        depleted = fish[fish["event"] == ""] if "event" in fish else fish
+        length, by_pass = measured["length_mm"], depleted.groupby("pass")["count"].sum()
         days = fish["date"] if len(fish) else surveys["date"]
         lines = [
             f"Fish: {fish['count'].sum():,} caught, {measured['count'].sum():,} measured",
             f"Surveys: {len(surveys):,} at {counted(surveys['site'].nunique(), 'site')}",
-            f"Catch by pass: {'; '.join(f'pass {number}: {count:,}' for number, count in by_pass.items())}",
         ]
+        if len(by_pass) or "event" not in fish:
+            lines.append(f"Catch by pass: {'; '.join(f'pass {n}: {count:,}' for n, count in by_pass.items())}")
+        if "event" in fish:
+            first, second = (fish["count"][fish["event"] == event].sum() for event in (MARKING, RECAPTURE))
+            marked, again = (fish["count"][fish[column] == YES].sum() for column in ("marked", "recaptured"))
+            lines.append(
+                f"Mark and recapture: {counted(surveys['mark_recapture'].sum(), 'survey')}; marking runs caught "
+                f"{first:,} and marked {marked:,}; recapture runs caught {second:,}, of which {again:,} had a mark"
+            )
         if len(measured):
             mean = np.average(length, weights=measured["count"])
             lines.append(f"Mean length: {mean:.1f} mm ({length.min():g} to {length.max():g})")
@@ -56,23 +73,33 @@ class Tables:
 
     def by_site(self) -> pd.DataFrame:
         fish, surveys = self.fish, self.surveys.groupby("site")
+        passes = self.surveys["passes"].mask(self.surveys.get("mark_recapture", self.surveys["passes"] < 0), 0)
         measured = fish["count"].where(fish["length_mm"].notna(), 0)
         length = (measured * fish["length_mm"]).groupby(fish["site"]).sum() / measured.groupby(fish["site"]).sum()
         table = pd.DataFrame(
             {
                 "surveys": surveys.size(),
                 "years": surveys["year"].agg(lambda years: f"{years.min()}-{years.max()}"),
-                "passes": surveys["passes"].agg(lambda passes: ", ".join(map(str, sorted(set(passes))))),
+                "passes": passes.groupby(self.surveys["site"]).agg(
+                    lambda own: ", ".join(str(number or "mark-recapture") for number in sorted(set(own)))
+                ),
             }
         )
         table["fish"] = fish.groupby("site")["count"].sum().reindex(table.index, fill_value=0)
         return table.assign(mean_length_mm=length.round(1)).reset_index()
 
 
-def load_tables(config: Config, sources: Sources, groups: Collection[str] | None = None) -> Tables:
-    """With `groups`, the columns by which fish are counted, lengths are optional."""
-    opened = sources.tables
-    fish, surveys = read_catches(opened["fish"], opened.get("surveys"), groups)
+def load_tables(
+    config: Config, sources: Sources, groups: Collection[str] | None = None, marks: bool = False, effort: bool = False
+) -> Tables:
+    """With `groups`, the columns by which fish are counted, lengths are optional.
+
+    With `marks`, surveys may be by mark and recapture; and with `effort`, each pass may have its own.
+    """
+    opened, listed = sources.tables, sources.tables.get("surveys")
+    listed = with_passes(listed) if listed and effort else listed
+    fish, surveys = (read_marked_catches if marks else read_catches)(opened["fish"], listed, groups)
+    surveys = with_effort(fish, surveys, opened["fish"], listed) if effort else surveys
     sites = list(surveys["site"].unique())
     series = [window.series for window in config.covariates.values()]
     environment, covariates = all_of(

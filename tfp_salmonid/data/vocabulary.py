@@ -46,6 +46,7 @@ TOTAL = re.compile(r"(sub|grand )?totale?s?\b.*|all\b.*|sum(me|ma)?|alle|tous|to
 NO_FISH = re.compile(r"no ?(fish|catch)( caught| captured| observed)?|nofish|nfc|nothing( caught)?|zero catch")
 DEPLETION = re.compile(r"electr|elektr|\bdep\b|deplet|removal|\bef\b|backpack|shock")
 OTHER_GEAR = re.compile(r"\bmr\b|\bcmr\b|mark|recap|petersen|seine|\bnet|gill|fyke|trap|snorkel|angl|\brod\b")
+MARK_RECAPTURE = re.compile(r"\bc?mr\b|\bm[-/ ]r\b|mark|recap|petersen")
 NO = ("", "0", "n", "no", "false", "f", "non", "nei", "nej", "nein", "u", "unknown", "new", "unmarked")
 
 
@@ -71,6 +72,10 @@ def is_area(header: str) -> bool:
 
 def is_depletion(method: str) -> bool:
     return bool(DEPLETION.search(fold(method))) and not OTHER_GEAR.search(fold(method))
+
+
+def is_mark_recapture(method: str) -> bool:
+    return bool(MARK_RECAPTURE.search(fold(method)))
 
 
 def is_salmonid(species: str) -> bool:

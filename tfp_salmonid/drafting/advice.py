@@ -67,6 +67,10 @@ class Advice:
     def counts_each_species(self, fish: Table) -> bool:
         return False
 
+    def has_other_rows(self, fish: Table) -> bool:
+        """Whether some fish are of use without a pass."""
+        return False
+
     def kept_species(self, fish: Table) -> list[str]:
         """The commonest salmonid."""
         species = list(tally(fish.text("species")).index)
@@ -97,7 +101,8 @@ class Advice:
             )
             yield setting("where.season", _typed(season))
             table = table.keep(table.matches("season", season))
-        if self.needs_pass and table.has("pass") and (lost := cells.is_missing(table.text("pass")).sum()):
+        lost = cells.is_missing(table.text("pass")).sum() if self.needs_pass and table.has("pass") else 0
+        if lost and not self.has_other_rows(table):
             yield from comment(f"This sets aside {counted(lost, 'row')} with no pass.")
             yield setting("where.pass", {"min": 1})
         yield from fish.filters

@@ -11,6 +11,7 @@ from tfp_salmonid.data.accounting import Ledger
 from tfp_salmonid.data.catches import read_catches
 from tfp_salmonid.data.clues import Clue
 from tfp_salmonid.data.doubtful_surveys import doubtful, labels
+from tfp_salmonid.data.effort import timed_passes
 from tfp_salmonid.data.files import fold
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.drafting.lines import comment, setting
@@ -86,10 +87,18 @@ def _take(clue: Clue, kind: str, used: dict[str, Sheet], ledger: Ledger) -> bool
             other.joined["site"] = list(dict.fromkeys([*first, clue.header]))
     elif clue.action == "use":
         sheet.columns[clue.role] = clue.header
+    elif clue.role == "efforts":
+        sheet.joined = sheet.joined | {"effort": timed_passes(sheet.headers)}
+    elif clue.role == "effort" and clue.action == "warn" and ledger.reads.takes_effort:
+        if "effort" not in vocabulary.hints(clue.header):
+            return False
+        sheet.columns["effort"] = clue.header
     elif clue.role == "method":
         methods = [label for label in table.text(fold(clue.header)).unique() if label]
-        kept = [label for label in methods if vocabulary.is_depletion(label)]
-        sheet.filters += comment(f"Check '{clue.header}': of {listing(methods)}, only depletion is kept.") * bool(kept)
+        marked = [label for label in methods if ledger.reads.has_marks and vocabulary.is_mark_recapture(label)]
+        kept = [label for label in methods if vocabulary.is_depletion(label) or label in marked]
+        which = "depletion and mark-recapture are" if marked else "depletion is"
+        sheet.filters += comment(f"Check '{clue.header}': of {listing(methods)}, only {which} kept.") * bool(kept)
         sheet.filters += [setting(f"where.{clue.header}", kept)] * bool(kept)
         return bool(kept)
     elif clue.role == "stage" and not table.has("length_mm"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from tfp_salmonid.data.mark_columns import mark_columns
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.data.vocabulary import is_salmonid
 from tfp_salmonid.drafting import advice
@@ -14,6 +15,9 @@ class Advice(advice.Advice):
 
     def counts_each_species(self, fish: Table) -> bool:
         return not fish.has("length_mm")
+
+    def has_other_rows(self, fish: Table) -> bool:
+        return mark_columns(fish, None).event is not None
 
     def kept_species(self, fish: Table) -> list[str]:
         return list(filter(is_salmonid, advice.tally(fish.text("species")).index)) or super().kept_species(fish)

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -37,7 +37,20 @@ if TYPE_CHECKING:
 
 _TABLES = tuple(Data.model_fields)
 _CLASSICAL_ROWS = 20
+_CLASSICAL = (
+    ("Classical estimates", "carle_strub", ("passes", "caught", "carle_strub", "zippin")),
+    ("Mark-recapture estimates", "chapman", ("marked", "examined", "recaptured", "chapman", "chapman_se")),
+)
 _SIMULATED_ENTRIES = ("truth.csv", "config.toml", *(f"{name}.csv" for name in _TABLES))
+
+
+def _classical_lines(table: "pd.DataFrame") -> Iterator[str]:
+    for title, estimate, columns in _CLASSICAL:
+        if estimate in table and len(usable := table.dropna(subset=estimate)):
+            shown = usable.filter(["site", "date", "group", *columns]).tail(_CLASSICAL_ROWS).astype("string").fillna("")
+            rest = f" (the last {len(shown)} of {len(usable):,}; check --out gives all)" * (len(shown) < len(usable))
+            yield from ["", f"{title} of abundance{rest}:"]
+            yield from (f"  {line}" for line in shown.to_string(index=False).splitlines())
 
 
 class Study:
@@ -100,11 +113,7 @@ class Study:
         classical = design.classical()
         lines = [f"Model: {self._config.model}", *design.summary(), ""]
         lines += [f"  {line}" for line in design.overview().to_string(index=False).splitlines()]
-        if classical is not None and len(usable := classical.dropna(subset="carle_strub")):
-            shown = usable.drop(columns="maximum_likelihood").tail(_CLASSICAL_ROWS).astype("string").fillna("")
-            rest = f" (the last {len(shown)} of {len(usable):,}; check --out gives all)" * (len(shown) < len(usable))
-            lines += ["", f"Classical estimates of abundance{rest}:"]
-            lines += [f"  {line}" for line in shown.to_string(index=False).splitlines()]
+        lines += [] if classical is None else _classical_lines(classical)
         lines += ["", "Columns:", *self._ledger.lines()]
         lines += ["", "Formulas:", *(f"  {name} = {rate.formula()}" for name, rate in design.rates.items())]
         if self._setup.candidates.names:

@@ -9,7 +9,8 @@ from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import counted, listing
 
 # Headers of a column for each pass. Only the first kind is used unasked.
-_EFFORT, _TIME = "effort(?:_?(?:pass|run|p))?", r"(?:\w*_)?(?:seconds?|secs?|minutes?|mins?|(?:shock|ef)_?time)(?:_?(?:pass|run|p))?"
+_PASS = "(?:_?(?:pass|run|p))?"
+_EFFORT, _TIME = f"effort{_PASS}", rf"(?:\w*_)?(?:effort|seconds?|secs?|minutes?|mins?|(?:shock|ef)_?time){_PASS}"
 # A pass with this many times the first one's effort is more likely in another unit.
 _ODD_RATIO = 10
 

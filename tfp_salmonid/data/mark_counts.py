@@ -78,8 +78,8 @@ class Marks:
             )
         if excess.any():
             notes.append(
-                f"{name}: {counted(int(excess.sum()), 'recapture')} fell in a length class with no marked fish left, as "
-                "when a fish is measured twice. Each counts in the nearest class that has one."
+                f"{name}: {counted(int(excess.sum()), 'recapture')} fell in a length class with no marked fish left, "
+                "as when a fish is measured twice. Each counts in the nearest class that has one."
             )
         placed = _within_marks(again[:, :-1], marked)
         again = _shared(np.column_stack([placed, again[:, -1]]), marked - placed)

@@ -26,7 +26,7 @@ _SURELY_SOME = 8
 
 
 def mark_status(fish: pd.DataFrame, table: Table, columns: MarkColumns) -> pd.DataFrame:
-    """`marked` is yes, no or dead in a marking run, and `recaptured` yes or no in a recapture run. Else they are empty."""
+    """`marked` is yes, no or dead in a marking run, and `recaptured` yes or no in a recapture run; else empty."""
     first, second = (fish["event"] == event for event in (MARKING, RECAPTURE))
     tags = read_tags(table).reindex(fish.index)
     said = _said_recaptured(fish, table, columns)
@@ -42,7 +42,7 @@ def mark_status(fish: pd.DataFrame, table: Table, columns: MarkColumns) -> pd.Da
         is_old & tags.isna(),
         header,
         "is a recapture in a marking run",
-        "Only marks from this survey's marking run count, so write N; or give the fish's `tag`, if it is from an earlier one.",
+        "Only this survey's own marks count, so write N; or, if it was tagged in an earlier survey, give its `tag`.",
     )
     by_tags = said is None or bool(is_old.any())
     recaptured = pd.Series(NO, fish.index) if said is None else said
@@ -50,11 +50,14 @@ def mark_status(fish: pd.DataFrame, table: Table, columns: MarkColumns) -> pd.Da
         recaptured = _with_tags(recaptured, fish, tags, table, by_tags)
     is_real = fish["count"] > 0
     table.note(
-        second & is_real & (recaptured == UNKNOWN), "it is not known whether they had a mark, so they count as unmarked."
+        second & is_real & (recaptured == UNKNOWN),
+        "it is not known whether they had a mark, so they count as unmarked.",
     )
     is_again = second & (recaptured == YES)
     marked = _marked(fish, table, columns, tags if has_tags and by_tags else None, is_again & is_real)
-    marks, again = (fish["count"].where(which, 0).groupby(fish["survey"]) for which in (first & (marked == YES), is_again))
+    marks, again = (
+        fish["count"].where(which, 0).groupby(fish["survey"]) for which in (first & (marked == YES), is_again)
+    )
     table.refuse(
         is_again & (again.cumsum() > marks.transform("sum")),
         header,

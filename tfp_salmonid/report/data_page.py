@@ -72,17 +72,27 @@ def _calendar(surveys: pd.DataFrame) -> Plot:
 
 def _by_pass(fish: pd.DataFrame, surveys: pd.DataFrame) -> Plot:
     shown = evenly(surveys.index, _HISTOGRAMS)
+    is_marked = surveys.get("mark_recapture", surveys["passes"] < 0)
+    if is_marked.any():
+        fish = fish.assign(**{"pass": fish["pass"].mask(fish["event"] == "recapture", 2)})
+        surveys = surveys.assign(passes=surveys["passes"].mask(is_marked, 2))
+        again = fish["count"].where(fish["recaptured"] == "yes", 0).groupby(fish["survey"]).sum()
     catch = fish.groupby(["survey", "pass"])["count"].sum()
     figure, axes = panels(len(shown), 6, 1.25, "pass", "fish caught")
     figure.subplots_adjust(hspace=0.75, wspace=0.4)
     for survey, panel in zip(shown, axes, strict=True):
         passes = range(1, surveys.loc[survey, "passes"] + 1)
-        panel.bar(passes, [catch.get((survey, number), 0) for number in passes], color=colour(0))
+        shade = "0.7" if is_marked[survey] else colour(0)
+        panel.bar(passes, [catch.get((survey, number), 0) for number in passes], color=shade)
+        if is_marked[survey]:
+            panel.bar(2, again.get(survey, 0), color=colour(1))
         panel.set_title(surveys.loc[survey, "label"], fontsize=8)
         panel.set(
             xticks=range(1, surveys["passes"].max() + 1), xlim=(0.4, surveys["passes"].max() + 0.6), ylim=(0, None)
         )
     caption = "Catches should fall from pass to pass. Compare a few with your field sheets."
+    if is_marked.any():
+        caption += " Grey bars are a marking run and a recapture run, and the coloured part had a mark."
     return Plot("Catch by pass", caption + selection(shown, surveys.index, "surveys"), figure)
 
 

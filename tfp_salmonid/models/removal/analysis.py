@@ -31,6 +31,7 @@ class RemovalAnalysis(Analysis):
         self.starts = [arrays.start_values(design, data)]
         self.units = design.keys[["site", "year"]].assign(day=design.keys["date"].str[5:])
         self._passes = {"pass": list(range(1, design.catch.shape[1] + 1))}
+        self._classes = {"group": design.strata} if design.is_plain else {"length_class": design.classes.lower.tolist()}
         self._is_large = design.catch[:, 0].size > _WORTH_COMPILING
 
     def labels(self) -> dict[str, Quantity]:
@@ -64,15 +65,25 @@ class RemovalAnalysis(Analysis):
         return self.design.cautions + checks.warnings(self.design, draws)
 
     def observed_data(self, observations: Values) -> ByUnit:
-        design, passes, catch = self.design, self._passes, observations["catch"]
-        classes = {"group": design.strata} if design.is_plain else {"length_class": design.classes.lower.tolist()}
-        return {"catch": (passes | classes, catch[..., :-1]), "unmeasured": (passes, catch[..., -1])}
+        passes, classes, catch = self._passes, self._classes, observations["catch"]
+        found: ByUnit = {"catch": (passes | classes, catch[..., :-1]), "unmeasured": (passes, catch[..., -1])}
+        if (second := observations.get("recapture_run")) is not None:
+            found["recaptured"], found["unmarked"] = (classes, second[..., 1, :-1]), (classes, second[..., 0, :-1])
+            found["unmarked_unmeasured"] = {}, second[..., 0, -1]
+        return found
 
     def constant_data(self) -> ByUnit:
-        return {
-            "recorded": (self._passes, self.design.recorded),
-            "area_m2": ({}, self.design.surveys["area_m2"].to_numpy()),
+        design, marks = self.design, self.design.marks
+        found: ByUnit = {
+            "recorded": (self._passes, design.recorded),
+            "area_m2": ({}, design.surveys["area_m2"].to_numpy()),
         }
+        if design.effort is not None:
+            found["effort"] = self._passes, design.effort
+        if marks:
+            found["released_marked"] = self._classes, marks.marked
+            found["released_unmarked"] = self._classes, marks.unmarked
+        return found
 
 
 analyse = RemovalAnalysis

@@ -5,7 +5,8 @@ import numpy as np
 from tfp_salmonid.formulas.predictor import to_link
 from tfp_salmonid.models.removal.data import Design
 from tfp_salmonid.models.removal.options import USUAL_CONDITION
-from tfp_salmonid.models.removal.passes import rough_capture
+from tfp_salmonid.models.removal.passes import log_shares, rough_capture
+from tfp_salmonid.models.removal.recaptures import totals
 
 # A survey's start leans on the pooled one as if that were this many more fish.
 _POOLED_FISH = 10
@@ -14,13 +15,19 @@ _SMALL, _FEWEST_CLASSES, _FAR_MM = 1000, 64, 1e6
 
 
 def build_arrays(design: Design) -> dict[str, np.ndarray]:
-    capture = np.array([[rough_capture(catch, design.recorded) for catch in _by_capture_rate(design).T.swapaxes(1, 2)]])
+    catches = _by_capture_rate(design).T.swapaxes(1, 2)
+    marks = totals(design.marks, design.is_plain)[::2].sum(axis=1).T if design.marks else np.zeros((len(catches), 2))
+    each = zip(catches, marks, strict=True)
+    capture = np.array([[rough_capture(catch, design.recorded, design.effort, *own) for catch, own in each]])
     arrays = {
         "catch": design.catch,
         "recorded": design.recorded,
         "area_fished": (design.area * design.surveys["proportion_sampled"].to_numpy())[:, None],
         "first_capture": to_link("logit", capture),
     }
+    arrays |= design.marks.arrays() if design.marks else {}
+    if design.effort is not None:
+        arrays["effort"] = design.effort
     if design.catch[..., -1].any():
         arrays["measured"] = design.measured_share
     if not design.is_plain:
@@ -41,7 +48,7 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
 
 def padded(data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """A small study's length classes, filled up with empty ones to one of a few numbers."""
-    if "lengths" not in data or data["catch"].size > _SMALL:
+    if "lengths" not in data or "recapture_run" in data or data["catch"].size > _SMALL:
         return {}
     classes = len(data["lengths"])
     more = max(2 ** (classes - 1).bit_length(), _FEWEST_CLASSES) - classes
@@ -61,11 +68,14 @@ def _by_capture_rate(design: Design) -> np.ndarray:
 def start_values(design: Design, data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     capture = 1 / (1 + np.exp(-data["first_capture"]))
     caught = design.recorded @ (capture * (1 - capture) ** np.arange(design.recorded.shape[1])[:, None])
+    if design.effort is not None:
+        caught = (design.recorded * np.exp(log_shares(capture.T[..., None], design.effort))).sum(axis=-1).T
     density = np.log((_by_capture_rate(design).sum(axis=1) + 0.5) / caught / data["area_fished"])
     cells: dict[str, np.ndarray | float] = {"density": density, "capture": data["first_capture"]}
     if not design.is_plain:
         cells = {"density": density[:, 0], "capture": data["first_capture"][0], "capture_slope": 0.0}
         cells |= _mixture_start(design) | _weight_start(design)
+    cells |= {"marking_shift": 0.0, "recapture_shift": 0.0}
     values = {name: np.asarray(prior.quantile(0.5)) for name, prior in design.parameters.items()}
     for name, rate in design.rates.items():
         values |= rate.start(cells[name])

@@ -7,9 +7,11 @@ import pandas as pd
 from scipy import special
 
 from tfp_salmonid.core.quantities import Values
+from tfp_salmonid.data.mark_counts import Marks
 from tfp_salmonid.errors import counted, listing
 from tfp_salmonid.models.removal.counts import mean_weights, realised_fish
 from tfp_salmonid.models.removal.data import Design
+from tfp_salmonid.models.removal.passes import log_shares
 
 _SURPRISE = 0.001
 
@@ -19,7 +21,9 @@ def tables(design: Design, states: Iterable[Values], rng: np.random.Generator) -
     catch, by_pass = design.catch[..., :-1].sum(axis=1), design.catch.sum(axis=-1)
     sums: dict[str, np.ndarray] = {}
     drawn: dict[str, list[np.ndarray]] = {"by_pass": [], "abundance": [], "biomass": []}
+    chances = []
     for state in states:
+        chances += [state["recaptured"].astype(np.float32)] if design.marks else []
         caught = state["fish"].sum(axis=2)[:, :, None] * state["caught"]
         seen = (state["caught"] * design.measured_share[..., None]).sum(axis=2)
         mean = state["fish"].sum(axis=2) * seen
@@ -52,6 +56,8 @@ def tables(design: Design, states: Iterable[Values], rng: np.random.Generator) -
     totals = {"catch": by_pass.astype(int), "expected": expected.mean(axis=0), "lower": lower, "upper": upper}
     passes = _table(design, {"pass": list(range(1, by_pass.shape[1] + 1))}, totals)
     found = {"fitted_catch": _table(design, classes, columns), "fitted_passes": passes[design.recorded.ravel() > 0]}
+    if design.marks:
+        found |= _recaptures(design, design.marks, np.concatenate(chances), classes, rng)
     if design.is_plain:
         return found
     amounts: dict[str, np.ndarray] = {}
@@ -60,6 +66,19 @@ def tables(design: Design, states: Iterable[Values], rng: np.random.Generator) -
         lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
         amounts |= {name: draws.mean(axis=0), f"{name}_lower": lower, f"{name}_upper": upper}
     return found | {"by_length": _table(design, classes, amounts)}
+
+
+def _recaptures(
+    design: Design, marks: Marks, chance: np.ndarray, classes: dict[str, list], rng: np.random.Generator
+) -> dict[str, pd.DataFrame]:
+    """`chance` is the recapture run's, as [draw, survey, class]."""
+    again, marked = marks.recaptured.astype(int), marks.marked.astype(int)
+    replicates = rng.binomial(marked, chance)
+    columns = {"marked": marked, "recaptured": again, "unmarked": marks.catch[:, 0, :-1].astype(int)}
+    columns |= {"capture_probability": chance.mean(axis=0), "expected": marked * chance.mean(axis=0)}
+    ties = (replicates == again).mean(axis=0) * rng.random(again.shape)
+    columns["p_value_randomised"] = (replicates > again).mean(axis=0) + ties
+    return {"fitted_recaptures": _table(design, classes, columns)[marks.made.repeat(marked.shape[1])]}
 
 
 def _table(design: Design, inner: dict[str, list], columns: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -74,6 +93,8 @@ def warnings(design: Design, draws: Values) -> list[str]:
     capture = draws["capture_probability"].reshape(-1, len(design.labels))[::10].astype(float)
     catch = design.catch.sum(axis=-1)
     shares = design.recorded * (1 - capture[..., None]) ** np.arange(catch.shape[1])
+    if design.effort is not None:
+        shares = design.recorded * np.exp(log_shares(capture[..., None], design.effort))
     expected = catch.sum(axis=1, keepdims=True) * shares / shares.sum(axis=-1, keepdims=True)
     deviance = 2 * special.rel_entr(catch, expected).sum(axis=-1)
     freedom = design.recorded.sum(axis=1) - 1

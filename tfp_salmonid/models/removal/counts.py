@@ -10,7 +10,12 @@ def realised_fish(design: Design, state: Values, rng: np.random.Generator) -> np
     """[draw, survey, stratum, class]: the fish caught and the fish missed, each given a class and a stratum."""
     expected, caught = state["fish"].sum(axis=2), state["caught"]
     missed = 1 / design.surveys["proportion_sampled"].to_numpy()[:, None] - caught.sum(axis=2)
-    number = rng.poisson((expected * missed).clip(0, 1e15)) + design.catch[..., :-1].sum(axis=1).astype(int)
+    number = design.catch[..., :-1].sum(axis=1).astype(int)
+    if design.marks:
+        escaped = 1 - caught[:, :, 0]
+        missed = missed - escaped * state["recaptured"]
+        number = number + design.marks.newly_caught(expected * escaped, state["recaptured"], rng)
+    number = number + rng.poisson((expected * missed).clip(0, 1e15))
     for survey, done in np.argwhere(design.catch[..., -1]):
         chances = _shares(expected[:, survey] * caught[:, survey, done])
         number[:, survey] += rng.multinomial(int(design.catch[survey, done, -1]), chances)

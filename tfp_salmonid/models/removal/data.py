@@ -10,6 +10,8 @@ from tfp_salmonid.config import Config, ConfigError
 from tfp_salmonid.core import design
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.data.classes import LengthClasses
+from tfp_salmonid.data.effort import relative_effort
+from tfp_salmonid.data.mark_counts import Marks, in_recapture_run
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.data.tables import Tables, load_tables
 from tfp_salmonid.environment.covariates import covariate_grid
@@ -18,7 +20,7 @@ from tfp_salmonid.formulas.columns import Grid
 from tfp_salmonid.formulas.defaults import configured_rate
 from tfp_salmonid.formulas.priors import Priors
 from tfp_salmonid.formulas.rate import Rate
-from tfp_salmonid.models.removal import lengths, passes, weights
+from tfp_salmonid.models.removal import lengths, passes, recaptures, weights
 from tfp_salmonid.models.removal.classical import classical
 from tfp_salmonid.models.removal.groups import grouping_columns, named_groups
 from tfp_salmonid.models.removal.model import FISH_PER_SITE, FLAT_PRIORS, WEIGHT_RATES
@@ -31,7 +33,8 @@ _MANY_SITES = 12
 class Design(design.Design):
     """Rates live on the surveys. Fish fall in length classes, or in named groups if the design `is_plain`.
 
-    `cautions` are the notes that a finished fit repeats as warnings.
+    `cautions` are the notes that a finished fit repeats as warnings. `catch` holds a marking run as a first pass, and
+    `marks` the recapture runs, if there are any.
     """
 
     def __init__(
@@ -62,9 +65,11 @@ class Design(design.Design):
         if not self.is_plain:
             length = lengths.plausible_lengths(fish, self.labels, name, self.cautions)
             if length.isna().all():
-                self.is_plain = True
-                self.notes.append(f"{name} has no lengths, so the model is plain depletion of the counts.")
+                self.is_plain, kind = True, "one" if "event" in fish else "plain depletion"
+                self.notes.append(f"{name} has no lengths, so the model is {kind} of the counts.")
         weight = weights.usable_weights(fish, length, name, self.notes)
+        self.effort, self._is_by_pass = relative_effort(surveys), ~in_recapture_run(fish)
+        self._is_weighed = recaptures.weighed_once(fish, weight, name, self.notes) if "event" in fish else None
         if self.is_plain:
             self._count_by_group(columns, length, weight)
         else:
@@ -82,14 +87,15 @@ class Design(design.Design):
     @classmethod
     def read(cls, model: type[Model], config: Config, sources: Sources) -> Self:
         columns = grouping_columns(model.configured(config).options, sources.tables["fish"])
-        return cls(model, config, load_tables(config, sources, columns), columns)
+        return cls(model, config, load_tables(config, sources, columns, marks=True, effort=True), columns)
 
     def structure(self) -> dict[str, Any]:
         return {"kernel": None if self.is_plain else self.options.kernel, "strata": len(self.strata)}
 
     def summary(self) -> list[str]:
         if self.is_plain:
-            return [*self.tables.summary(), f"Plain depletion of: {listing(self.strata, 12)}"]
+            kind = "Counts" if self.marks else "Plain depletion"
+            return [*self.tables.summary(), f"{kind} of: {listing(self.strata, 12)}"]
         lower, bounds = self.classes.lower, ", ".join(f"{bound:g}" for bound in self.mixture.bounds)
         return [
             *self.tables.summary(),
@@ -108,6 +114,7 @@ class Design(design.Design):
         keys = self.keys[["site", "date"]].merge(pd.DataFrame({"group": groups}), how="cross")
         by_group = catch.transpose(0, 2, 1).reshape(len(keys), -1)
         table = keys.join(classical(by_group, self.recorded.repeat(len(groups), axis=0)))
+        table = table.join(recaptures.classical(self.marks, self.is_plain)) if self.marks else table
         return table if len(groups) > 1 else table.drop(columns="group")
 
     def inputs(self) -> dict[str, pd.DataFrame]:
@@ -118,7 +125,8 @@ class Design(design.Design):
         self.strata, group = named_groups(fish, columns, self.tables.name("fish"), self.notes)
         self.catch = self._tally(group, len(self.strata))
         cell, shape = fish["survey"].to_numpy() * len(self.strata) + group, (len(self.surveys), len(self.strata))
-        self.weight_sums = weights.group_weights(cell, length, weight, fish["count"], shape[0] * shape[1])
+        count = fish["count"] if self._is_weighed is None else fish["count"] * self._is_weighed
+        self.weight_sums = weights.group_weights(cell, length, weight, count, shape[0] * shape[1])
         self.weight_sums = self.weight_sums.reshape(3, *shape)
         unweighed = np.array(self.strata)[self.weight_sums[0].sum(axis=0) == 0]
         self.has_weights = not len(unweighed)
@@ -143,9 +151,12 @@ class Design(design.Design):
         self.catch = self._tally(size, len(self.classes.lower))
         measured = self.catch[..., :-1].sum(axis=1)
         cubes = np.zeros(measured.shape)
-        np.add.at(cubes, (fish["survey"].to_numpy()[known], size[known]), count * millimetres**3)
+        np.add.at(
+            cubes, (fish["survey"].to_numpy()[known], size[known]), count * millimetres**3 * self._is_by_pass[known]
+        )
         # The length of mean weight among each class's measured fish, which keeps a giant's weight in the top class.
         self.caught_length = np.where(measured > 0, np.cbrt(cubes / np.maximum(measured, 1)), self.classes.centres)
+        weight = weight if self._is_weighed is None else weight.where(self._is_weighed)
         self.regression = weights.regression_statistics(fish["survey"], length, weight, len(self.surveys))
         self.has_weights = bool(self.regression.any())
         if not self.has_weights:
@@ -155,24 +166,26 @@ class Design(design.Design):
             )
 
     def _tally(self, position: np.ndarray, classes: int) -> np.ndarray:
-        """Catch by [survey, pass, class], the last class being the unmeasured fish."""
+        """Catch by [survey, pass, class], the last class being the unmeasured fish. It sets `marks` too."""
         if len(self.surveys) * classes > MAX_CELLS:
             raise ConfigError(
                 f"surveys x classes or groups is over the limit of {MAX_CELLS:,}. Raise options.class_width_mm, or "
                 "fit regions or species apart, with --by."
             )
-        fish = self.tables.fish
+        fish, name = self.tables.fish, self.tables.name("fish")
+        self.marks = Marks.count(fish, self.surveys, position, classes, name, self.notes, not self.is_plain)
+        count = fish["count"].to_numpy() * self._is_by_pass
         catch = np.zeros((len(self.surveys), int(self.surveys["passes"].max()), classes + 1))
-        np.add.at(catch, (fish["survey"].to_numpy(), fish["pass"].to_numpy() - 1, position), fish["count"].to_numpy())
+        np.add.at(catch, (fish["survey"].to_numpy(), fish["pass"].to_numpy() - 1, position), count)
         return catch
 
     def _judge(self) -> None:
         """Remarks by survey, and by survey and stratum."""
-        verdict = passes.judge(self.catch.sum(axis=-1), self.recorded, self.labels)
+        verdict = self._verdict(slice(None))
         self.remarks, self.stratum_remarks = verdict.remarks, verdict.remarks[:, None]
         self.cautions += verdict.cautions
         if self.is_plain:
-            each = [passes.judge(catch, self.recorded, self.labels) for catch in np.moveaxis(self.catch, -1, 0)[:-1]]
+            each = [self._verdict(slice(group, group + 1)) for group in range(len(self.strata))]
             self.stratum_remarks = np.stack([part.remarks for part in each], axis=-1)
             weak = [label for label, part in zip(self.strata, each, strict=True) if part.on_prior]
             if weak and not verdict.on_prior:
@@ -185,6 +198,21 @@ class Design(design.Design):
                 "Without three passes the data cannot show a decline in capture: estimates rest on the prior "
                 "capture_decline."
             )
+
+    def _verdict(self, classes: slice) -> passes.Verdict:
+        catch = self.catch[..., classes].sum(axis=-1)
+        if not self.marks:
+            return passes.judge(catch, self.recorded, self.effort, self.labels)
+        made, labels, remarks = self.marks.made, np.array(self.labels), np.full(len(catch), "", object)
+        new, again = self.marks.catch[made][..., classes].sum(axis=-1).T
+        depletion = passes.Verdict(True, remarks[~made], [])
+        if not made.all():
+            effort = None if self.effort is None else self.effort[~made]
+            has_many = again.sum() >= recaptures.FEW_RECAPTURES
+            depletion = passes.judge(catch[~made], self.recorded[~made], effort, list(labels[~made]), has_many)
+        marking = recaptures.judge(catch[made, 0] + new, again, list(labels[made]), not depletion.on_prior)
+        remarks[~made], remarks[made] = depletion.remarks, marking.remarks
+        return passes.Verdict(marking.on_prior, remarks, depletion.cautions + marking.cautions)
 
     def _set_priors_and_rates(self, config: Config) -> None:
         options = self.options
@@ -203,10 +231,13 @@ class Design(design.Design):
         grid, used = self._grid(config), dict(self.parameters)
         unused = {"share"} if len(self.strata) == 1 else set()
         unused |= set() if options.capture_by_length else {"capture_slope"}
+        # Without depletion, `capture` is the marking run's own, and surveys of one pass borrow it.
+        shifts = {"recapture_shift": bool(self.marks), "marking_shift": bool(self.marks) and self.catch.shape[1] > 1}
         self.rates: dict[str, Rate] = {}
         for spec in self.model.submodels():
             is_used = spec.name in ("density", "capture") if self.is_plain else spec.name not in unused
-            spec = replace(spec, stratified=True) if self.is_plain else spec
+            is_used = shifts.get(spec.name, is_used)
+            spec = replace(spec, stratified=True) if self.is_plain and spec.name not in shifts else spec
             spec = replace(spec, formula="1") if spec.name in WEIGHT_RATES and not self.has_weights else spec
             cells = grid.cross(self.stratum, self.strata) if spec.stratified else grid
             # A rate that these options leave out is still read, so that one config serves a screen of options.

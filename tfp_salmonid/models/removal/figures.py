@@ -33,7 +33,12 @@ def figures(run: Results) -> list[Plot]:
     if stratum == "component":
         drawn += [_histograms(run, surveys), _biomass_by_length(run, surveys)]
     checks = catch_plots.predictive_checks(run.tables["fitted_catch"], passes, run.info["options"]["class_width_mm"])
-    return [*drawn, _passes(run, surveys), checks]
+    marks = run.tables.get("fitted_recaptures")
+    if marks is None or passes["pass"].max() > 1:
+        drawn.append(_passes(run, surveys))
+    if marks is not None and marks["marked"].any():
+        drawn.append(_recaptures(run, marks))
+    return [*drawn, checks]
 
 
 def _title(survey: tuple[str, str]) -> str:
@@ -133,6 +138,7 @@ def _histograms(run: Results, surveys: list) -> Plot:
         "Bars are the catch, and lines the expected catch of each component. A component is an age class only where "
         f"it follows one mode: check this, and set components or bounds_mm if it does not. {catch_plots.MARKS}"
     )
+    caption += " A marking run is shown as pass 1, without its recapture run." * ("fitted_recaptures" in run.tables)
     return Plot("Length histograms and fitted components", caption + shown, figure)
 
 
@@ -146,6 +152,23 @@ def _biomass_by_length(run: Results, surveys: list) -> Plot:
         panel.vlines(edges[:-1] + width / 2, rows["biomass_lower"], rows["biomass_upper"], color=colour(0))
     caption = "Biomass in each length class, with 95% intervals. tables/by_length.csv has every survey."
     return Plot("Biomass by length", caption + shown, figure)
+
+
+def _recaptures(run: Results, table: pd.DataFrame) -> Plot:
+    surveys = [survey for survey, rows in table.groupby(["site", "date"]) if rows["marked"].any()]
+    by_length, width = "length_mm" in table, run.info["options"]["class_width_mm"]
+    figure, pairs, shown = _survey_panels(table, surveys, "length (mm)" if by_length else "", "fish")
+    for panel, rows in pairs:
+        place = rows["length_mm"] + width / 2 if by_length else [short(str(name), 12) for name in rows["group"]]
+        for column, shade in ("marked", "0.86"), ("recaptured", "0.6"):
+            panel.bar(place, rows[column], width if by_length else 0.8, color=shade, label=column)
+        panel.plot(place, rows["expected"], ".-" if by_length else ".", color=colour(0), ms=3, label="expected")
+    legend(figure)
+    caption = (
+        "Pale bars are the fish released with a mark, and dark bars those caught again. Points are the recaptures "
+        "that the model expects. If they miss the dark bars at one end, capture depends on size in another way."
+    )
+    return Plot("Recaptures", caption + shown, figure)
 
 
 def _passes(run: Results, surveys: list) -> Plot:

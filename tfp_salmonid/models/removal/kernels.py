@@ -13,12 +13,9 @@ def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
     density, changed = model.predictor("density"), {}
     decline = values["capture_decline"][..., None, None] if "capture_decline" in values else None
 
-    def log_caught(logit: Any, recorded: Any) -> Any:
-        return tf.math.log(tf.reduce_sum(pass_shares(logit, recorded, decline), -2))
-
-    def change(logit: Any, recorded: Any) -> Any:
-        start = tf.reduce_sum(pass_shares(data["first_capture"], recorded), -2)
-        return log_caught(logit, recorded) - tf.math.log(start)
+    def change(logit: Any, recorded: Any, effort: Any) -> Any:
+        start = tf.reduce_sum(pass_shares(data["first_capture"], recorded, None, effort), -2)
+        return tf.math.log(tf.reduce_sum(pass_shares(logit, recorded, decline, effort), -2)) - tf.math.log(start)
 
     usual, typical = 0.0, values["typical_density"]
     if density.typical and density.typical.support == POSITIVE:
@@ -27,12 +24,17 @@ def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
         logit = tf.math.log(capture / (1 - capture))
         if "typical_capture_slope" in values:
             logit += values["typical_capture_slope"][..., None, None] * tf.reduce_mean(data["mean_length"])
-        usual = change(logit, tf.reduce_mean(data["recorded"], 0, keepdims=True))
+        effort = tf.reduce_mean(data["effort"], 0, keepdims=True) if "effort" in data else None
+        usual = change(logit, tf.reduce_mean(data["recorded"], 0, keepdims=True), effort)
         changed["typical_density"] = typical * tf.exp(-tf.reshape(usual, typical.shape))
     for part in [part for part in density.random if part.variable.local and not part.has_slope][:1]:
         logit, effect = model.rate("capture", values, data), values[part.variable.name]
         if "typical_capture_slope" in values:
             logit += model.rate("capture_slope", values, data) * data["mean_length"]
-        shift = (change(logit, data["recorded"]) - usual) * (data[part.switch] if part.switch else 1)
+        if "typical_marking_shift" in values:
+            logit += model.rate("marking_shift", values, data) * data["recapture_made"]
+        shift = (change(logit, data["recorded"], data.get("effort")) - usual) * (
+            data[part.switch] if part.switch else 1
+        )
         changed[part.variable.name] = effect - tf.reshape(shift, effect.shape)
     return {**values, **changed}

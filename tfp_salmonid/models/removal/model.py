@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.core.linear import linear_predictor
 from tfp_salmonid.core.model import Model, Parameter
-from tfp_salmonid.data.tables import SURVEY_TABLES
+from tfp_salmonid.data.tables import MARKED_SURVEY_TABLES
 from tfp_salmonid.formulas.predictor import Submodel
 from tfp_salmonid.models.removal import kernels
 from tfp_salmonid.models.removal.options import USUAL_CONDITION, Options
@@ -64,6 +64,10 @@ RATES = (
     ),
     Submodel("weight_exponent", "1", "identity", "normal(3, 0.15)", "normal(0, 0.1)", "lognormal(0.05, 0.7)"),
     Submodel("weight_spread", "1", "log", "lognormal(0.1, 0.5)", "normal(0, 0.3)", "lognormal(0.25, 0.5)"),
+    Submodel("marking_shift", "1", "identity", "normal(0, 1)", "normal(0, 0.5)", "lognormal(0.3, 0.5)", unit="logit"),
+    Submodel(
+        "recapture_shift", _BY_SURVEY, "identity", "normal(0, 1)", "normal(0, 0.5)", "lognormal(0.3, 0.5)", unit="logit"
+    ),
 )
 WEIGHT_RATES = ("condition", "weight_exponent", "weight_spread")
 FISH_PER_SITE = "lognormal(100, 2.5)"
@@ -78,7 +82,7 @@ FLAT_PRIORS = {
     "typical_capture_slope": "normal(0, 31.6)",
 }
 _MIXTURE = ("centre", "log_width")
-_SINGLE = ("capture_slope", *WEIGHT_RATES, "outlier_share", "capture_decline")
+_SINGLE = ("capture_slope", *WEIGHT_RATES, "outlier_share", "capture_decline", "recapture_shift")
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,8 @@ class Removal(Model):
 
     Here lambda is the rate `density`, tau `share`, mu `centre`, sigma `width`, b `capture`, a `capture_slope`,
     c `condition`, d `weight_exponent`, s `weight_spread`, and 1 / eta the parameter `capture_decline`. The kernel K is
-    integrated over each class. docs/removal.md gives the rest.
+    integrated over each class. A marking run is a first pass whose logit gains `marking_shift`, and that of its
+    recapture run gains `recapture_shift` too. docs/removal.md gives the rest.
 
     Example:
         >>> Study({}, model=Removal, fish=fish).check().splitlines()[0]
@@ -104,7 +109,7 @@ class Removal(Model):
     """
 
     name = "removal"
-    tables: ClassVar[Mapping[str, Collection[str]]] = SURVEY_TABLES
+    tables: ClassVar[Mapping[str, Collection[str]]] = MARKED_SURVEY_TABLES
     unit_name, Options, package = "survey", Options, __package__
     structural = ("kernel", "components", "capture_by_length", "capture_decline")
     reparameterise = kernels.reparameterise
@@ -139,6 +144,8 @@ class Removal(Model):
         """Each part as [..., surveys, its length], on its link scale."""
         survey = {rate.name: self.rate(rate.name, values, data) for rate in self.rates}
         survey["log_density"] = survey["density"] + (tf.nn.log_softmax(survey["share"]) if "share" in survey else 0)
+        if "marking_shift" in survey:
+            survey["capture"] += survey["marking_shift"] * data["recapture_made"]
         if self.kernel:
             low, high = data["bounds"][:-1], data["bounds"][1:]
             survey |= {"centre": low + (high - low) * tf.sigmoid(survey["centre"]), "log_width": survey["width"]}
@@ -158,6 +165,7 @@ class Removal(Model):
     def likelihood(self, survey: Tensors, data: Tensors) -> dict[str, Any]:
         """Equations 1, 4 and 6 with n summed out, and equation 7."""
         from tfp_salmonid.components.kernels import kernel_totals
+        from tfp_salmonid.components.recapture import recapture_run
         from tfp_salmonid.components.removal import RemovalCatch
         from tfp_salmonid.components.weights import WeightRegression
 
@@ -172,7 +180,9 @@ class Removal(Model):
             condition, exponent, spread = (survey[name][..., 0] for name in WEIGHT_RATES)
             nodes["weights"] = WeightRegression(condition, exponent, spread, data["weighed"])
         logit, decline = self._capture(survey, data)
-        catch = RemovalCatch(expected, logit, data["recorded"], data.get("measured"), decline=decline)
+        if "recapture_shift" in survey:
+            nodes["recapture_run"] = recapture_run(expected, logit, logit + survey["recapture_shift"], data)
+        catch = RemovalCatch(expected, logit, data["recorded"], data.get("measured"), None, decline, data.get("effort"))
         return {"catch": catch, **nodes}
 
     def _capture(self, survey: Tensors, data: Tensors) -> tuple[tf.Tensor, tf.Tensor | None]:
@@ -184,7 +194,8 @@ class Removal(Model):
 
     def state(self, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
         """`by_survey`, with the expected `fish` [strata, classes] in the area fished, and the share `caught` of each
-        class [passes, classes]. Named groups are the classes of a single stratum.
+        class [passes, classes]. Named groups are the classes of a single stratum. With recapture runs, the share of
+        each class that they catch is `recaptured`.
         """
         from tfp_salmonid.components.kernels import kernel_shares
         from tfp_salmonid.components.removal import pass_shares
@@ -199,9 +210,11 @@ class Removal(Model):
             # An outlier counts with the component between whose bounds it lies: no giant adds to the fry's biomass.
             fish = (1 - odd) * number[..., None] * shares + stray * data["within_bounds"]
         logit, decline = self._capture(survey, data)
+        if "recapture_shift" in survey:
+            survey["recaptured"] = tf.sigmoid(logit + survey["recapture_shift"]) * data["recapture_made"]
         return survey | {
             "fish": fish,
-            "caught": pass_shares(logit, data["recorded"], decline),
+            "caught": pass_shares(logit, data["recorded"], decline, data.get("effort")),
             "first_pass": tf.sigmoid(logit),
         }
 

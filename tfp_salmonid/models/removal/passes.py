@@ -28,15 +28,28 @@ def recorded_passes(
     return ((np.arange(catch.shape[1]) < passes[:, None]) & ~lost).astype(float)
 
 
-def _profile(catch: np.ndarray, recorded: np.ndarray) -> np.ndarray:
+def log_shares(capture: np.ndarray, effort: np.ndarray) -> np.ndarray:
+    """The log of the share of fish that each pass takes. The last axis of `effort` runs over the passes."""
+    log_escape = np.log1p(-capture.clip(1e-12, 1 - 1e-12))
+    return log_escape * (effort.cumsum(axis=-1) - effort) + np.log(-np.expm1(log_escape * effort))
+
+
+def _profile(catch: np.ndarray, recorded: np.ndarray, effort: np.ndarray | None) -> np.ndarray:
     """[surveys, grid]: the log likelihood of one capture probability, given each survey's total."""
+    if effort is not None:
+        shares = (log_shares(capture, effort) for capture in _GRID)
+        parts = [(catch * own).sum(1) - catch.sum(1) * np.log((recorded * np.exp(own)).sum(1)) for own in shares]
+        return np.stack(parts, axis=-1)
     escapes = np.log1p(-_GRID) * np.arange(catch.shape[1])[:, None]
     return catch @ escapes - catch.sum(axis=1, keepdims=True) * np.log(recorded @ np.exp(escapes))
 
 
-def rough_capture(catch: np.ndarray, recorded: np.ndarray) -> float:
+def rough_capture(
+    catch: np.ndarray, recorded: np.ndarray, effort: np.ndarray | None, marked: float, recaptured: float
+) -> float:
     """One probability for all surveys, with a weak prior."""
-    return float(_GRID[np.argmax(_profile(catch, recorded).sum(axis=0) + 3 * np.log(_GRID) + 2 * np.log1p(-_GRID))])
+    others = (3 + recaptured) * np.log(_GRID) + (2 + marked - recaptured) * np.log1p(-_GRID)
+    return float(_GRID[np.argmax(_profile(catch, recorded, effort).sum(axis=0) + others)])
 
 
 def _depletes(profile: np.ndarray) -> np.ndarray:
@@ -50,10 +63,15 @@ class Verdict(NamedTuple):
     cautions: list[str]
 
 
-def judge(catch: np.ndarray, recorded: np.ndarray, labels: list[str]) -> Verdict:
-    """A remark on each survey's estimate, and warnings that list the awkward ones."""
-    profile, total, passes = _profile(catch, recorded), catch.sum(axis=1), recorded.sum(axis=1)
-    on_prior = not _depletes(profile.sum(axis=0)) or total[passes > 1].sum() < _HANDFUL
+def judge(
+    catch: np.ndarray, recorded: np.ndarray, effort: np.ndarray | None, labels: list[str], can_borrow: bool = False
+) -> Verdict:
+    """A remark on each survey's estimate, and warnings that list the awkward ones.
+
+    `can_borrow` if recaptures in other surveys give the chance of capture.
+    """
+    profile, total, passes = _profile(catch, recorded, effort), catch.sum(axis=1), recorded.sum(axis=1)
+    on_prior = not can_borrow and (not _depletes(profile.sum(axis=0)) or total[passes > 1].sum() < _HANDFUL)
     last = catch[np.arange(len(catch)), (recorded * np.arange(catch.shape[1])).argmax(axis=1)]
     source = ON_PRIOR if on_prior else "capture is borrowed from other surveys"
     kinds = {

@@ -17,6 +17,8 @@ from tfp_salmonid.prediction.forecaster import Setting
 from tfp_salmonid.prediction.grid import PredictionGrid
 from tfp_salmonid.prediction.saved import reopened
 
+_OF_THE_CREW = ("area_fished", "recorded", "effort", "recapture_made")
+
 
 class RemovalForecaster:
     shown = ("expected_density", "expected_biomass")
@@ -60,7 +62,7 @@ class RemovalForecaster:
             {n: by_stratum if r.spec.stratified else cells for n, r in design.rates.items()}
         )
         data = build_arrays(design)
-        data |= {name: data[name][surveys["like"]] for name in ("area_fished", "recorded")}
+        data |= {name: data[name][surveys["like"]] for name in _OF_THE_CREW if name in data}
         joint = replace(design.joint(), rates=rates)
         state = {name: part.numpy() for name, part in joint.state(*as_tensors((values, data))).items()}
         density, fish = np.exp(state["log_density"]), state["fish"].sum(axis=2)

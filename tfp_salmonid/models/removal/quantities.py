@@ -77,6 +77,8 @@ def labels(design: Design) -> dict[str, Quantity]:
         "typical_capture": "on the first pass" + ("" if design.is_plain else f" at {design.reference_mm:g} mm"),
         "typical_capture_slope": "logit per m",
         "typical_condition": "g at 100 mm",
+        "typical_marking_shift": "logit",
+        "typical_recapture_shift": "logit",
     }
     variables = variable_labels(design.parameters, design.rates.values(), units)
     # These two mean something only once normalised, or placed between their bounds.
@@ -88,6 +90,8 @@ def _borrowed(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """Remarks on the surveys that have no lengths, and no weights, of their own."""
     caught = design.catch.sum(axis=(1, 2)) > 0
     unmeasured = caught & (design.catch[..., :-1].sum(axis=(1, 2)) == 0)
+    if design.marks:
+        unmeasured &= design.marks.catch[:, 0, :-1].sum(axis=1) == 0
     weighed = design.weight_sums[0].sum(axis=1) if design.is_plain else design.regression[0, :, 0]
     weights = "weights are borrowed from other surveys" if design.has_weights else "rests on the prior for weight"
     return np.where(unmeasured, "lengths are borrowed from other surveys", ""), np.where(weighed == 0, weights, "")

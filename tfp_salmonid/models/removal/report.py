@@ -13,32 +13,52 @@ from tfp_salmonid.results.run import Results
 _RESPONSES = {"capture": "capture probability", "condition": "weight at 100 mm"}
 _MOST_ROWS = 200
 _SURVEY = ["site", "date"]
+_DEPLETION, _EQUAL_EFFORT = "No fish may enter or leave during a survey", ", and every pass needs the same effort"
+_MARKS = (
+    " Marked fish must keep their marks, mix with the others, and be as easy to catch. If they die, leave or hide, "
+    "abundance comes out too high."
+)
 
 
 def report_text(run: Results) -> ReportText:
     passes = run.tables["fitted_passes"]
     capture = Estimate.of(draws(run, "capture_probability").mean(axis=1))
     several = len(rows(run, "abundance")) > 1
+    marks = run.tables.get("fitted_recaptures")
+    first, kind, assumptions = "first pass", "depletion", _DEPLETION + _EQUAL_EFFORT * (not _has_effort(run))
+    if marks is not None and len(marks[_SURVEY].drop_duplicates()) < len(rows(run, "abundance")):
+        first, kind = "first pass or marking run", "depletion and mark-recapture"
+    elif marks is not None:
+        first, kind, assumptions = "marking run", "mark-recapture", _DEPLETION
     answers = [
         *(_several_surveys(run) if several else _one_survey(run)),
         *_strata(run),
-        Answer("Capture", f"The first pass caught {capture.percent()} of the fish{' on average' * several}."),
+        Answer("Capture", f"The {first} caught {capture.percent()} of the fish{' on average' * several}."),
+        *([] if marks is None else [_recaptures(marks)]),
         *drivers.answers(run, _RESPONSES),
     ]
     return ReportText(
-        "Abundance and biomass from depletion surveys"
-        if len(rows(run, "biomass"))
-        else "Abundance from depletion surveys",
+        f"Abundance{' and biomass' * bool(len(rows(run, 'biomass')))} from {kind} surveys",
         answers,
-        [*drivers.tables(run, _RESPONSES), *[_by_site(run)] * several, *_classical(run)],
+        [*drivers.tables(run, _RESPONSES), *[_by_site(run)] * several, *_classical(run), *_chapman(run)],
         _checks(run, passes),
-        "No fish may enter or leave during a survey, and every pass needs the same effort. If some fish are much "
-        "harder to catch than others of their size, abundance comes out too low.",
+        f"{assumptions}. If some fish are much harder to catch than others of their size, abundance comes out too low."
+        + _MARKS * (marks is not None),
         _method(run, passes),
         "Ruiz, P. and Laplanche, C. (2010). A hierarchical model to estimate the abundance and biomass of salmonids "
         "by using removal sampling and biometric data from multiple locations. Canadian Journal of Fisheries and "
         "Aquatic Sciences 67, 2032-2044. doi:10.1139/F10-123",
     )
+
+
+def _has_effort(run: Results) -> bool:
+    return "constant_data" in run.data and "effort" in run.data["constant_data"]
+
+
+def _recaptures(marks: pd.DataFrame) -> Answer:
+    marked, again = marks["marked"].sum(), marks["recaptured"].sum()
+    share = f" ({again / marked:.0%})" if marked else ""
+    return Answer("Recaptures", f"Of {marked:,} fish released with a mark, {again:,} were caught again{share}.")
 
 
 def _with_unit(row: pd.Series) -> str:
@@ -59,7 +79,8 @@ def _remarks(found: pd.DataFrame, about: str = "") -> str:
 def _one_survey(run: Results) -> list[Answer]:
     abundance, density, biomass = (rows(run, name) for name in ("abundance", "density", "biomass"))
     row, caught = abundance.iloc[0], run.tables["fitted_passes"]["catch"].sum()
-    text = f"On {row['date']}, {row['site']} held {_with_unit(row)}, of which {caught:,} were caught."
+    text = f"On {row['date']}, {row['site']} held {_with_unit(row)}, of which {caught:,} were caught"
+    text += " in the marking run." if "fitted_recaptures" in run.tables else "."
     text += f" That is {_with_unit(density.iloc[0])}." * (density["unit"].iloc[0] == "fish/m2")
     answers = [Answer("Numbers", text + _remarks(abundance))]
     return answers + [Answer("Biomass", f"{_with_unit(row)}.{_remarks(biomass)}") for _, row in biomass.iterrows()]
@@ -97,6 +118,9 @@ def _by_site(run: Results) -> Table:
     effort = run.tables["fitted_passes"].groupby(_SURVEY).agg(passes=("pass", "size"), caught=("catch", "sum"))
     latest = effort.reset_index().drop_duplicates("site", keep="last").reset_index(drop=True)
     cells = latest.astype(str)
+    if "fitted_recaptures" in run.tables:
+        marked = pd.MultiIndex.from_frame(run.tables["fitted_recaptures"][_SURVEY])
+        cells.loc[pd.MultiIndex.from_frame(latest[_SURVEY]).isin(marked), "passes"] = "marking run"
     cells["fish present"] = texts(latest[_SURVEY].merge(rows(run, "abundance")), "fish").str.replace(" fish", "")
     for name in ("density", "biomass"):
         if len(found := rows(run, name)) and found["unit"].iloc[0] != "fish per site":
@@ -105,26 +129,39 @@ def _by_site(run: Results) -> Table:
     return Table(title, cells, "estimates.csv has every survey, with remarks on what each borrows from the others.")
 
 
-def _classical(run: Results) -> list[Table]:
-    if "classical" not in run.tables:
-        return []
-    table = labelled(run.tables["classical"]).dropna(subset="carle_strub")
+def _beside(run: Results, counts: list[str], estimates: dict[str, str]) -> pd.DataFrame:
+    """The model's abundance beside the classical `estimates`, wherever the first of them has a value."""
+    table, first = run.tables.get("classical", pd.DataFrame()), next(iter(estimates))
+    if first not in table:
+        return pd.DataFrame()
+    table = labelled(table).dropna(subset=first).astype(dict.fromkeys(counts, int))
     ours = rows(run, "group_abundance" if "group" in table else "abundance")
     keys = [*_SURVEY, *table.filter(["group"])]
     both = table.merge(ours[[*keys, "mean", "lower", "upper"]], on=keys).tail(_MOST_ROWS)
-    cells = (
-        both[[*keys, "passes", "caught"]]
-        .astype(str)
-        .assign(**{"this model": texts(both, "fish").str.replace(" fish", "")})
-    )
-    for name, heading in ("carle_strub", "Carle-Strub"), ("zippin", "Zippin"):
+    cells = both[[*keys, *counts]].astype(str).assign(**{"this model": texts(both, "fish").str.replace(" fish", "")})
+    for name, heading in estimates.items():
         cells[heading] = [number(value, 0) for value in both[name].astype(float)]
+    return cells
+
+
+def _chapman(run: Results) -> list[Table]:
+    cells = _beside(run, ["marked", "examined", "recaptured"], {"chapman": "Chapman", "chapman_se": "its s.e."})
+    note = (
+        "Chapman's estimate gives all of a survey's fish one chance of capture. The model allows for size, so it is "
+        "higher where small fish were seldom marked or seldom caught again. tables/classical.csv has every survey."
+    )
+    return [Table("Beside Chapman's estimates", cells, note)] * bool(len(cells))
+
+
+def _classical(run: Results) -> list[Table]:
+    cells = _beside(run, ["passes", "caught"], {"carle_strub": "Carle-Strub", "zippin": "Zippin"})
     note = (
         "The classical estimates use one survey's passes alone, with one chance of capture for all its fish. The model "
         "also learns from other surveys, and from size, so it differs most where catches are small or hardly fall. "
         "tables/classical.csv has every survey."
     )
-    return [Table("Beside the classical estimates", cells, note)] * bool(len(both))
+    note += " They take the passes' effort as equal, and the model does not." * _has_effort(run)
+    return [Table("Beside the classical estimates", cells, note)] * bool(len(cells))
 
 
 def _checks(run: Results, passes: pd.DataFrame) -> list[Check]:
@@ -136,6 +173,15 @@ def _checks(run: Results, passes: pd.DataFrame) -> list[Check]:
         "Check the pass numbers, nets and effort. If later passes catch too few, set options.capture_decline = true.",
         repeated["site"],
     )
+    if "fitted_recaptures" in run.tables:
+        marks = run.tables["fitted_recaptures"].query("marked > 0")
+        checks += trust.coverage(
+            "Recaptures",
+            trust.in_tails(marks["p_value_randomised"]),
+            "counts of recaptures by survey and class",
+            "Check that fish of every size were marked, or say which were not in a column `marked`.",
+            marks["site"],
+        )
     if "by_length" not in run.tables:
         return checks
     remedy = (
@@ -147,13 +193,24 @@ def _checks(run: Results, passes: pd.DataFrame) -> list[Check]:
 
 def _method(run: Results, passes: pd.DataFrame) -> str:
     options, years = run.info["options"], sorted({passes["year"].min(), passes["year"].max()})
+    table = run.tables.get("classical", pd.DataFrame())
+    captures, has_marks = int(passes["catch"].sum() + table.filter(["examined"]).sum().sum()), "examined" in table
     text = (
-        f"We analysed {counted(passes['catch'].sum(), 'capture')} from "
-        f"{counted(len(rows(run, 'abundance')), 'removal survey')} at {counted(passes['site'].nunique(), 'site')} "
+        f"We analysed {counted(captures, 'capture')} from "
+        f"{counted(len(rows(run, 'abundance')), 'survey' if has_marks else 'removal survey')} at "
+        f"{counted(passes['site'].nunique(), 'site')} "
         f"({'-'.join(map(str, years))}) with a hierarchical depletion model after Ruiz and Laplanche (2010). Numbers "
         "of fish were Poisson, with a log link for density, and each pass removed a binomial share, with a logit link "
         "for capture."
     )
+    if has_marks:
+        text += (
+            f" In {counted(len(table.dropna(subset='examined')[_SURVEY].drop_duplicates()), 'survey')}, fish were "
+            "marked and released, and a recapture run with its own capture probability took a binomial share of "
+            "marked and unmarked fish alike."
+        )
+    if _has_effort(run):
+        text += " A pass with e times the first one's effort caught a fish with probability 1 - (1 - p)^e."
     if "by_length" in run.tables:
         kernel = (
             options["kernel"].capitalize() if options["kernel"] in ("gaussian", "epanechnikov") else options["kernel"]

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from tfp_salmonid.formulas.predictor import Submodel
     from tfp_salmonid.models.biphasic.model import Biphasic
     from tfp_salmonid.models.cohort.model import Cohort
+    from tfp_salmonid.models.integrated.model import Integrated
     from tfp_salmonid.models.length_at_age.model import LengthAtAge
     from tfp_salmonid.models.removal.model import Removal
     from tfp_salmonid.models.tagging.model import Tagging
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Biphasic",
     "Cohort",
+    "Integrated",
     "FitError",
     "InputError",
     "LengthAtAge",
@@ -71,6 +73,7 @@ _HOMES = {
     "Submodel": "formulas.predictor",
     "Biphasic": "models.biphasic.model",
     "Cohort": "models.cohort.model",
+    "Integrated": "models.integrated.model",
     "LengthAtAge": "models.length_at_age.model",
     "Removal": "models.removal.model",
     "Tagging": "models.tagging.model",

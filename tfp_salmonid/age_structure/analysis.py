@@ -1,7 +1,8 @@
 """A model of cohorts with its data: where a fit starts, and what is estimated and checked afterwards."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from tfp_salmonid.age_structure import arrays, checks, resolution, start, varian
 from tfp_salmonid.age_structure.counts import adult_survival, catch_expectations, realised_abundance
 from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.age_structure.model import AgeStructured
+from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.backend import Tensors, as_tensors, tf
 from tfp_salmonid.core.analysis import Analysis, ByUnit
 from tfp_salmonid.core.quantities import Quantity, Step, Values, variable_labels
@@ -32,8 +34,11 @@ def first_readings(design: Design) -> tuple[dict[str, np.ndarray], list[start.Re
     return data | arrays.state_scales(readings[0].length, readings[0].density), readings
 
 
-def _state(joint: AgeStructured, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
-    population = joint.population(values, data)
+def population_state(joint: AgeStructured, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+    return state_of(joint, joint.population(values, data), values, data)
+
+
+def state_of(joint: AgeStructured, population: Population, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
     return population.by_group(joint.options.groups)._asdict() | {
         "log_adults": population.log_density[..., 2:],
         "predictors": joint.at_surveys(population, values, data),
@@ -43,6 +48,11 @@ def _state(joint: AgeStructured, values: Tensors, data: Tensors) -> dict[str, tf
 
 
 class AgeAnalysis(Analysis):
+    # What a draw's quantities and checks are made from.
+    state: Callable[[Any, Tensors, Tensors], dict[str, tf.Tensor]] = staticmethod(population_state)
+    # A subclass's quantities by site and age, which get the remark `unresolved` too.
+    by_age: tuple[str, ...] = ()
+
     def __init__(self, design: Design, data: dict[str, np.ndarray], starts: list[dict[str, np.ndarray]]) -> None:
         super().__init__(design)
         self.starts, self.restarts = starts, [start.younger_first_cohorts(design)]
@@ -65,10 +75,17 @@ class AgeAnalysis(Analysis):
         }
 
     def derived(self, target: Target, values: Values, rng: np.random.Generator) -> Values:
+        state = self.each_draw(self.state, target, dict(values))
+        return self.from_state(state, values, self._present(target, state, rng), target.problem.data, rng)
+
+    def _present(self, target: Target, state: Values, rng: np.random.Generator) -> np.ndarray:
+        """[draw, survey, component]"""
+        return realised_abundance(self.design, catch_expectations(target, state["predictors"]), rng)
+
+    def from_state(
+        self, state: Values, values: Values, present: np.ndarray, data: Values, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
         design = self.design
-        state = self.each_draw(_state, target, dict(values))
-        predictors = state.pop("predictors")
-        present = realised_abundance(design, catch_expectations(target, predictors), rng)
         abundance = design.on_grid(design.options.by_group(present))
         density = np.exp(state["log_density"])
         yearly = {
@@ -84,22 +101,26 @@ class AgeAnalysis(Analysis):
         }
         derived = {name: cells[:, :, self._first :] for name, cells in yearly.items()}
         for name in ("recruitment", "survival"):
-            derived[f"{name}_sd"] = design.rates[name].intercept_sd(values, target.problem.data)
+            derived[f"{name}_sd"] = design.rates[name].intercept_sd(values, data)
         if design.options.components > 3:
             derived["adult_apparent_survival"] = adult_survival(design, present, np.exp(state["log_adults"]))
         return derived
 
     def checks(self, target: Target, values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
-        state = self.each_draw(_state, target, dict(values))
+        return self._checks(target, self.each_draw(self.state, target, dict(values)), values, rng)
+
+    def _checks(
+        self, target: Target, state: Values, values: Values, rng: np.random.Generator, followed: np.ndarray | int = 0
+    ) -> dict[str, pd.DataFrame]:
         fitted, age_shares = checks.fitted_catch(self.design, target, state["predictors"], rng)
         typical = {name: np.asarray(draws.mean(axis=0)) for name, draws in {**values, **state}.items()}
         design, survey = self.design, self.joint.unpack(state["predictors"])
-        resolved = resolution.age_resolution(design, fitted, np.exp(survey.log_length), np.exp(survey.log_cv))
+        resolved = resolution.age_resolution(design, fitted, np.exp(survey.log_length), np.exp(survey.log_cv), followed)
         tables = {
             "fitted_catch": fitted,
             "fish_ages": checks.fish_ages(design, age_shares),
             "age_resolution": resolved,
-            "remarks": resolution.remarks(design, resolved),
+            "remarks": resolution.remarks(design, resolved, self.by_age),
             "growth_curves": checks.growth_curves(design, self.joint, target.data, typical),
             "site_covariates": checks.site_covariates(design),
         }
@@ -132,6 +153,9 @@ class AgeAnalysis(Analysis):
         if "known_ages" in observations:
             ages = list(range(design.options.components))
             observed["known_ages"] = ({"length_class": classes, "age": ages}, observations["known_ages"])
+        if "recapture_run" in observations:
+            runs = {"mark": ["unmarked", "marked"], "length_class": classes}
+            observed["recapture_run"] = (runs, observations["recapture_run"][..., :-1])
         return observed
 
     def constant_data(self) -> ByUnit:
@@ -158,11 +182,11 @@ class AgeAnalysis(Analysis):
         surveyed = design.surveyed[:, self._first :]
         begun, unfinished = surveyed.cumsum(axis=1) > 0, surveyed[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
         within, gap = begun & unfinished, np.where(surveyed, "", "not surveyed")
-        gap = _joined(gap, np.where(design.is_absent, "no fish was ever caught here", "")[:, None])
+        gap = joined(gap, np.where(design.is_absent, "no fish was ever caught here", "")[:, None])
         cells: dict[str, list] = {"site": design.sites, "year": design.years[self._first :]}
         ages = list(range(options.groups))
         older = np.array([""] * (options.groups - 1) + ["this age and older" * options.is_open_ended])
-        remark = _joined(gap[..., None], older)
+        remark = joined(gap[..., None], older)
         number = "fish/m2" if design.has_area else "fish per site"
 
         def yearly(unit: str, reported: np.ndarray = within) -> Quantity:
@@ -180,9 +204,9 @@ class AgeAnalysis(Analysis):
             "abundance": by_age("fish", surveyed),
             "total_density": yearly(number),
             "total_abundance": yearly("fish", surveyed),
-            "survival": Quantity(cells | at_start, survival_dims, "", after_first, _joined(gap[..., None], leaving)),
+            "survival": Quantity(cells | at_start, survival_dims, "", after_first, joined(gap[..., None], leaving)),
             "growth_rate": yearly(""),
-            "emergence_day": replace(yearly("day of year"), remark=_joined(gap, np.array("inferred from lengths"))),
+            "emergence_day": replace(yearly("day of year"), remark=joined(gap, np.array("inferred from lengths"))),
             "capture_probability": yearly("per pass at 100 mm", surveyed),
             "recruitment_sd": Quantity({}, (), "log scale"),
             "survival_sd": Quantity(at_start, ("age_at_start",), "log scale", remark=leaving),
@@ -192,7 +216,7 @@ class AgeAnalysis(Analysis):
         options = self.design.options
         ages = np.arange(options.survival_ages)
         older = np.where(options.plus_group & (ages == ages[-1]), "this age and older", "")
-        return _joined(older, np.where(ages + 1 >= (options.smolt_age or 99), "smolts that leave count as lost", ""))
+        return joined(older, np.where(ages + 1 >= (options.smolt_age or 99), "smolts that leave count as lost", ""))
 
     def _variable_labels(self) -> dict[str, Quantity]:
         units = {each.name: each.unit for each in self.joint.parameters()} | {
@@ -208,5 +232,5 @@ class AgeAnalysis(Analysis):
         return labels | {"typical_survival": replace(labels["typical_survival"], remark=self._survival_remarks())}
 
 
-def _joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.char.strip(np.char.add(np.char.add(first, "; "), second), "; ")

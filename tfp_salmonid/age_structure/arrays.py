@@ -31,8 +31,7 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
         "site_passes": site_mean(surveys["passes"].to_numpy()),
         "site_length": site_mean(by_class @ design.classes.centres / by_class.sum(axis=1)),
         "survey_day": design.survey_day.astype(float),
-        # The day that a common year lacks is too cold to grow in.
-        "celsius": np.nan_to_num(design.temperature.celsius, nan=-273.0),
+        "celsius": _celsius(design),
         "weight_a": np.asarray(design.weight_a),
         "weight_b": np.asarray(design.weight_b),
         "complete_year": (years >= design.first_survey_year).astype(float),
@@ -45,10 +44,11 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
     if options.ageing_error:
         arrays["misreading"] = options.misreading()
     arrays |= design.rate_arrays()
-    limits = options.temperature_min, options.temperature_opt, options.temperature_max
-    daily = growth.suitability(tf.constant(arrays["celsius"]), *limits).numpy()
+    arrays |= design.marks.arrays() if design.marks else {}
+    arrays |= {} if design.effort is None else {"effort": design.effort}
+    daily = daily_suitability(design)
     before = daily * (design.survey_day[..., None] >= DAYS)
-    arrays |= design.further_arrays(before)
+    arrays |= design.further_arrays(daily)
     # Thermal time from each possible day of emergence to the survey, with its slope for interpolation.
     knots = options.emergence_day + np.arange(-options.emergence_width, options.emergence_width + 1.0)
     out = growth.emerged(tf.constant(DAYS[:, None]), knots).numpy()
@@ -58,6 +58,17 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
         "thermal_before": before.sum(axis=-1),
         "thermal_after": (daily - before).sum(axis=-1),
     }
+
+
+def _celsius(design: Design) -> np.ndarray:
+    """The day that a common year lacks is too cold to grow in."""
+    return np.nan_to_num(design.temperature.celsius, nan=-273.0)
+
+
+def daily_suitability(design: Design) -> np.ndarray:
+    """X(T) by [site, year, day], at the limits that the options give."""
+    limits = design.options.temperature_min, design.options.temperature_opt, design.options.temperature_max
+    return growth.suitability(tf.constant(_celsius(design)), *limits).numpy()
 
 
 def state_scales(length: np.ndarray, density: np.ndarray) -> dict[str, np.ndarray]:

@@ -32,7 +32,7 @@ def fitted_catch(
     by_pass = design.catch[..., :-1]
     catch, sums = by_pass.sum(axis=1), [0.0] * 5
     for first in range(0, len(predictors), 16):
-        fish, caught, k = catch_expectations(target, predictors[first : first + 16])
+        fish, caught, k, _ = catch_expectations(target, predictors[first : first + 16])
         caught, present = caught * design.measured_share[..., None], fish.sum(axis=2)
         share = caught.sum(axis=2)
         dispersion = k if design.options.counts == "negative_binomial" else None

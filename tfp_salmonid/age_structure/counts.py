@@ -1,6 +1,6 @@
 """The counts that the likelihood sums out, recovered from their exact distribution given the catch."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,17 +13,22 @@ from tfp_salmonid.inference.target import Target, pool
 
 
 class Expectations(NamedTuple):
-    """By draw and survey: `fish` [age, class] in the area fished, and the share `caught` [pass, class]."""
+    """By draw and survey: `fish` [age, class] in the area fished, the share `caught` [pass, class], and the share
+    [class] that any recapture run catches.
+    """
 
     fish: np.ndarray
     caught: np.ndarray
     dispersion: np.ndarray
+    recaptured: np.ndarray
 
 
 def _expectations(joint: AgeStructured, predictors: tf.Tensor, data: Tensors) -> Expectations:
     survey = joint.unpack(predictors)
-    caught = pass_shares(joint.capture_logit(survey, data), data["fished"])
-    return Expectations(joint.fish_by_age(survey, data), caught, tf.exp(survey.log_dispersion))
+    logit = joint.capture_logit(survey, data)
+    caught = pass_shares(logit, data["fished"], None, data.get("effort"))
+    recaptured = tf.sigmoid(logit + survey.recapture_shift) * data.get("recapture_made", 0.0)
+    return Expectations(joint.fish_by_age(survey, data), caught, tf.exp(survey.log_dispersion), recaptured)
 
 
 def catch_expectations(target: Target, predictors: np.ndarray) -> Expectations:
@@ -43,11 +48,16 @@ def realised_abundance(design: Design, expected: Expectations, rng: np.random.Ge
     survey, size = np.append(survey, read_in), np.append(size, read_size)
     proportion = design.surveys["proportion_sampled"].to_numpy()[:, None]
 
-    def one_draw(fish: np.ndarray, caught: np.ndarray, k: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def one_draw(fish: np.ndarray, caught: np.ndarray, k: np.ndarray, again: np.ndarray, rng: Any) -> np.ndarray:
+        escaped, total = 1 - caught[:, 0], known.copy()
+        new = design.marks.newly_caught((fish.sum(axis=1) * escaped)[None], again[None], rng)[0] if design.marks else 0
         if design.options.counts == "negative_binomial":
-            mean = fish.sum(axis=1) * (caught * design.measured_share[..., None]).sum(axis=1)
-            fish = fish * rng.gamma(k + measured, 1 / (k + mean))[:, None]
-        total = known + rng.poisson(np.einsum("sal,sl->sa", fish, 1 / proportion - caught.sum(axis=1)).clip(0, 1e15))
+            mean = fish.sum(axis=1) * ((caught * design.measured_share[..., None]).sum(axis=1) + escaped * again)
+            fish = fish * rng.gamma(k + measured + new, 1 / (k + mean))[:, None]
+        missed = 1 / proportion - caught.sum(axis=1) - escaped * again
+        total += rng.poisson(np.einsum("sal,sl->sa", fish, missed).clip(0, 1e15))
+        if design.marks:
+            total += rng.multinomial(new, _shares(fish.transpose(0, 2, 1))).sum(axis=1)
         ages = rng.multinomial(unaged, _shares(fish[survey, :, size] * likelihood))
         total += np.stack([np.bincount(survey, column, len(total)) for column in ages.T], axis=-1)
         if unmeasured.any():
@@ -63,9 +73,7 @@ def adult_survival(design: Design, present: np.ndarray, density: np.ndarray) -> 
     `present` is [draw, survey, age]. The expected `density` [draw, site, year, age - 2] counts as one more fish, which
     decides the ratio only where no adults were there, or no site was fished two years running.
     """
-    survey = design.on_grid(np.arange(len(design.surveys))[None])[0]
-    paired = design.surveyed[:, :-1] & design.surveyed[:, 1:]
-    first, second = survey[:, :-1][paired].astype(int), survey[:, 1:][paired].astype(int)
+    first, second = design.pairs_of_years()
     area = (design.area[first] + design.area[second]) / 2
     before = present[:, first, 2:].sum(axis=-1) @ (area / design.area[first])
     after = present[:, second, 3:].sum(axis=-1) @ (area / design.area[second])

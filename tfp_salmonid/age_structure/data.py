@@ -14,6 +14,8 @@ from tfp_salmonid.core import design
 from tfp_salmonid.core.model import Model, Parameter
 from tfp_salmonid.data.classes import LengthClasses
 from tfp_salmonid.data.doubtful_surveys import doubtful, labels
+from tfp_salmonid.data.effort import relative_effort
+from tfp_salmonid.data.mark_counts import Marks, in_recapture_run
 from tfp_salmonid.data.site_years import refuse_oversized_grid
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.data.tables import Tables
@@ -71,6 +73,9 @@ class Design(design.Design):
         self.weight_a, self.weight_b = length_weight(tables.fish, options, self.notes)
         self.known_age = self._known_ages()
         self.catch, self.aged = self._tally()
+        size = self.classes.of(tables.fish["length_mm"])
+        self.marks = Marks.count(tables.fish, surveys, size, len(self.classes.centres), tables.name("fish"), self.notes)
+        self.effort = relative_effort(surveys)
         self.measured_share = 1 - self.catch[..., -1] / np.maximum(self.catch.sum(axis=-1), 1)
         if tables.environment is not None and self.has_temperature:
             self.temperature = daily_temperature(tables.environment, self.sites, self.years, tables.name("environment"))
@@ -96,14 +101,25 @@ class Design(design.Design):
         """By site, whether no fish was ever caught."""
         return np.bincount(self.site_of, self.catch.sum(axis=(1, 2))) == 0
 
+    @property
+    def has_one_pass(self) -> bool:
+        """Whether nothing shows the chance of capture."""
+        return self.surveys["passes"].max() == 1 and not self.marks
+
+    def pairs_of_years(self) -> tuple[np.ndarray, np.ndarray]:
+        """Surveys of one site that are a year apart: the earlier of each pair, and the later."""
+        survey = self.on_grid(np.arange(len(self.surveys))[None])[0]
+        paired = self.surveyed[:, :-1] & self.surveyed[:, 1:]
+        return survey[:, :-1][paired].astype(int), survey[:, 1:][paired].astype(int)
+
     def on_grid(self, by_survey: np.ndarray) -> np.ndarray:
         """From [draw, survey, ...] to [draw, site, year, ...], with each year's last survey, or else NaN."""
         cells = np.full((len(by_survey), *self.surveyed.shape, *by_survey.shape[2:]), np.nan)
         cells[:, self.site_of[self.is_last], self.year_of[self.is_last]] = by_survey[:, self.is_last]
         return cells
 
-    def further_arrays(self, before: np.ndarray) -> dict[str, np.ndarray]:
-        """One model's own. `before` is X(T) by [site, year, day], and 0 after the year's last survey."""
+    def further_arrays(self, daily: np.ndarray) -> dict[str, np.ndarray]:
+        """One model's own, given X(T) by [site, year, day]."""
         return {}
 
     def _parameters(self) -> Sequence[Parameter]:
@@ -140,7 +156,7 @@ class Design(design.Design):
                 "are only those of a typical site, and these surveys lower typical_recruitment. If the species cannot "
                 "live there, leave the site out with `where`."
             )
-        if surveys["passes"].max() == 1:
+        if self.has_one_pass:
             self.notes.append(
                 "Every survey has one pass, so the data cannot give capture probability: densities and "
                 "abundances rest on the priors typical_capture and typical_capture_slope."
@@ -209,12 +225,16 @@ class Design(design.Design):
             )
         if unusable := int((age.notna() & fish["length_mm"].isna()).sum()):
             self.notes.append(f"{name}: the age in {counted(unusable, 'row')} without a length was not used.")
+        if unusable := int((age.notna() & in_recapture_run(fish)).sum()):
+            self.notes.append(f"{name}: the age in {counted(unusable, 'row')} of a recapture run was not used.")
+        age = age.mask(in_recapture_run(fish))
         return age.where(fish["length_mm"].notna()).clip(upper=self.options.components - 1)
 
     def _tally(self) -> tuple[np.ndarray, np.ndarray]:
         """Catch by [survey, pass, class], the last class being unmeasured; known ages by [survey, class, age]."""
         fish, classes = self.tables.fish, len(self.classes.centres)
         survey, size, count = fish["survey"].to_numpy(), self.classes.of(fish["length_mm"]), fish["count"].to_numpy()
+        count = count * ~in_recapture_run(fish)
         catch = np.zeros((len(self.surveys), int(self.surveys["passes"].max()), classes + 1))
         np.add.at(catch, (survey, fish["pass"].to_numpy() - 1, size), count)
         aged = np.zeros((len(self.surveys), classes, self.options.components))

@@ -39,10 +39,11 @@ def figures(run: Results) -> list[Plot]:
         "Survival from the previous year's survey, by age at the start, with 95% intervals. Immigration can take it "
         "above the dotted line at 1."
     )
+    apparent = "apparent_survival" if len(rows(run, "apparent_survival")) else "survival"
     drawn = [
-        _by_year(run, "density", sites, "Density by year", density),
+        by_year(run, "density", sites, "Density by year", density),
         _recruits_everywhere(run) if len(sites) > _SERIES_SITES else None,
-        _by_year(run, "survival", sites, "Apparent survival by year", survival),
+        by_year(run, apparent, sites, "Apparent survival by year", survival),
         _decline(run, sites),
         *growth_figures.figures(run, sites),
         _histograms(run, fitted, sites),
@@ -52,17 +53,22 @@ def figures(run: Results) -> list[Plot]:
     return [plot for plot in drawn if plot is not None]
 
 
-def _by_year(run: Results, quantity: str, sites: list[str], title: str, caption: str) -> Plot | None:
+def by_year(run: Results, quantity: str, sites: list[str], title: str, caption: str, first_tagged_age: int | None = None) -> Plot | None:
+    """Given `first_tagged_age`, the quantity is a share that only tags can show."""
     found = pooled_rows(run, quantity) if quantity == "density" else rows(run, quantity)
-    if quantity == "survival":
+    if quantity != "density":
         found = found[found["age"] < min(pooled_from(run), max(run.info["options"]["ages"] - 1, 1))]
+    found = found[found["age"] >= (first_tagged_age or 0)]
     if found.empty:
         return None
-    figure, axes = site_panels(sites, _SERIES_SITES, "year", found["unit"].fillna("").iloc[0] or quantity)
+    figure, axes = site_panels(sites, _SERIES_SITES, "year", found["unit"].fillna("").iloc[0] or quantity.replace("_", " "))
     for site, panel in axes.items():
         for age, series in found[found["site"] == site].groupby("age"):
             band(panel, series, age, label(run, age))
-        if quantity == "survival":
+        if first_tagged_age is not None:
+            panel.set_ylim(0, 1)
+            continue
+        if quantity != "density":
             panel.axhline(1, color="0.4", linestyle=":", linewidth=1)
         log_scale(panel)
     legend(figure)

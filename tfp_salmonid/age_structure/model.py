@@ -93,6 +93,8 @@ class Survey(NamedTuple):
     skew: tf.Tensor
     log_outliers: tf.Tensor
     log_dispersion: tf.Tensor
+    # What a recapture run adds to the logit of its marking run.
+    recapture_shift: tf.Tensor
 
 
 @dataclass(frozen=True)
@@ -286,10 +288,11 @@ class AgeStructured(Model):
             constant("skew", tf.identity),
             constant("outlier_share"),
             constant("dispersion"),
+            zeros[..., :1],
         )
 
     def unpack(self, predictors: tf.Tensor) -> Survey:
-        return Survey(*tf.split(predictors, [self.options.components] * 3 + [1] * 5, -1))
+        return Survey(*tf.split(predictors, [self.options.components] * 3 + [1] * 6, -1))
 
     def capture_logit(self, survey: Survey, data: Tensors) -> tf.Tensor:
         """logit p, by length class."""
@@ -316,6 +319,7 @@ class AgeStructured(Model):
         """Equations 7 and 8, with N summed out."""
         from tfp_salmonid.components.ages import AgesGivenLength
         from tfp_salmonid.components.lengths import class_totals
+        from tfp_salmonid.components.recapture import recapture_run
         from tfp_salmonid.components.removal import RemovalCatch
 
         nodes = {}
@@ -331,7 +335,8 @@ class AgeStructured(Model):
             expected = class_totals((1 - odd) * number, lengths)
             expected += odd * tf.reduce_sum(number, -1, keepdims=True) / expected.shape[-1]
         dispersion = tf.exp(survey.log_dispersion) if self.options.counts == "negative_binomial" else None
-        catch = RemovalCatch(
-            expected, self.capture_logit(survey, data), data["fished"], data.get("measured"), dispersion
-        )
+        logit = self.capture_logit(survey, data)
+        catch = RemovalCatch(expected, logit, data["fished"], data.get("measured"), dispersion, None, data.get("effort"))
+        if "recapture_run" in data:
+            nodes["recapture_run"] = recapture_run(expected, logit, logit + survey.recapture_shift, data, dispersion)
         return {"catch": catch, **nodes}

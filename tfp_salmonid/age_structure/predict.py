@@ -11,10 +11,11 @@ import pandas as pd
 from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.age_structure.options import FIRST_RELEASE
 from tfp_salmonid.age_structure.resolution import UNRESOLVED, first_unresolved
-from tfp_salmonid.backend import as_tensors
+from tfp_salmonid.backend import Tensors, as_tensors
+from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.config import Config
 from tfp_salmonid.core.model import Model
-from tfp_salmonid.core.parts import design_class
+from tfp_salmonid.core.parts import analyse, design_class
 from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.environment.temperature import steady_temperature
 from tfp_salmonid.prediction import catches
@@ -27,7 +28,7 @@ _SERIES, _TOO_COLD = "temperature_c", -273.0
 
 
 class AgeForecaster:
-    shown = ("mean_length", "total_density")
+    shown: tuple[str, ...] = ("mean_length", "total_density")
     checked = ("mean_length", "density")
 
     def __init__(self, design: Design, tables: Mapping[str, pd.DataFrame]) -> None:
@@ -69,30 +70,50 @@ class AgeForecaster:
         }
 
     def project(self, conditions: Conditions) -> dict[str, np.ndarray]:
-        from tfp_salmonid.components.removal import pass_shares
+        joint, values = self._given(conditions)
+        data, grid = as_tensors(self._arrays(conditions)), conditions.grid
+        population = joint.population(values, data)
+        total, length = np.full((2, conditions.count, *grid.shape), np.nan)
+        caught = self._catch(conditions, joint, joint.at_surveys(population, values, data), data)
+        total[:, grid.predicted], length[:, grid.predicted] = caught
+        found = self._by_age(population) | {"total_catch": total, "catch_length": length}
+        return {name: array[:, :, self._first :] for name, array in found.items()}
 
-        design, grid, cells = self.design, conditions.grid, conditions.cells
-        grids = {name: rate.grid.dims.get("age") for name, rate in design.rates.items()}
-        rates, values = conditions.given({n: crossed(cells, "age", a) if a else cells for n, a in grids.items()})
+    def _given(self, conditions: Conditions) -> tuple[Any, Tensors]:
+        """A joint distribution that hands on these conditions' rates, and the values for it."""
+        design, cells = self.design, dict.fromkeys(self.design.rates, conditions.cells)
+        for name, rate in design.rates.items():
+            for dim, labels in list(rate.grid.dims.items())[2:]:
+                cells[name] = crossed(cells[name], dim, labels)
+        rates, values = conditions.given(cells)
         # With that option, thermal time is summed from each draw's own days instead of read from the fit's table.
         daily = design.options.model_copy(update={"estimate_temperatures": True})
-        joint = replace(design.joint(), options=daily, rates=rates)
-        values, data = as_tensors((values, self._arrays(conditions)))
-        population = joint.population(values, data)
-        survey = joint.unpack(joint.at_surveys(population, values, data))
+        return replace(design.joint(), options=daily, rates=rates), as_tensors(values)
+
+    def _by_age(self, population: Population) -> dict[str, np.ndarray]:
+        population = population.by_group(self.design.options.groups)
+        density = np.exp(population.log_density)
+        return {"mean_length": np.exp(population.log_length), "density": density, "total_density": density.sum(-1)}
+
+    def _catch(self, conditions: Conditions, joint: Any, predictors: Any, data: Tensors) -> tuple[np.ndarray, np.ndarray]:
+        """By [draw, survey], the number caught and their mean length."""
+        from tfp_salmonid.components.removal import pass_shares
+
+        survey = joint.unpack(predictors)
         fish = joint.fish_by_age(survey, data).numpy().sum(axis=-2)
-        if design.options.counts == "negative_binomial":
+        if self.design.options.counts == "negative_binomial":
             shape = conditions.draws["dispersion"][:, None, None]
             fish *= conditions.random("clumping").gamma(shape, 1 / shape, fish.shape)
         caught = fish * pass_shares(joint.capture_logit(survey, data), data["fished"]).numpy().sum(axis=-2)
-        total, length = np.full((2, conditions.count, *grid.shape), np.nan)
-        total[:, grid.predicted] = catches.poisson(caught.sum(axis=-1), conditions.random("catch"))
-        length[:, grid.predicted] = catches.mean_length(caught, design.classes.centres)
-        population = population.by_group(design.options.groups)
-        density = np.exp(population.log_density)
-        found = {"mean_length": np.exp(population.log_length), "density": density, "total_density": density.sum(-1)}
-        found |= {"total_catch": total, "catch_length": length}
-        return {name: array[:, :, self._first :] for name, array in found.items()}
+        total = catches.poisson(caught.sum(axis=-1), conditions.random("catch"))
+        return total, catches.mean_length(caught, self.design.classes.centres)
+
+    def _effort(self, like: pd.DataFrame) -> dict[str, np.ndarray]:
+        """For surveys `like` these."""
+        return {
+            "fished": (np.arange(like["passes"].max()) < like[["passes"]].to_numpy()).astype(float),
+            "area_fished": (like["area_m2"].fillna(1.0) * like["proportion_sampled"]).to_numpy(float),
+        }
 
     def observed(self) -> dict[str, np.ndarray]:
         design = self.design
@@ -107,10 +128,10 @@ class AgeForecaster:
         day[: grid.fitted[0]] = np.median(design.survey_day, axis=1, keepdims=True).round()
         day[: grid.fitted[0], : grid.fitted[1]] = design.survey_day
         celsius = self._temperature(conditions)
-        return self._state_scales | {
+        return {
+            **self._state_scales,
+            **self._effort(like),
             "cell": np.flatnonzero(grid.predicted),
-            "fished": (np.arange(like["passes"].max()) < like[["passes"]].to_numpy()).astype(float),
-            "area_fished": (like["area_m2"].fillna(1.0) * like["proportion_sampled"]).to_numpy(float),
             "edges": design.classes.edges,
             "centres": design.classes.centres,
             "survey_day": day,
@@ -153,7 +174,6 @@ class AgeForecaster:
         """A fit takes these from its first start. Without its table of them, that start is found again."""
         if not any(rate.predictor.states for rate in self.design.rates.values()):
             return {}
-        from tfp_salmonid.age_structure.analysis import analyse
         from tfp_salmonid.age_structure.arrays import read_scales
 
         if self._scales is not None:

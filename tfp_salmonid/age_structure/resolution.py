@@ -1,6 +1,7 @@
 """Which ages the data can tell from their neighbours, and what to say of those that they cannot."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -33,10 +34,13 @@ _BY_AGE = ("mean_length", "density", "abundance", "survival")
 _BY_AGE_ALONE = ("typical_survival", "survival_sd", "survival_sd_site", "survival_sd_site_year")
 
 
-def age_resolution(design: Design, fitted: pd.DataFrame, length: np.ndarray, cv: np.ndarray) -> pd.DataFrame:
+def age_resolution(
+    design: Design, fitted: pd.DataFrame, length: np.ndarray, cv: np.ndarray, followed: np.ndarray | int = 0
+) -> pd.DataFrame:
     """A row for each age in the whole study, with no site, and then at each site.
 
     `length` and `cv` are draws by [draw, survey, component], and `fitted` is the table of fitted catches.
+    `followed` counts, by component, the fish whose ages are known because they were tagged when young.
     """
     options, mean = design.options, length.mean(axis=0)
     ages = np.arange(options.ages)
@@ -46,7 +50,7 @@ def age_resolution(design: Design, fitted: pd.DataFrame, length: np.ndarray, cv:
     to_younger, apart = (ages - 1).clip(0), 2 * gap / (sd[:, 1:] + sd[:, :-1])
     separation = np.minimum(apart[:, to_younger], apart[:, ages.clip(max=gap.shape[1] - 1)])
     doubt = length.std(axis=0)[:, ages] / gap[:, to_younger]
-    aged = design.aged.sum(axis=(0, 1))
+    aged = design.aged.sum(axis=(0, 1)) + followed
     is_anchored = (aged[::-1].cumsum()[::-1] >= _AGED)[ages] & (aged[: ages[-1] + 2].clip(max=1).sum() > 1)
 
     def judged(site: str | None, own: np.ndarray) -> pd.DataFrame:
@@ -83,11 +87,11 @@ def first_unresolved(resolution: pd.DataFrame) -> dict[str | None, int]:
     return {None if pd.isna(site) else str(site): int(age) for site, age in poor[["site", "age"]].to_numpy()[::-1]}
 
 
-def remarks(design: Design, resolution: pd.DataFrame) -> pd.DataFrame:
+def remarks(design: Design, resolution: pd.DataFrame, further: Sequence[str] = ()) -> pd.DataFrame:
     """What to add to the remarks of estimates.csv, by quantity, site and age. The plus group follows the oldest age."""
     rows = []
     for site, first in first_unresolved(resolution).items():
-        for quantity in _BY_AGE if site else _BY_AGE_ALONE:
+        for quantity in (*_BY_AGE, *further) if site else _BY_AGE_ALONE:
             rows += [(quantity, site, age, UNRESOLVED) for age in range(first, design.options.groups)]
             if first and "survival" in quantity:
                 rows.append((quantity, site, first - 1, "the next age is uncertain"))

@@ -23,6 +23,7 @@ _DECLINES, _PSEUDO_SHARE = (0.15, 0.35, 0.6), 0.5
 _STRAY = 0.08
 _RIVAL_DISTANCE = 0.03
 _SURVEYS_FOR_SHAPE = 120
+_RESIDENT, _TAGGED_SURVIVAL = 0.8, (0.15, 0.7)
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,8 @@ def _fit_mixtures(
     return score, mean, (fish + 0.1 * prior) / (fish + 0.1 * prior).sum(axis=-1, keepdims=True)
 
 
-def start_values(design: Design, reading: Reading) -> dict[str, np.ndarray]:
+def start_values(design: Design, reading: Reading, first_tagged_age: int = 99) -> dict[str, np.ndarray]:
+    """From `first_tagged_age`, survival leaves out immigrants."""
     options, rates = design.options, design.rates
     values = {name: np.asarray(prior.quantile(0.5)) for name, prior in design.parameters.items()}
     values |= {name: np.asarray(value) for name, value in reading.shape.items()}
@@ -151,6 +153,8 @@ def start_values(design: Design, reading: Reading) -> dict[str, np.ndarray]:
     log_survival = log_density[..., 1:] - np.roll(log_density, 1, axis=1)[..., :-1]
     if options.has_old_ages:
         log_survival = np.concatenate([log_survival[..., :-1], log_survival[..., [-1, -1]] - np.log(1.5)], axis=-1)
+    is_tagged = np.arange(log_survival.shape[-1]) >= first_tagged_age
+    log_survival = np.where(is_tagged, (log_survival + np.log(_RESIDENT)).clip(*np.log(_TAGGED_SURVIVAL)), log_survival)
     width = options.emergence_width
     cells = {
         "growth": reading.log_growth[..., None],

@@ -246,6 +246,11 @@ def predict(
         typer.Option(metavar="NAME=CHANGE", help="temperature_c=+2 adds, flow=-10% scales, and flow==5 sets."),
     ] = None,
     covariates: Annotated[Path | None, typer.Option(metavar="FILE", help="New values, by site or year.")] = None,
+    angling: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="The share of legal fish that anglers kill each year.")
+    ] = None,
+    legal_length: Annotated[float | None, typer.Option(metavar="MM", help="The least length that anglers keep.")] = None,
+    below: Annotated[float | None, typer.Option(metavar="N", help="Give the chance of fewer fish than this.")] = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
@@ -256,6 +261,7 @@ def predict(
             raise InputError(f"--change {name}: give each name one change, as in --change temperature_c=+2.")
         changes[name] = size
     asked: dict[str, Any] = {"years": years, "new_sites": new_site or (), "changes": changes, "covariates": covariates}
+    asked |= {"angling": angling, "legal_length_mm": legal_length, "below": below}
     _show(tfp_salmonid.predict(folder, out, **asked, seed=seed, overwrite=overwrite), out)
 
 

@@ -138,6 +138,7 @@ def _fit(
         else:
             fit = fitter.from_advi(target, state)
         clock["hmc" if is_hmc else "draws"] = time.monotonic()
+        fit.approximation = state.gaussian
         return fit
 
     if job.command == "fit":
@@ -210,6 +211,7 @@ def _results(setup: Setup, job: Job, info: dict[str, Any], outcome: _Outcome, cl
     estimates = estimates_table(fit.draws, fit.quantities, fit.mixing).assign(diagnostics=verdict)
     values = target.values(fit.points, fit.centring)
     tables = analysis.checks(target, values, np.random.default_rng([job.seed, 4]))
+    tables |= analysis.information(target, fit.approximation) if fit.approximation else {}
     if "remarks" in tables:
         estimates = with_remarks(estimates, tables.pop("remarks"))
     # Effects are headline numbers, so they get every draw, and agree with estimates.csv on what is clear.

@@ -11,6 +11,7 @@ from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.core.design import Design
 from tfp_salmonid.core.quantities import Quantity, Step, Values, variable_labels
 from tfp_salmonid.errors import ModelError
+from tfp_salmonid.inference.advi import Gaussian
 from tfp_salmonid.inference.problem import Problem
 from tfp_salmonid.inference.programs import Program
 from tfp_salmonid.inference.target import Target
@@ -51,6 +52,10 @@ class Analysis:
         """Tables of fitted values and predictive checks. One named `remarks` is added to those of the estimates."""
         return {}
 
+    def information(self, target: Target, approximation: Gaussian) -> dict[str, pd.DataFrame]:
+        """Tables that need the curvature of the posterior, which ADVI's `approximation` holds."""
+        return {}
+
     def warnings(self, draws: Values, tables: dict[str, pd.DataFrame]) -> list[str]:
         """What the user should know, from every quantity's `draws` [chain, draw, ...] and the `tables` of `checks`."""
         return []
@@ -78,6 +83,10 @@ class Analysis:
 
     def unit_labels(self) -> list[str]:
         return [" ".join(row) for row in self.units.astype(str).to_numpy().tolist()]
+
+    def compared(self, target: Target, optimum: Gaussian) -> np.ndarray:
+        """What `disagreement` is given of each optimum: by default, the units' predictors."""
+        return target.predictors(optimum.mean[None], optimum.centring)[0]
 
     def disagreement(self, predictors: np.ndarray, rival: np.ndarray) -> str | None:
         """How two optima differ, in the user's terms; None if they tell one story."""

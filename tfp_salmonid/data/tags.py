@@ -11,7 +11,7 @@ from tfp_salmonid.data.files import fold
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import listing
 
-_DEAD, _ALIVE = ("1", "true", "t", "yes", "y", "dead"), ("0", "false", "f", "no", "n", "alive")
+_YES, _NO = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
 _PLACEHOLDER = re.compile(r"0+|-\d+|x{2,}|\?+|none|untagged|no[ _-]?tag|nt")
 _NUMBERED = re.compile(r"0*(\d+)(?:[.,]0)?")
 # No one fish is caught so often in a day.
@@ -80,13 +80,18 @@ def _with_leading_zeros(text: pd.Series, table: Table, day: np.ndarray) -> pd.Se
     return merged
 
 
+def yes_or_no(table: Table, column: str, yes: str, no: str) -> pd.Series:
+    """`yes` and `no` are the column's own words for them. An empty cell is no."""
+    text = cells.each(table.text(column), fold)
+    unread = ~(text.isin([*_YES, yes, *_NO, no]) | cells.is_missing(text))
+    table.refuse(unread, column, "is neither yes nor no", "Write yes, no, 1 or 0, or leave it empty.")
+    return text.isin([*_YES, yes])
+
+
 def deaths(table: Table, death_words: Collection[str]) -> pd.Series:
     """A doubtful remark counts as a death: to end a living fish's history loses a little, but biases nothing."""
     if table.has("dead"):
-        text = cells.each(table.text("dead"), fold)
-        unread = ~(text.isin([*_DEAD, *_ALIVE]) | cells.is_missing(text))
-        table.refuse(unread, "dead", "is neither yes nor no", "Write yes, no, 1 or 0, or leave it empty.")
-        return text.isin(_DEAD)
+        return yes_or_no(table, "dead", "dead", "alive")
     words = "|".join(re.escape(fold(word)) for word in death_words) or "(?!)"
     said, denied = (
         re.compile(form) for form in (rf"(?<!\w)(?:{words})(?!\w)", rf"{_DENIED}(?:{words})|(?:{words}){_OF_A_THING}")

@@ -41,6 +41,7 @@ _OTHER_NAMES = {
     "history": "ch capturehistory encounterhistory",
     "frequency": "freq",
     "dead": "mortality mort",
+    "tag_lost": "losttag tagloss shedtag tagshed",
     "latitude": "lat",
     "longitude": "lon long lng",
     "elevation_m": "elevation elev altitude",

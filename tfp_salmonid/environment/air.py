@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,19 +25,22 @@ _SMOOTHING_DAYS = (1, 3, 7, 15, 31)
 _SHARED = "the gauge"
 
 
-def load_tables_with_air(config: Config, sources: Sources) -> Tables:
-    """`load_tables`, with the gaps in water temperature filled from the air if there is a table of it."""
-    opened = sources.tables
+def load_tables_with_air(config: Config, sources: Sources, marks: bool = False) -> Tables:
+    """`load_tables`, with the gaps in water temperature filled from the air if there is a table of it.
+
+    With `marks`, it reads mark and recapture, and effort.
+    """
+    opened, load = sources.tables, partial(load_tables, config, marks=marks, effort=marks)
     if "air" not in opened:
         if "locations" in opened:
             raise ConfigError("data.locations serves only to interpolate air temperature. Add data.air, or remove it.")
-        return load_tables(config, sources)
+        return load(sources)
     if "environment" not in opened:
         raise ConfigError(
             "data.air needs some water temperatures to be calibrated against. Add data.environment, or give the air "
             "record as data.environment to use it as it is."
         )
-    tables = load_tables(config, replace(sources, tables={k: v for k, v in opened.items() if k != "environment"}))
+    tables = load(replace(sources, tables={k: v for k, v in opened.items() if k != "environment"}))
     names, sites = {kind: table.name for kind, table in opened.items()}, sorted(tables.surveys["site"].unique())
     records = read_environment(opened["environment"], [window.series for window in config.covariates.values()], ())
     if "temperature_c" not in records:

@@ -37,6 +37,7 @@ class Fit:
     mixing: dict[str, Mixing] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
+    approximation: advi.Gaussian | None = None
 
 
 class Fitter:
@@ -81,7 +82,7 @@ class Fitter:
         if len(ended.states) < 2:
             return
         ours, *rivals = (
-            target.predictors(state.gaussian.mean[None], state.gaussian.centring)[0] for state in ended.states
+            self.analysis.compared(target, state.gaussian) for state in ended.states
         )
         for behind, theirs in zip(ended.behind[1:], rivals, strict=True):
             if story := self.analysis.disagreement(ours, theirs):

@@ -91,9 +91,7 @@ def _better_start(
         best = max(map(settled, layout.centre(ends, state.geometry.centring)), key=lambda found: found.elbo)
     if not (lead := best.elbo - advi.estimate_elbo(target, start, fitter.seed)) > _CLEAR_LEAD:
         return None
-    story = fitter.analysis.disagreement(
-        *(target.predictors(x.mean[None], x.centring)[0] for x in (best.gaussian, start))
-    )
+    story = fitter.analysis.disagreement(*(fitter.analysis.compared(target, x) for x in (best.gaussian, start)))
     fitter.warnings.append(
         f"HMC found a solution {lead:.1f} ahead of ADVI's in ELBO, and began again from it. The data can be read in "
         f"more than one way{f': {story}' if story else ''}. Any screening used ADVI's solution."

@@ -35,7 +35,8 @@ def log_prior(nodes: Sequence[tuple[Any, tf.Tensor]], batch: list[int], rows: li
 def _packed(parameters: list[Any], values: list[tf.Tensor], batch: list[int], rows: list[int]) -> tf.Tensor:
     """Fixed parameters stay constants, so that normalising terms are worked out once."""
     fixed, dtype = [tf.get_static_value(parameter) for parameter in parameters], values[0].dtype
-    if all(array is not None for array in fixed):
+    # Run eagerly, every parameter has a value, even one that differs by draw.
+    if all(array is not None for array in fixed) and not tf.executing_eagerly():
         arrays = [np.broadcast_to(array, value.shape[len(batch) :]) for array, value in zip(fixed, values, strict=True)]
         return tf.constant(np.concatenate([array.reshape(*rows, -1) for array in arrays], -1), dtype)
     whole = [tf.broadcast_to(tf.convert_to_tensor(p, dtype), v.shape) for p, v in zip(parameters, values, strict=True)]

@@ -92,6 +92,14 @@ class Joint:
 
         return tfd.JointDistributionCoroutine(model)
 
+    def log_kernel(self, name: str, node: Any, data: Tensors) -> Any:
+        """[..., units]: an observation's log density, less any terms in the data alone.
+
+        TFP's own unnormalised densities may omit parameters, so only those that say otherwise are used.
+        """
+        is_safe = getattr(node, "omits_only_data", False)
+        return node.unnormalized_log_prob(data[name]) if is_safe else node.log_prob(data[name])
+
     def log_likelihood(self, predictors: Any, data: Tensors) -> Any:
         """[..., units]"""
         return sum(node.log_prob(data[name]) for name, node in self.observations(predictors, data).items())

@@ -96,7 +96,7 @@ class Graphs:
         found = self.joint.predictors(self._values(x, centring, data), data)
         return found if self.joint.has_unit_predictors else self.joint.log_likelihood(found, data)[..., None]
 
-    def _terms(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> tuple[list[tf.Tensor], tf.Tensor]:
+    def terms(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> tuple[list[tf.Tensor], tf.Tensor]:
         """The joint log density on the unconstrained scale, less terms that depend on the data alone.
 
         It comes as the priors of each block, of each cluster and of the shared variables; and each unit's likelihood.
@@ -117,7 +117,7 @@ class Graphs:
             if name in self.joint.auxiliary:
                 levels[2] += tf.reduce_sum(node.log_prob(data[name]), -1, keepdims=True)
             elif name not in layout.variables:
-                by_unit += _log_kernel(node, data[name]) * data["unit_weight"]
+                by_unit += self.joint.log_kernel(name, node, data) * data["unit_weight"]
         return levels, by_unit
 
     def density(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> Density:
@@ -126,7 +126,7 @@ class Graphs:
     def _parts(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> Terms:
         with tf.GradientTape() as tape:
             tape.watch(x)
-            terms = self._terms(x, centring, data)
+            terms = self.terms(x, centring, data)
         (local, by_cluster, shared), by_unit = terms
         members = tf.gather(tf.concat([by_unit, tf.zeros_like(by_unit[..., :1])], -1), data["block_units"], axis=-1)
         # In float32 a sum over all blocks would swamp HMC's acceptance test, unless each is near zero.
@@ -234,8 +234,9 @@ class Target:
         if not self.problem.joint.has_unit_predictors:
             return np.zeros(len(self.problem.unit_block))
         if not self._constants:
-            nodes = self.problem.joint.observations(tf.constant(self.predictors(point[None], centring)[0]), self.data)
-            parts = [node.log_prob(self.data[k]) - _log_kernel(node, self.data[k]) for k, node in nodes.items()]
+            joint, data = self.problem.joint, self.data
+            nodes = joint.observations(tf.constant(self.predictors(point[None], centring)[0]), data)
+            parts = [node.log_prob(data[k]) - joint.log_kernel(k, node, data) for k, node in nodes.items()]
             self._constants.append(tf.add_n(parts).numpy())
         return self._constants[0]
 
@@ -278,8 +279,3 @@ def _block_units(unit_block: np.ndarray, blocks: int) -> np.ndarray:
     members = np.full((blocks, counts.max()), len(unit_block))
     members[np.arange(counts.max()) < counts[:, None]] = order
     return members
-
-
-def _log_kernel(node: Any, value: tf.Tensor) -> tf.Tensor:
-    """The log density, less any terms in the data alone. TFP's own unnormalised densities may omit parameters."""
-    return node.unnormalized_log_prob(value) if getattr(node, "omits_only_data", False) else node.log_prob(value)

@@ -36,7 +36,9 @@ def verify(run: Results, basis: saved.Basis) -> None:
                 raise saved.unusable(f"its inputs and its draws do not give back its own {name}")
 
 
-def forecast(run: Results, grid: PredictionGrid, scenario: Scenario, seed: int, notes: list[str]) -> Prediction:
+def forecast(
+    run: Results, grid: PredictionGrid, scenario: Scenario, seed: int, notes: list[str], below: float | None = None
+) -> Prediction:
     labels = grid.basis.forecaster.labels(grid)
     cells, courses = summaries.cell_table(labels), {"baseline": Course(grid, Scenario(), seed)}
     if scenario:
@@ -54,7 +56,11 @@ def forecast(run: Results, grid: PredictionGrid, scenario: Scenario, seed: int, 
         # A difference of exactly 0 in every draw is an assumption of the model, and must not pass for a finding.
         unmoved = ~values.any(axis=0) & (case == "difference")
         rises = np.where(unmoved | (case != "difference"), np.nan, (values > 0).mean(axis=0))
-        table = summaries.described(keys, values, **{"probability_of_rise": rises} if scenario else {})
+        more = {"probability_of_rise": rises} if scenario else {}
+        if below is not None and keys is cells:
+            is_counted = keys["quantity"].isin(grid.setting.counted) & (case != "difference")
+            more["probability_below"] = np.where(is_counted, (values < below).mean(axis=0), np.nan)
+        table = summaries.described(keys, values, **more)
         table = summaries.remarked(table, np.where(unmoved, _UNMOVED, "outside the data" if beyond[case] else ""))
         table.insert(1, "case", case)
         return table.assign(diagnostics=verdict)
@@ -72,8 +78,19 @@ def forecast(run: Results, grid: PredictionGrid, scenario: Scenario, seed: int, 
     title = f"{run.info['model']}: {_story(grid, scenario)}"
     draw = partial(forecast_figure, table, run.estimates, grid, title)
     notes = [f"Predicted: {_story(grid, scenario)}.", *_methods(grid, courses.get("scenario")), *notes]
+    notes += _risks(table, grid, below) if below is not None else []
     summary = summary.sort_index(kind="stable").reset_index(drop=True)
     return Prediction(table, summary, notes, warnings, run.passed, draw)
+
+
+def _risks(table: pd.DataFrame, grid: PredictionGrid, below: float) -> list[str]:
+    lowest = table[table["quantity"] == grid.setting.counted[-1]].dropna(subset="probability_below")
+    lowest, found = lowest[lowest["year"] == (year := lowest["year"].max())], []
+    for case, rows in lowest.sort_values("probability_below", ascending=False).groupby("case"):
+        chances = listing((f"{row.probability_below:.0%} at {row.site}" for row in rows.itertuples()), 8)
+        subject = f"In the {case}, the" if lowest["case"].nunique() > 1 else "The"
+        found.append(f"{subject} chance of fewer than {below:,g} fish at some time up to {year} is {chances}.")
+    return found
 
 
 def _story(grid: PredictionGrid, scenario: Scenario) -> str:
@@ -83,6 +100,8 @@ def _story(grid: PredictionGrid, scenario: Scenario) -> str:
     parts += dict.fromkeys(f"{change.name} {change.text}" for change in scenario.changes.values())
     if scenario.table is not None:
         parts.append(f"given {listing(name for name in scenario.table if name in grid.known)}")
+    if angling := scenario.angling:
+        parts.append(f"anglers killing {angling.share:.0%} a year of the fish over {angling.legal_length_mm:g} mm")
     return ", ".join(parts)
 
 
@@ -90,11 +109,13 @@ def _methods(grid: PredictionGrid, course: Course | None) -> list[str]:
     found = []
     if grid.is_future.any():
         found.append("Future years get new random effects, and what is not on record from a random year of the study.")
+        found += grid.setting.forecast_notes
     if grid.is_new_site.any():
         found.append("A new site gets new random effects, and what is not on record from a random surveyed site.")
     if course is not None:
         start = "from the first future year" if grid.is_future.any() else "throughout, with the fitted random effects"
         found.append(f"The scenario holds {start}. The baseline has the same random numbers.")
+        found += grid.setting.angling_notes if course.scenario.angling else ()
         if course.altered:
             found.append(f"These covariates follow the changed daily series: {listing(course.altered, 20)}.")
     return [*found, "The summary averages over the sites and years predicted."]

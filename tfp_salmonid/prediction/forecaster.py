@@ -39,6 +39,12 @@ class Setting:
     latent: tuple[str, ...] = ()
     # About how many numbers a draw takes for each site and year.
     weight: int = 10
+    # Numbers of fish that a forecast can compare with a threshold. The last is the lowest so far.
+    counted: tuple[str, ...] = ()
+    # Whether a scenario can add angling, and what to say of any forecast, and of one with angling.
+    has_angling: bool = False
+    forecast_notes: tuple[str, ...] = ()
+    angling_notes: tuple[str, ...] = ()
 
 
 class Forecaster(Protocol):

@@ -45,14 +45,39 @@ class Change:
 
 
 @dataclass(frozen=True)
+class Angling:
+    """Each year, anglers kill this `share` of the fish that are over the legal length."""
+
+    share: float
+    legal_length_mm: float
+
+
+def read_angling(share: Any, legal_length_mm: Any) -> Angling | None:
+    if share is None and legal_length_mm is None:
+        return None
+    if not (_is_number(share) and 0 <= share < 1):
+        raise InputError(f"`angling` is {share!r:.40}. Give the share of legal fish killed each year, such as 0.3.")
+    if not (_is_number(legal_length_mm) and (legal_length_mm == 0 or 50 <= legal_length_mm <= 2000)):
+        raise InputError(f"The legal length is {legal_length_mm!r:.40}. Give it in mm, or 0 if there is no limit.")
+    return Angling(float(share), float(legal_length_mm))
+
+
+def read_threshold(below: Any) -> float | None:
+    if not (below is None or (_is_number(below) and below > 0)):
+        raise InputError(f"`below` is {below!r:.40}. Give a number of fish above 0.")
+    return below
+
+
+@dataclass(frozen=True)
 class Scenario:
     """`table` has `site`, `year` or both, and new values of covariates."""
 
     changes: Mapping[str, Change] = field(default_factory=dict)
     table: pd.DataFrame | None = None
+    angling: Angling | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.changes) or self.table is not None
+        return bool(self.changes) or self.table is not None or self.angling is not None
 
 
 def parse_change(name: str, given: object, conversion: units.Conversion | None = None) -> Change:

@@ -15,13 +15,14 @@ _MANY_REPEATS = 0.2
 class Design(data.Design):
     is_yearly = True
 
-    def further_arrays(self, before: np.ndarray) -> dict[str, np.ndarray]:
+    def further_arrays(self, daily: np.ndarray) -> dict[str, np.ndarray]:
         if self.is_last.all():
             return {}
         date = self.surveys["date"]
         early = (self.surveys.groupby(["site", "year"])["date"].transform("max") - date).dt.days.to_numpy(float)
         day = date.dt.day_of_year.to_numpy(float)[:, None]
-        since = (before[self.site_of, self.year_of] * (day < np.arange(1, 367))).sum(axis=-1, keepdims=True)
+        days, cells = np.arange(1, 367), (self.site_of, self.year_of)
+        since = (daily[cells] * ((day < days) & (days <= self.survey_day[cells][:, None]))).sum(axis=-1, keepdims=True)
         return {"day": day, "days_early": early[:, None], "thermal_since": since}
 
     def _parameters(self) -> Sequence[Parameter]:

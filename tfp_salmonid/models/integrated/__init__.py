@@ -1,0 +1,1 @@
+"""Lengths, passes, ages and tags in one fit, through to population growth."""

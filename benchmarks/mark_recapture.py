@@ -1,6 +1,6 @@
 """Mark and recapture beside Chapman's estimate, from `init` to the report: one invented survey, and Lookout Creek.
 
-Usage: mark_recapture.py [petersen] [lookout_creek] [--keep FOLDER]
+Usage: mark_recapture.py [petersen] [lookout_creek] [pooled] [--keep FOLDER]
 """
 
 import argparse
@@ -12,8 +12,10 @@ from pathlib import Path
 import pandas as pd
 from common import FIELD_DATA, SALMONID, measure, verdict
 
+from tfp_salmonid.data.mark_counts import chapman
+
 CASE = FIELD_DATA.parent / "cases" / "petersen_as_depletion"
-MANY_RECAPTURES = 20
+MANY_RECAPTURES, FRY_MM = 20, 70
 
 
 def fitted(config: Path, out: Path) -> pd.DataFrame:
@@ -44,31 +46,46 @@ def petersen(folder: Path) -> bool:
     return all(met)
 
 
+def compared(name: str, both: pd.DataFrame) -> float:
+    """Prints how they differ where recaptures are many, and returns the median size of that."""
+    many = both[both["recaptured"] >= MANY_RECAPTURES]
+    error = many["mean"] / many["chapman"] - 1
+    line = (
+        f"  {name}: {len(many)} surveys; median difference {error.median():+.1%}, in size {error.abs().median():.1%}, "
+        f"from {error.min():+.1%} to {error.max():+.1%}; {(error.abs() < 0.1).sum()} within 10%"
+    )
+    if "lower" in many:
+        line += f"; Chapman's is in the 95% interval in {many['chapman'].between(many['lower'], many['upper']).sum()}"
+    print(line, flush=True)
+    return error.abs().median()
+
+
+def without_fry(out: Path) -> pd.DataFrame:
+    """Both estimates for the longer fish alone, which are about equally easy to catch."""
+    names = ("fitted_recaptures", "by_length")
+    classes = pd.merge(*(pd.read_csv(out / "tables" / f"{name}.csv") for name in names))
+    sums = classes[classes["length_mm"] >= FRY_MM].groupby(["site", "date"]).sum()
+    estimate, _ = chapman(sums["marked"], sums["recaptured"] + sums["unmarked"], sums["recaptured"])
+    return sums.assign(mean=sums["abundance"], chapman=estimate)
+
+
 def lookout_creek(folder: Path) -> bool:
     config = drafted(folder / "lookout_creek.toml", *sorted((FIELD_DATA / "lookout_creek").glob("*.csv")))
-    both = fitted(config, folder / "lookout_creek")
-    both = both.assign(error=both["mean"] / both["chapman"] - 1)
-    many = both["recaptured"] >= MANY_RECAPTURES
-    mostly_marked = both["marked"] >= 0.9 * both["caught"]
-    parts = {
-        f"{MANY_RECAPTURES} or more recaptures": both[many],
-        "  of which nine in ten fish were marked": both[many & mostly_marked],
-        "  the rest of those": both[many & ~mostly_marked],
-        "fewer recaptures": both[~many],
-    }
-    for name, own in parts.items():
-        error = own["error"]
-        print(
-            f"{name}: {len(own)} surveys; median difference {error.median():+.1%}, in size {error.abs().median():.1%}, "
-            f"from {error.min():+.1%} to {error.max():+.1%}; {(error.abs() < 0.1).sum()} within 10%; Chapman's in "
-            f"the 95% interval in {own['chapman'].between(own['lower'], own['upper']).sum()}"
-        )
-    size = both["error"][many].abs().median()
-    return verdict("Lookout Creek, median difference", f"{size:.1%}", size < 0.05, "under 5% with many recaptures")
+    compared("all fish", fitted(config, folder / "lookout_creek"))
+    size = compared(f"fish of {FRY_MM} mm or more", without_fry(folder / "lookout_creek"))
+    return verdict("Lookout Creek by length, without fry", f"{size:.1%}", size < 0.05, "under 5%")
+
+
+def pooled(folder: Path) -> bool:
+    """Chapman's own assumption, that all of a survey's fish have one chance of capture."""
+    config = drafted(folder / "pooled.toml", *sorted((FIELD_DATA / "lookout_creek").glob("*.csv")))
+    config.write_text(config.read_text().replace("[options]", "[options]\ngroups = []"))
+    size = compared("all fish", fitted(config, folder / "pooled"))
+    return verdict("Lookout Creek with sizes pooled", f"{size:.1%}", size < 0.05, "under 5%")
 
 
 if __name__ == "__main__":
-    studies = {"petersen": petersen, "lookout_creek": lookout_creek}
+    studies = {"petersen": petersen, "lookout_creek": lookout_creek, "pooled": pooled}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--keep", type=Path, help="a folder in which to leave the runs")

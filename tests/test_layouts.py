@@ -205,8 +205,7 @@ def test_a_trout_perch_is_no_trout(tmp_path):
 def test_mark_and_recapture_is_not_taken_for_depletion(tmp_path):
     fish = measured((100, 90))
     fish["recap"] = np.where(np.arange(190) >= 160, "Y", "N")
-    with pytest.raises(InputError, match=r"'recap'.*Chapman's mark-recapture estimate would be 295"):
-        Study(drafted(tmp_path, fish))
+    assert Study(drafted(tmp_path, fish))._design.classical()["chapman"].item() == 295
 
 
 def test_unequal_effort_is_warned_of():
@@ -385,7 +384,7 @@ def test_the_page_of_what_was_read_needs_no_tensorflow(tmp_path):
 
 @pytest.mark.parametrize(
     ("folder", "fish", "surveys"),
-    [("burrishoole", 57_705, 710), ("shenandoah", 137_014, 1608), ("lookout_creek", 2363, 42)],
+    [("burrishoole", 57_705, 710), ("shenandoah", 137_014, 1608), ("lookout_creek", 9004, 96)],
 )
 def test_real_programmes_need_no_edit(tmp_path, field_data, folder, fish, surveys):
     tfp_salmonid.init("removal", sorted((field_data / folder).glob("*.csv")), tmp_path / "study.toml")

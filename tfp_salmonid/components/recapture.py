@@ -26,9 +26,9 @@ def recapture_run(
         seen = tf.sigmoid(marking_logit) * (data["measured"][..., :1] if "measured" in data else 1)
         caught = data["catch"][..., 0, :-1]
         missed, dispersion = missed * (dispersion + caught) / (dispersion + expected * seen), dispersion + caught
-    given = (data[name] for name in ("recapture_made", "released_marked", "released_unmarked"))
+    made, marked, unmarked = data["recapture_made"], data["released_marked"], data["released_unmarked"]
     repeats, measured = data.get("recapture_repeats"), data.get("recapture_measured")
-    return RecaptureRun(missed, recapture_logit, *given, repeats, measured, dispersion)
+    return RecaptureRun(missed, recapture_logit, made, marked, unmarked, repeats, measured, dispersion)
 
 
 class RecaptureRun(tfd.Distribution):

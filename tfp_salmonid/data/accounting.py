@@ -95,7 +95,7 @@ class Ledger:
             ]
             roles |= {table.headers[key]: role for names, role in meanings for key in names if table.has(key)}
             named = [key for key in self._known[name] if table.has(key) and key not in (*MARK_COLUMNS, "effort")]
-            roles |= {table.headers[key]: key for key in named} | table.roles | self._found[name]
+            roles |= {table.headers[key]: key for key in named} | self._found[name] | table.roles
         return roles
 
     @property

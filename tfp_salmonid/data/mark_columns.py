@@ -157,7 +157,7 @@ def _candidates(table: Table, role: str, fits: Callable[[Table, str, bool], bool
     single = table.cells.columns[~table.cells.columns.duplicated(keep=False)]
     for header in sorted(set(table.original) & set(single), key=lambda header: (fold(header) != role, header)):
         is_free = header and fold(header) not in [fold(name) for name in taken if isinstance(name, str)]
-        if is_free and len(table.cells[header].cat.categories) <= _MOST_LABELS:
+        if is_free and header not in table.roles and len(table.cells[header].cat.categories) <= _MOST_LABELS:
             is_named = bool(re.fullmatch(_HEADERS[role], _name(header) or fold(header)))
             if fits(table, header, is_named):
                 yield header
@@ -173,6 +173,8 @@ def _is_event(table: Table, header: str, is_named: bool) -> bool:
     labels = [_plain(label) for label in table.cells[header].cat.categories]
     if not any(re.fullmatch(_EVENTS[MARKING], label) and (is_named or len(label) > 1) for label in labels):
         return False
+    if set(labels) <= {"", "m", "mark", "marked", "u", "unmarked"}:
+        return False
     events = _events(table, header)
     return {MARKING, RECAPTURE} <= set(events.unique()) and (events == _UNREAD).mean() < 0.5
 
@@ -180,8 +182,8 @@ def _is_event(table: Table, header: str, is_named: bool) -> bool:
 def _parts_runs(table: Table, header: str, answer: str | None) -> bool:
     """Tagging crews write 'mark' for a new tag and 'recapture' for an old one, side by side in one pass."""
     events = _events(table, header)
-    is_mixed = events.groupby(table.groups("site", "date", "pass")).transform("nunique") > 1
-    if is_mixed.mean() < 0.1 or header == table.headers.get("pass"):
+    is_mixed = (events == MARKING).groupby(table.groups("site", "date", "pass")).transform("any")
+    if is_mixed[events == RECAPTURE].mean() < 0.1:
         return True
     # Or both runs were made on one day, and the second caught fish of both kinds.
     if answer in (None, header):

@@ -114,7 +114,7 @@ class Marks:
 
         `missed` is the Poisson mean of those that the marking run missed, and `capture` the recapture run's chance.
         """
-        new = np.broadcast_to(self.catch[:, 0, :-1], missed.shape).astype(int).reshape(len(missed), -1)
+        new: np.ndarray = np.broadcast_to(self.catch[:, 0, :-1], missed.shape).astype(int).reshape(len(missed), -1)
         if self.unmarked.any():
             cell, rank = self.repeats
             cell, rank = cell[rank <= new[0, cell]], rank[rank <= new[0, cell]]

@@ -84,7 +84,7 @@ def _first_rows(surveys: Table, runs: Runs, is_one_file: bool) -> Table:
         empty = source[cells.is_missing(text[source.index])]
         text[empty.index] = text[empty].to_numpy()
         surveys = surveys.with_column("area_m2", text)
-    if not surveys.has("passes") and not is_one_file and len(rows) == len(surveys.selected().cells):
+    if not surveys.has("passes") and len(rows) == len(surveys.selected().cells):
         surveys = surveys.with_column("passes", pd.Series("1", surveys.cells.index, object))
     return _without(_as_one_pass(surveys, "passes", rows.index), rows.index[is_later])
 

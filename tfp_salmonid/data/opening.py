@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from tfp_salmonid.config import ConfigError, Source
-from tfp_salmonid.data import cells, classes, delimited, files, grid, keys, mark, units, vocabulary, wide
+from tfp_salmonid.data import cells, classes, delimited, files, grid, keys, mark, mark_tallies, units, vocabulary, wide
 from tfp_salmonid.data.files import fold
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import InputError, counted, listing, suggest
@@ -101,6 +101,8 @@ def to_table(kind: str, source: Source, contents: Contents, known: Collection[st
     if "history" in known:
         dated = keys.date_parts(table)
         table = keys.joined(table, "date", dated) if len(dated) > 1 else wide.as_histories(table)
+    if "recaptured" in known and (tallies := mark_tallies.tally_columns(table)):
+        return mark_tallies.lengthen(table, tallies)
     if "pass" in known and "count" in known:
         return wide.lengthen(table)
     if "passes" in known:

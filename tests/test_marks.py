@@ -53,6 +53,11 @@ def counts(found):
     return found._design.classical().dropna(subset="marked")[["marked", "examined", "recaptured"]].to_numpy().tolist()
 
 
+def reopened(found):
+    config = found._config.model_copy(update={"data": type(found._config.data)()})
+    return restore(found._model, config, found._design.inputs(), {})[0]
+
+
 LAYOUTS = {
     "a run and a flag": runs(run=(1, 2, 2), recap=("N", "N", "Y")),
     "both runs on one day": runs(("2021-08-01",) * 3, run=(1, 2, 2), Recap=(0, 0, 1)),
@@ -90,15 +95,19 @@ def test_both_kinds_share_a_table_of_surveys(tmp_path, of_fish):
     assert counts(found) == [[100, 90, 30], [0, 0, 0]]
     assert design.catch.sum(axis=-1).tolist() == [[100, 0, 0], [50, 20, 8], [0, 0, 0]]
     assert design.surveys["area_m2"].tolist() == [310, 300, 9]
-    config = found._config.model_copy(update={"data": type(found._config.data)()})
-    again, _ = restore(found._model, config, design.inputs(), {})
-    assert again.classical().equals(design.classical())
+    assert reopened(found).classical().equals(design.classical())
     assert study(
         fish, surveys, where={"site": "Ash"}, skip_surveys=[{"site": "Ash", "date": days[0]}]
     )._design.labels == [
         "Ash 2021-08-05",
         "Ash 2022-08-01",
     ]
+
+
+def test_a_recapture_run_that_caught_nothing_is_still_one():
+    found = study(plain()[:100], pd.DataFrame({"site": "Ash", "date": DAYS[:2], "event": EVENTS[:2]}))
+    assert counts(found) == [[100, 0, 0]] and reopened(found).marks.made.all()
+    assert "Under 7 recaptures" in found.check()
 
 
 def test_a_filter_can_still_keep_depletion_alone(field_data):

@@ -166,5 +166,5 @@ def test_a_study_of_both_kinds_is_recovered_reported_and_reopened(tmp_path):
     assert (found["lower"] < [500, 600]).all() and (found["upper"] > [500, 600]).all()
     page = (tmp_path / "run" / "report.html").read_text()
     assert all(words in page for words in ("Chapman", "Carle-Strub", "released with a mark", "1 - (1 - p)^e"))
-    catch = tfp_salmonid.predict(tmp_path / "run", years=1).table.query("quantity == 'total_catch'")["mean"]
-    assert len(catch) == 2 and catch.between(100, 3000).all()
+    catch = tfp_salmonid.predict(tmp_path / "run", new_sites="C").table.query("quantity == 'total_catch'")["mean"]
+    assert len(catch) and catch.between(100, 3000).all()

@@ -67,7 +67,8 @@ def mark_columns(fish: Table, surveys: Table | None) -> MarkColumns:
         for header in _candidates(fish, "event", _is_event)
         if _is_mapped(fish, "event") or _parts_runs(fish, header, recaptured or marked)
     )
-    event = next(events, None)
+    # A run's saved inputs may hold the fish of only one kind of run.
+    event = fish.headers.get("event") if surveys and surveys.has("mark_recapture") else next(events, None)
     survey_event = next(_candidates(surveys, "event", _is_event), None) if surveys else None
     marked, recaptured = (None if header == event else header for header in (marked, recaptured))
     is_mapped = _is_mapped(fish, "marked") or _is_mapped(fish, "recaptured")

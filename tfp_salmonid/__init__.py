@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 __all__ = [
     "Biphasic",
     "Cohort",
-    "Integrated",
     "FitError",
     "InputError",
+    "Integrated",
     "LengthAtAge",
     "Model",
     "ModelError",

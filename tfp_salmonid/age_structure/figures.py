@@ -53,7 +53,9 @@ def figures(run: Results) -> list[Plot]:
     return [plot for plot in drawn if plot is not None]
 
 
-def by_year(run: Results, quantity: str, sites: list[str], title: str, caption: str, first_tagged_age: int | None = None) -> Plot | None:
+def by_year(
+    run: Results, quantity: str, sites: list[str], title: str, caption: str, first_tagged_age: int | None = None
+) -> Plot | None:
     """Given `first_tagged_age`, the quantity is a share that only tags can show."""
     found = pooled_rows(run, quantity) if quantity == "density" else rows(run, quantity)
     if quantity != "density":
@@ -61,7 +63,9 @@ def by_year(run: Results, quantity: str, sites: list[str], title: str, caption: 
     found = found[found["age"] >= (first_tagged_age or 0)]
     if found.empty:
         return None
-    figure, axes = site_panels(sites, _SERIES_SITES, "year", found["unit"].fillna("").iloc[0] or quantity.replace("_", " "))
+    figure, axes = site_panels(
+        sites, _SERIES_SITES, "year", found["unit"].fillna("").iloc[0] or quantity.replace("_", " ")
+    )
     for site, panel in axes.items():
         for age, series in found[found["site"] == site].groupby("age"):
             band(panel, series, age, label(run, age))

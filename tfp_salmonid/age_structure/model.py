@@ -336,7 +336,9 @@ class AgeStructured(Model):
             expected += odd * tf.reduce_sum(number, -1, keepdims=True) / expected.shape[-1]
         dispersion = tf.exp(survey.log_dispersion) if self.options.counts == "negative_binomial" else None
         logit = self.capture_logit(survey, data)
-        catch = RemovalCatch(expected, logit, data["fished"], data.get("measured"), dispersion, None, data.get("effort"))
+        catch = RemovalCatch(
+            expected, logit, data["fished"], data.get("measured"), dispersion, None, data.get("effort")
+        )
         if "recapture_run" in data:
             nodes["recapture_run"] = recapture_run(expected, logit, logit + survey.recapture_shift, data, dispersion)
         return {"catch": catch, **nodes}

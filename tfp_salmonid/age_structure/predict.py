@@ -10,9 +10,9 @@ import pandas as pd
 
 from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.age_structure.options import FIRST_RELEASE
+from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.age_structure.resolution import UNRESOLVED, first_unresolved
 from tfp_salmonid.backend import Tensors, as_tensors
-from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.config import Config
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import analyse, design_class
@@ -95,7 +95,9 @@ class AgeForecaster:
         density = np.exp(population.log_density)
         return {"mean_length": np.exp(population.log_length), "density": density, "total_density": density.sum(-1)}
 
-    def _catch(self, conditions: Conditions, joint: Any, predictors: Any, data: Tensors) -> tuple[np.ndarray, np.ndarray]:
+    def _catch(
+        self, conditions: Conditions, joint: Any, predictors: Any, data: Tensors
+    ) -> tuple[np.ndarray, np.ndarray]:
         """By [draw, survey], the number caught and their mean length."""
         from tfp_salmonid.components.removal import pass_shares
 

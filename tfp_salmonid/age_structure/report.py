@@ -51,7 +51,9 @@ def report_text(run: Results) -> ReportText:
 def _gaps(run: Results, surveys: pd.DataFrame) -> list[Check]:
     """Answers that the surveys cannot give, however well the model fits."""
     gaps = []
-    if run.data["constant_data"]["passes"].max() < 2 and not {"recapture_run", "recaptured"} & set(run.data["observed_data"]):
+    if run.data["constant_data"]["passes"].max() < 2 and not {"recapture_run", "recaptured"} & set(
+        run.data["observed_data"]
+    ):
         finding = "Every survey has one pass, so capture probability and all numbers of fish rest on the priors."
         gaps.append(Check("Capture", False, finding, "Fish some sites twice or more, or set priors.typical_capture."))
     if not (surveys.groupby("site")["year"].diff() == 1).any():

@@ -114,7 +114,9 @@ def as_recorded(
 ) -> dict[str, pd.DataFrame]:
     """A crew's tables, from `fish` that have a `survey` and their true ages."""
     share = config.simulate.aged_share
-    fish = tables.surveys[["site", "date"]].iloc[fish["survey"]].reset_index(drop=True).join(fish.drop(columns="survey"))
+    fish = (
+        tables.surveys[["site", "date"]].iloc[fish["survey"]].reset_index(drop=True).join(fish.drop(columns="survey"))
+    )
     if options.ageing_error:
         fish["age"] = rng.multinomial(1, options.misreading()[fish["age"]]).argmax(axis=1)
     fish["age"] = fish["age"].astype("Int64").where(rng.random(len(fish)) < share)

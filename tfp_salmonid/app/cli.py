@@ -249,7 +249,9 @@ def predict(
     angling: Annotated[
         float | None, typer.Option(metavar="SHARE", help="The share of legal fish that anglers kill each year.")
     ] = None,
-    legal_length: Annotated[float | None, typer.Option(metavar="MM", help="The least length that anglers keep.")] = None,
+    legal_length: Annotated[
+        float | None, typer.Option(metavar="MM", help="The least length that anglers keep.")
+    ] = None,
     below: Annotated[float | None, typer.Option(metavar="N", help="Give the chance of fewer fish than this.")] = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,

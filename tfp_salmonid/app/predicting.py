@@ -14,7 +14,14 @@ from tfp_salmonid.prediction import saved
 from tfp_salmonid.prediction.forecast import forecast, verify
 from tfp_salmonid.prediction.grid import PredictionGrid
 from tfp_salmonid.prediction.output import Destination, Prediction, names
-from tfp_salmonid.prediction.scenario import Scenario, declared_units, read_angling, read_changes, read_table, read_threshold
+from tfp_salmonid.prediction.scenario import (
+    Scenario,
+    declared_units,
+    read_angling,
+    read_changes,
+    read_table,
+    read_threshold,
+)
 
 _YEARS_AT_RISK = 10
 

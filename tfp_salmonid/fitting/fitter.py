@@ -81,9 +81,7 @@ class Fitter:
     def _warn_of_rival(self, target: Target, ended: Multistart) -> None:
         if len(ended.states) < 2:
             return
-        ours, *rivals = (
-            self.analysis.compared(target, state.gaussian) for state in ended.states
-        )
+        ours, *rivals = (self.analysis.compared(target, state.gaussian) for state in ended.states)
         for behind, theirs in zip(ended.behind[1:], rivals, strict=True):
             if story := self.analysis.disagreement(ours, theirs):
                 self.warnings.append(f"A rival solution was only {behind:.1f} behind in ELBO: {story}.")

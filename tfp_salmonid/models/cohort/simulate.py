@@ -8,18 +8,15 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.age_structure import arrays, simulation
-from tfp_salmonid.age_structure.simulation import MAX_FISH
 from tfp_salmonid.age_structure.analysis import AgeAnalysis
 from tfp_salmonid.age_structure.options import Options
-from tfp_salmonid.age_structure.population import pooled
+from tfp_salmonid.age_structure.simulation import MAX_FISH
 from tfp_salmonid.backend import as_tensors, tf, uncompiled
 from tfp_salmonid.config import Config, ConfigError, validate
 from tfp_salmonid.core import synthetic
-from tfp_salmonid.core.linear import draw_priors
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.classes import LengthClasses
-from tfp_salmonid.data.tables import Tables
 from tfp_salmonid.inference.target import Target
 from tfp_salmonid.models.cohort.data import Design
 from tfp_salmonid.results.estimates import truth_table

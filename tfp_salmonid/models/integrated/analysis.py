@@ -1,7 +1,6 @@
 """The integrated model with its data: where a fit starts, and what is estimated and checked afterwards."""
 
 from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -59,7 +58,9 @@ def reported(occasions: Occasions, population: Population, data: Tensors) -> Pop
         by_season = tf.reshape(cells, [*cells.shape[:-2], *data["reported_season"].shape[1:], cells.shape[-1]])
         return tf.reduce_sum(by_season * data["reported_season"][..., None], -2)
 
-    return population._replace(log_length=chosen(occasions.survey.log_length), log_density=chosen(occasions.log_density))
+    return population._replace(
+        log_length=chosen(occasions.survey.log_length), log_density=chosen(occasions.log_density)
+    )
 
 
 def _state(joint: Integrated, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:

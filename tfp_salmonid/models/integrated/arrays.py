@@ -103,7 +103,9 @@ def packed(design: Design, time: np.ndarray) -> dict[str, np.ndarray]:
     _, chosen, count = np.unique(history, return_index=True, return_counts=True)
     rows, fish = design.histories, design.releases.iloc[chosen]
     years = (rows["t"] // seasons - rows.groupby("fish")["t"].transform("first") // seasons).clip(upper=ages - 1)
-    now = pd.DataFrame({"row": (rows["s"] * time.shape[1] + rows["t"]) * ages + years, "time": time[rows["s"], rows["t"]]})
+    now = pd.DataFrame(
+        {"row": (rows["s"] * time.shape[1] + rows["t"]) * ages + years, "time": time[rows["s"], rows["t"]]}
+    )
     now["log_length"], is_last = np.log(rows["length_mm"]), ~rows.duplicated("fish", keep="last")
     # A length follows the last one that was measured.
     before = now.dropna().reindex(now.index).ffill().shift()
@@ -120,7 +122,8 @@ def packed(design: Design, time: np.ndarray) -> dict[str, np.ndarray]:
     starts = {"start_row": now["row"][first], "start_is_recaptured": ~is_last[first] * 1.0}
     survey = design.releases["survey"].to_numpy()[rows["fish"]]
     lengths, measured = (
-        np.bincount(survey[again], own[again], len(design.surveys)) for own in (now["log_length"].fillna(0), is_measured)
+        np.bincount(survey[again], own[again], len(design.surveys))
+        for own in (now["log_length"].fillna(0), is_measured)
     )
     return {
         **_distinct(pd.DataFrame(starts), "history_start"),

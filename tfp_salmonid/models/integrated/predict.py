@@ -69,7 +69,9 @@ class IntegratedForecaster(AgeForecaster):
             found["survey_catch"] = Quantity(keys, (), "fish", wanted)
             by_age = found["mean_length"]
             keys = keys | {"age": by_age.keys["age"]}
-            found["survey_mean_length"] = Quantity(keys, (), "mm", wanted[..., None], np.asarray(by_age.remark)[:, None])
+            found["survey_mean_length"] = Quantity(
+                keys, (), "mm", wanted[..., None], np.asarray(by_age.remark)[:, None]
+            )
             found["total_catch"] = replace(catch, remark=np.where(grid.is_new, "at the year's last survey", ""))
         return found
 
@@ -87,7 +89,9 @@ class IntegratedForecaster(AgeForecaster):
         found["biomass"] = np.sum(weight * (1 + design.weight_b * (design.weight_b - 1) / 2 * cv**2), -1)
         mature = life_cycle.log_mature(options, tf.exp(population.log_length), cv) + population.log_density
         found["spawners"] = catches.poisson(np.exp(mature)[..., 1:].sum(axis=-1) * area, conditions.random("spawners"))
-        found["lowest_abundance"] = np.minimum.accumulate(np.where(grid.is_future, found["total_abundance"], np.inf), -1)
+        found["lowest_abundance"] = np.minimum.accumulate(
+            np.where(grid.is_future, found["total_abundance"], np.inf), -1
+        )
 
         total, length = np.zeros((2, conditions.count, *grid.shape, design.seasons.count))
         caught = self._catch(conditions, joint, at_surveys(tf.concat(list(occasions.survey), -1), data), data)

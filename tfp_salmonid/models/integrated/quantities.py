@@ -57,7 +57,7 @@ def labels(design: Design, shared: dict[str, Quantity], is_tagged: np.ndarray) -
     """`shared` are the labels of the cohort model's quantities, and of the variables."""
     options, total, survival = design.options, shared["total_density"], shared["survival"]
     per = "/m2" if design.has_area else " per site"
-    has_one_year = (design.surveyed.sum(axis=1) == 1)
+    has_one_year = design.surveyed.sum(axis=1) == 1
     doubts = joined(np.where(has_one_year, "surveyed in one year only", ""), np.where(design.is_absent, "no fish", ""))
     doubts = joined(doubts, np.array("" if options.has_spawners else "the trend of the young; spawners are not seen"))
     by_site = Quantity({"site": design.sites}, ("site",), "a year", remark=doubts)
@@ -118,5 +118,7 @@ def _seasonal_labels(design: Design, by_survey: Quantity, is_tagged: np.ndarray)
     return {
         "survey_abundance": by_age,
         "survey_mean_length": replace(by_age, unit="mm"),
-        "seasonal_survival": replace(by_age, unit="", reported=is_known & is_within[:, None], remark=joined(older, since)),
+        "seasonal_survival": replace(
+            by_age, unit="", reported=is_known & is_within[:, None], remark=joined(older, since)
+        ),
     }

@@ -32,7 +32,11 @@ def sensitivities(design: Design, joint: Any, lives: Lives, values: Values, data
     }
     # A log link makes those elasticities. A sensitivity is for one unit of the rate itself.
     parts: list[tuple[str, np.ndarray, np.ndarray | None]] = [
-        ("survival", on_link["survival"], growth * on_link["survival"] / np.where(arrived > 0, staying, matrix.survival)),
+        (
+            "survival",
+            on_link["survival"],
+            growth * on_link["survival"] / np.where(arrived > 0, staying, matrix.survival),
+        ),
         ("growth", on_link["growth"], None),
         ("recruitment", on_link["recruitment"], None),
     ]

@@ -63,9 +63,14 @@ CONFIGS = {
             "effects": {"survival:temperature": -0.6, "growth:flow": 3.0},
         },
     },
+    "integrated": {
+        "options": {"ages": 2, "class_width_mm": 20, "min_tag_length_mm": 100},
+        "formulas": {"survival": "1 + flow + (1 | site:year)"},
+        "simulate": {"sites": 1, "years": 9, "seasons": 2, "area_m2": 250, "effects": {"survival:flow": 0.25}},
+    },
 }
 # The last years of these are left out of the fit, so that forecasts can be compared with their truth.
-HELD_OUT = {"cohort": 2, "removal": 2, "length_at_age": 2}
+HELD_OUT = {"cohort": 2, "removal": 2, "length_at_age": 2, "integrated": 2}
 
 
 def main(model: str, folder: Path) -> None:
@@ -79,11 +84,11 @@ def main(model: str, folder: Path) -> None:
             tables[name] = table[(table["year"] if "year" in table else table["date"].dt.year) <= last]
     if model == "tagging":
         tables["environment"] = tables["environment"].query("site == 'S1'").drop(columns="site")
-    if model == "cohort":
+    if model in ("cohort", "integrated"):
         tables["environment"] = tables["environment"][tables["environment"]["date"].dt.day_of_year % 10 == 1]
     if model == "length_at_age":
         config["data"] = {"fish": {"where": {"species": tables["fish"].dropna(subset="age")["species"].iloc[0]}}}
-    fitting.ADVI_DRAWS = 30 if model in ("cohort", "removal") else 60
+    fitting.ADVI_DRAWS = 30 if model in ("cohort", "removal", "integrated") else 60
     salmonid.Study(config, **tables).fit(folder, method="advi", progress=False)
     for name in ("tensorboard", "checkpoints", "figures"):
         shutil.rmtree(folder / name, ignore_errors=True)

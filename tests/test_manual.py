@@ -19,7 +19,7 @@ from tfp_salmonid.app.cli import app
 ROOT = Path(__file__).parent.parent
 TUTORIAL = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
 # The median error, as a share, between each notebook's estimates and what was observed.
-CLOSE = {"cohort": 0.03, "removal": 0.03, "length_at_age": 0.01, "biphasic": 0.04}
+CLOSE = {"cohort": 0.03, "removal": 0.03, "length_at_age": 0.01, "biphasic": 0.04, "integrated": 0.04}
 OTHERS = ("screening", "tagging", "colab")
 
 

@@ -1,4 +1,4 @@
-"""The notebooks of simulated fish, at reduced size; and the reports of their fits, which cover all five models."""
+"""The notebooks of simulated fish, at reduced size; and the reports of their fits, which cover every model."""
 
 import html
 import json
@@ -33,6 +33,7 @@ SIZES = {
     "plain_tfp": {"sites": 2, "years": 6},
     "removal": {"sites": 3, "years": 1},
     "tagging": {"sites": 2, "years": 4, "fish": 900},
+    "integrated": {"sites": 1, "years": 6, "area_m2": 600},
 }
 FIGURES = {
     "cohort": [
@@ -45,6 +46,7 @@ FIGURES = {
     "length_at_age": ["Length at age by year", "Fit against data", "Effects by life stage", "Marginal effects"],
     "biphasic": ["Growth by year", "Variation between fish and between years", "Residuals"],
     "tagging": ["Movement", "What survival responds to", "Sensitivity of annual survival to flow", "Predictive check"],
+    "integrated": ["Immigration by year", "Growth through the seasons", "What each source contributes"],
 }
 NAMES = {"S1": r"<b>$\x$", "S2": "=1+1"}
 

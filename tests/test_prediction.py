@@ -16,6 +16,7 @@ from tfp_salmonid.prediction import catches
 
 SAVED = Path(__file__).parent / "saved_runs"
 LAST_YEAR = {"cohort": 2007, "removal": 2005, "length_at_age": 2006, "biphasic": 2022, "tagging": 2005}
+LAST_YEAR["integrated"] = 2007
 
 
 class Saved:
@@ -70,7 +71,7 @@ def test_a_moved_run_opens_reports_and_predicts(model, tmp_path, monkeypatch):
     assert result.figure().axes and all(text in repr(result) for text in run.info["warnings"])
 
 
-@pytest.mark.parametrize("model", ["cohort", "removal", "length_at_age"])
+@pytest.mark.parametrize("model", ["cohort", "removal", "length_at_age", "integrated"])
 def test_forecasts_hold_the_simulated_years_that_were_left_out(model):
     saved = Saved(model)
     table = predict(saved.run, years=2, covariates=saved.folder / "later_covariates.csv").table

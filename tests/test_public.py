@@ -33,6 +33,7 @@ SMALL = {
     "length_at_age": {"simulate": {"sites": 2, "years": 4, "fish": 400}},
     "biphasic": {"simulate": {"fish": 40, "years": 5}},
     "tagging": {"simulate": {"sites": 2, "years": 2, "fish": 120}},
+    "integrated": {"options": {"ages": 2}, "simulate": {"sites": 2, "years": 2, "area_m2": 100}},
 }
 
 

@@ -64,7 +64,8 @@ def resolved(settings: Hmc, target: Target) -> Hmc:
         sampler = "lockstep" if device != "cpu" else "blocks" if is_large else "nuts"
     sampler = "nuts" if sampler == "blocks" and not layout.width else sampler
     if precision == "auto":
-        precision = "float64" if sampler == "nuts" and layout.size < MANY_VARIABLES else "float32"
+        is_quick = sampler == "nuts" and layout.size < MANY_VARIABLES and not target.uses_float32
+        precision = "float64" if is_quick else "float32"
     chosen: dict[str, object] = {"device": device, "sampler": sampler, "precision": precision}
     if sampler == "lockstep":
         given, step = settings.model_fields_set, math.lcm(_SUPERCHAINS, devices.count(device))

@@ -1,6 +1,7 @@
 """The integrated model with its data: where a fit starts, and what is estimated and checked afterwards."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -93,6 +94,8 @@ class IntegratedAnalysis(AgeAnalysis):
         if "recaptures" in data:
             data = data | {"recaptured": _by_survey(design, data["recaptures"])}
         super().__init__(design, data, starts)
+        if design.has_tags:
+            self.problem = replace(self.problem, uses_float32=True)
         self.is_tagged = data.get("is_tagged_age", np.zeros(design.options.components)) > 0
 
     def labels(self) -> dict[str, Quantity]:

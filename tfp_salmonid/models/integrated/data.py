@@ -136,7 +136,8 @@ class Design(data.Design):
 
     def _known_ages(self) -> pd.Series:
         age, fish = super()._known_ages(), self.tables.fish
-        after_new_year = (fish["date"].dt.year > self.surveys["year"].to_numpy()[fish["survey"]]) & age.notna()
+        is_late = (self.surveys["date"].dt.year > self.surveys["year"]).to_numpy()
+        after_new_year = is_late[fish["survey"]] & age.notna()
         if self.options.known_ages == "age" and after_new_year.any() and age[after_new_year].min() > 0:
             self.notes.append(
                 f"{self.tables.name('fish')}: no fish of January is of age 0, so ages were taken to change at New "

@@ -136,6 +136,8 @@ class Integrated(AgeStructured):
             # Without immigration in it, survival varies less, and a flood or a drought takes every age.
             formula = "1 + (1 | site) + shared(1 | site:year) + (1 | site:year)"
             rates["survival"] = replace(rates["survival"], formula=formula, sd="lognormal(0.2, 0.7)")
+            # With a longer tail, a few small yearlings can pass for the fry of a year that had none.
+            rates |= {name: replace(rates[name], sd="lognormal(0.03, 0.35)") for name in {"fry_length"} & set(rates)}
             added += [_IMMIGRATION, *[_AVAILABILITY] * self.options.availability]
         if self.seasons > 1:
             formula, sd = f"{_BY_SEASON} + (1 | site:year:season)", "0.4" if self.has_tags else "0.12"

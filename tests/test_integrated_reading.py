@@ -9,6 +9,7 @@ from test_integrated import build, log_likelihood, tagged
 
 import tfp_salmonid
 from tfp_salmonid import InputError, Study
+from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.models.integrated.seasons import find_seasons
 
 
@@ -68,6 +69,17 @@ def test_a_few_recaptures_are_not_passed_off_as_survival(frames):
     assert "immigration" not in found._design.rates and "the tags were not used" in " ".join(found.notes)
     with pytest.raises(InputError, match=r"screen\.immigration: that rate needs recaptures"):
         study(frames, screen={"immigration": ["flow"]})
+
+
+def test_a_survey_with_no_tag_at_all_is_not_the_death_of_the_tagged_fish(frames):
+    frames = tagged(frames, 2)
+    frames["fish"].loc[frames["fish"]["date"] == "2002-09-20", "tag"] = ""
+    model, values = build(frames)
+    data = as_tensors(dict(model.problem.data))
+    detection = model.joint.predictors(as_tensors(values), data).tags.detection.numpy()
+    by_survey = detection[model.design.site_of, model.design.occasion_of, 1]
+    assert (by_survey == 0).tolist() == (model.design.surveys["date"] == "2002-09-20").tolist()
+    assert "nobody is taken to have looked for tags" in " ".join(model.design.notes)
 
 
 def test_a_tag_on_a_count_of_several_fish_is_refused(frames):

@@ -92,7 +92,7 @@ class IntegratedAnalysis(AgeAnalysis):
 
     def __init__(self, design: Design, data: dict[str, np.ndarray], starts: list[dict[str, np.ndarray]]) -> None:
         if "recaptures" in data:
-            data = data | {"recaptured": _by_survey(design, data["recaptures"])}
+            data = data | {"recaptured": checks.by_survey(design, data["recaptures"])}
         super().__init__(design, data, starts)
         if design.has_tags:
             self.problem = replace(self.problem, uses_float32=True)
@@ -146,7 +146,7 @@ class IntegratedAnalysis(AgeAnalysis):
         del nodes["recaptures"]
         drawn = {name: node.sample(seed=(int(rng.integers(2**31 - 1)), 0)).numpy() for name, node in nodes.items()}
         histories = checks.drawn_histories(self.design, self.joint, values, target.data, rng)
-        return drawn | {"recaptured": np.concatenate([_by_survey(self.design, seen) for seen in histories])}
+        return drawn | {"recaptured": np.concatenate([checks.by_survey(self.design, seen) for seen in histories])}
 
     def observed_data(self, observations: Values) -> ByUnit:
         counts = {name: ({}, observations[name]) for name in ("recaptured", "lost_tags") if name in observations}
@@ -165,12 +165,6 @@ class IntegratedAnalysis(AgeAnalysis):
 
     def unit_labels(self) -> list[str]:
         return quantities.survey_labels(self.design)
-
-
-def _by_survey(design: Design, seen: np.ndarray) -> np.ndarray:
-    """From histories [..., fish, occasion] to the number of recaptures in each survey."""
-    at_site = design.releases["s"].to_numpy() == np.arange(len(design.sites))[:, None]
-    return (at_site * 1.0 @ (seen != 0))[..., design.site_of, design.occasion_of]
 
 
 def _with_tag_ages(design: Design, table: pd.DataFrame, ages: np.ndarray) -> pd.DataFrame:

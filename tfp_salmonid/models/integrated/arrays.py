@@ -62,7 +62,7 @@ def _tag_arrays(design: Design) -> dict[str, np.ndarray]:
     effort, sampled = np.zeros((2, len(design.sites), design.seasons.day[0].size))
     made = np.arange(design.catch.shape[1]) < design.surveys[["passes"]].to_numpy()
     effort[design.site_of, design.occasion_of] = (made * (1 if design.effort is None else design.effort)).sum(axis=1)
-    sampled[design.site_of, design.occasion_of] = design.surveys["proportion_sampled"]
+    sampled[design.site_of, design.occasion_of] = design.surveys["proportion_sampled"] * design.tags_were_read
     arrays = {"effort_by_occasion": effort, "sampled_by_occasion": sampled}
     arrays["time_by_occasion"] = design.seasons.years.reshape(effort.shape)
     rows, fish = design.histories, design.releases

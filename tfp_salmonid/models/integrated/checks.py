@@ -15,6 +15,7 @@ from tfp_salmonid.inference.target import Target
 from tfp_salmonid.models.integrated import kernels
 from tfp_salmonid.models.integrated.arrays import history_of
 from tfp_salmonid.models.integrated.data import Design
+from tfp_salmonid.models.integrated.quantities import survey_labels
 
 _REPLICATES, _MOST_VALUES, _DRAWS_FOR_AGES = 60, 8_000_000, 8
 # A conflict is this many sds, and also large enough to matter: a share of the expected value.
@@ -23,7 +24,13 @@ _FEWEST, _YEARS_APART, _SURE = 20, 4, 0.9
 # Below this, the fish that depletion never sees deserve a warning.
 _LOW_AVAILABILITY = 0.85
 RECAPTURES, GROWTH, AGES = "tag recaptures", "growth of tagged fish", "known ages"
+IN_SURVEYS = "recaptures by survey"
 _CONFLICTS = {
+    IN_SURVEYS: (
+        "Some surveys have far too few recaptures for their catch",
+        "Tags may not have been read then, or were written in another form. The fit takes it that many fish were "
+        "missed, so those surveys' numbers may be much too high. If the tags are at fault, empty them in those surveys.",
+    ),
     RECAPTURES: (
         "The tags and the catches conflict",
         "Tags may be shed (set priors.tag_loss), some tagged fish may be only passing through, or fish may learn to "
@@ -89,6 +96,20 @@ def _tag_statistics(design: Design, seen: np.ndarray) -> dict[tuple[str, str], t
     return found
 
 
+def by_survey(design: Design, seen: np.ndarray) -> np.ndarray:
+    """From histories [..., fish, occasion] to the number of recaptures in each survey."""
+    at_site = design.releases["s"].to_numpy() == np.arange(len(design.sites))[:, None]
+    return (at_site * 1.0 @ (seen != 0))[..., design.site_of, design.occasion_of]
+
+
+def _too_few_recaptures(design: Design, seen: np.ndarray, drawn: np.ndarray) -> list[tuple]:
+    """Only the surveys that fail, since there may be hundreds. Counts are nearer to normal as square roots."""
+    roots = np.sqrt(drawn)
+    is_low = (roots.mean(axis=0) - np.sqrt(seen) > _SDS * roots.std(axis=0).clip(0.4)) & (seen < drawn.mean(axis=0) / 2)
+    names = survey_labels(design)
+    return [(IN_SURVEYS, names[survey], seen[survey], drawn[:, survey]) for survey in np.flatnonzero(is_low)]
+
+
 def source_checks(
     design: Design, target: Target, predictors: np.ndarray, values: Values, rng: np.random.Generator
 ) -> pd.DataFrame:
@@ -96,7 +117,8 @@ def source_checks(
     if design.has_tags:
         some = {name: draws[::step] for name, draws in values.items()}
         drawn = drawn_histories(design, target.problem.joint, some, target.data, rng)
-        parts = [_tag_statistics(design, seen) for seen in drawn]
+        parts, counts = zip(*((_tag_statistics(design, seen), by_survey(design, seen)) for seen in drawn), strict=True)
+        rows += _too_few_recaptures(design, target.problem.data["recaptured"], np.concatenate(counts))
         for key, (seen, count) in _tag_statistics(design, target.problem.data["recaptures"][None]).items():
             if count >= _FEWEST:
                 rows.append((*key, seen[0], np.concatenate([part[key][0] for part in parts])))
@@ -104,16 +126,17 @@ def source_checks(
         survey, size = np.nonzero(aged := design.aged.sum(axis=-1))
         shares = catch_expectations(target, predictors[::step]).fish.transpose(0, 1, 3, 2)[:, survey, size]
         shares = shares @ design.options.misreading()
-        counts = rng.multinomial(aged[survey, size].astype(int), shares / shares.sum(axis=-1, keepdims=True))
-        seen, counts = (design.options.by_group(own) for own in (design.aged.sum(axis=(0, 1)), counts.sum(axis=1)))
+        read = rng.multinomial(aged[survey, size].astype(int), shares / shares.sum(axis=-1, keepdims=True))
+        seen, read = (design.options.by_group(own) for own in (design.aged.sum(axis=(0, 1)), read.sum(axis=1)))
         for age, number in enumerate(seen):
             older = " and older" * (design.options.is_open_ended and age == len(seen) - 1)
-            rows.append((AGES, f"fish read as age {age}{older}", number, counts[:, age]))
+            rows.append((AGES, f"fish read as age {age}{older}", number, read[:, age]))
     table = pd.DataFrame([row[:3] for row in rows], columns=["source", "check", "observed"])
     mean, sd = (np.array([summary(row[3]) for row in rows]) for summary in (np.mean, np.std))
     off = np.abs(table["observed"] - mean)
     conflict = (off > _SDS * sd) & (off > np.maximum(_MATTERS * mean, 3))
-    return table.assign(expected=mean, lower=mean - 1.96 * sd, upper=mean + 1.96 * sd, conflict=conflict)
+    conflict |= table["source"] == IN_SURVEYS
+    return table.assign(expected=mean, lower=(mean - 1.96 * sd).clip(0), upper=mean + 1.96 * sd, conflict=conflict)
 
 
 def conflicts(table: pd.DataFrame) -> list[str]:
@@ -121,7 +144,7 @@ def conflicts(table: pd.DataFrame) -> list[str]:
     for source, rows in table[table["conflict"].astype(bool)].groupby("source", sort=False):
         what, advice = _CONFLICTS[str(source)]
         figures = (f"{row.check}: {row.observed:,.0f} against {row.expected:,.0f}" for row in rows.itertuples())
-        found.append(f"{what}. Seen and expected were these: {'; '.join(figures)}. {advice}")
+        found.append(f"{what}. Seen and expected were these: {'; '.join(list(figures)[:8])}. {advice}")
     return found
 
 

@@ -52,6 +52,7 @@ class Design(data.Design):
         """`tags` are the fish's rows of their file. A simulation, which has no fish yet, only says if it will tag."""
         self._tags, self._config = tags, config
         self.histories = self.releases = pd.DataFrame()
+        self.tags_were_read = np.ones(len(tables.surveys), bool)
         super().__init__(model, config, with_winters_whole(tables), classes)
 
     @classmethod
@@ -131,7 +132,7 @@ class Design(data.Design):
                 f"{table.name}, column 'tag': tagged fish x seasons x years is over the limit of "
                 f"{MAX_FISH_OCCASIONS:,}. Fit rivers apart with --by, or keep fewer years with `where`."
             )
-        self.histories = rows
+        self.histories, self.tags_were_read = rows, histories.tags_were_read(fish, rows, self.surveys, table)
         return True
 
     def _known_ages(self) -> pd.Series:

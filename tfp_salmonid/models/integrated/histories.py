@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.data import cells
+from tfp_salmonid.data.doubtful_surveys import labels
 from tfp_salmonid.data.files import fold
 from tfp_salmonid.data.recaptures import day_numbers, note, once_an_occasion, one_fish_a_tag
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.data.tables import Tables
 from tfp_salmonid.data.tags import deaths, tags, usual_tagging_length, yes_or_no
+from tfp_salmonid.errors import counted, listing
 from tfp_salmonid.models.integrated.options import Options
 
 TAG_COLUMNS = ("dead", "comments", "tag_lost")
+_ENOUGH_TO_SHOW_A_TAG = 8
 
 
 def with_tags(tables: Tables, table: Table, options: Options) -> Tables:
@@ -62,6 +65,20 @@ def read_histories(fish: pd.DataFrame, table: Table, options: Options) -> pd.Dat
     rows = rows[has_begun].sort_values(["fish", "t"])
     note(table, rows[rows["dead"]], "the fish died at capture, so its history ends there.")
     return rows.assign(fish=pd.factorize(rows["fish"])[0]).reset_index(drop=True)
+
+
+def tags_were_read(fish: pd.DataFrame, histories: pd.DataFrame, surveys: pd.DataFrame, table: Table) -> np.ndarray:
+    """By survey. Many fish of tagging size and no tag at all would otherwise be read as the death of every tagged fish."""
+    is_large = fish["length_mm"] >= histories["length_mm"].quantile(0.1)
+    large, tagged = (np.bincount(fish["survey"], own, len(surveys)) for own in (fish["count"] * is_large, fish["tag"] != ""))
+    unread = (large >= _ENOUGH_TO_SHOW_A_TAG) & (tagged == 0)
+    has_begun = pd.Series(tagged > 0, surveys.index).groupby(surveys["site"]).cummax()
+    if len(named := surveys[unread & has_begun]):
+        table.caution(
+            f"{table.name}, column 'tag': no fish has a tag in {counted(len(named), 'survey')} "
+            f"({listing(labels(named), 4)}), so nobody is taken to have looked for tags then. The catches are used."
+        )
+    return ~unread
 
 
 def releases(histories: pd.DataFrame, seasons: int, occasions: int) -> pd.DataFrame:

@@ -135,7 +135,7 @@ def _sources(run: Results) -> list[Answer]:
         return []
     leaders = shares.loc[shares.groupby("answer", sort=False)["share"].idxmax()]
     parts = [
-        f"The {source} tell most about {in_words(own['answer'].tolist())}."
+        f"Most of what is known of {in_words(own['answer'].tolist())} comes from the {source}."
         for source, own in leaders.groupby("source", sort=False)
     ]
     return [Answer("Sources", " ".join(parts))]
@@ -144,7 +144,7 @@ def _sources(run: Results) -> list[Answer]:
 def _agreement(run: Results) -> list[Check]:
     """A conflict is among the run's warnings, with its advice."""
     table = run.tables.get("source_checks")
-    if table is None or table.empty or table["conflict"].astype(bool).any():
+    if table is None or table.empty or table["conflict"].astype(bool).any() or " conflict" in str(run.info["warnings"]):
         return []
     sources = in_words(table["source"].unique().tolist())
     return [Check("Agreement of the sources", True, f"The {sources} are as the whole fit expects.", "")]

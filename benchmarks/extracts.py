@@ -17,10 +17,8 @@ def read(name: str) -> pd.DataFrame:
 
 def main() -> None:
     captures, neon = read("westbrook/captures.csv"), read("neon_trout/fish.csv")
-    year, occasion, cohort = (pd.to_numeric(captures[name]) for name in ("year", "occasion", "cohort"))
-    in_autumn = (captures["season"] == "3") & year.between(2002, 2014) & (captures["species"] != "ats")
-    in_paper = (captures["species"] == "bkt") & occasion.between(30, 72) & (cohort >= 2002)
-    captures = captures[in_autumn | in_paper]
+    is_kept = (captures["species"] == "bkt") | ((captures["species"] == "bnt") & (captures["season"] == "3"))
+    captures = captures[is_kept & pd.to_numeric(captures["year"]).between(2002, 2014)]
     salmonids = tomllib.loads((ROOT / "configs" / "removal_neon.toml").read_text())["data"]["fish"]["where"]["species"]
     tables = {
         "westbrook/captures.csv": captures,

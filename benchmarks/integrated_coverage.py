@@ -28,7 +28,9 @@ def compared(seed: int, folder: Path) -> pd.DataFrame:
     if not (path := folder / f"{seed}.csv").exists():
         tables, truth = stream(seed)
         run = salmonid.Study(CONFIG, **tables | {"fish": tables["fish"].drop(columns="age")}).fit(progress=False)
-        print(seed, run, run.info["seconds_by_stage"], *run.info["failures"], *run.info["warnings"], sep="\n", flush=True)
+        print(
+            seed, run, run.info["seconds_by_stage"], *run.info["failures"], *run.info["warnings"], sep="\n", flush=True
+        )
         estimates = run.estimates.astype({"year": float, "age": float}).replace({"site": {"": None}})
         truth.merge(estimates).assign(seed=seed, passed=run.passed).to_csv(path, index=False)
     return pd.read_csv(path)
@@ -36,7 +38,10 @@ def compared(seed: int, folder: Path) -> pd.DataFrame:
 
 def main(seeds: range, folder: Path) -> bool:
     rows = pd.concat([compared(seed, folder) for seed in seeds], ignore_index=True)
-    rows["holds"], rows["z"] = rows["truth"].between(rows["lower"], rows["upper"]), (rows["mean"] - rows["truth"]) / rows["sd"]
+    rows["holds"], rows["z"] = (
+        rows["truth"].between(rows["lower"], rows["upper"]),
+        (rows["mean"] - rows["truth"]) / rows["sd"],
+    )
     table = rows.groupby(["quantity", "age"], dropna=False).agg(
         rows=("z", "size"), holds=("holds", "mean"), truth=("truth", "mean"), mean=("mean", "mean"), z_sd=("z", "std")
     )

@@ -119,7 +119,9 @@ def stream(seed: int, sites: int = 2, passes: int = 2) -> tuple[dict[str, pd.Dat
     fish, truth = pd.concat(fish, ignore_index=True), pd.DataFrame(rows)
     adults, lived, came = (truth.loc[truth["quantity"] == name, "truth"].sum() for name in _ADULTS)
     whole = {"adult_survival": lived / adults, "adult_immigration": came / (lived + came)}
-    truth = pd.concat([truth[~truth["quantity"].isin(_ADULTS)], pd.DataFrame({"quantity": list(whole), "truth": whole.values()})])
+    truth = pd.concat(
+        [truth[~truth["quantity"].isin(_ADULTS)], pd.DataFrame({"quantity": list(whole), "truth": whole.values()})]
+    )
     surveys = fish[["site", "date"]].drop_duplicates().assign(passes=passes, area_m2=AREA_M2)
     return {"fish": fish, "surveys": surveys}, truth
 

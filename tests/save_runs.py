@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import tfp_salmonid as salmonid
-from tfp_salmonid.fitting import fitter as fitting
+from tfp_salmonid.fitting.fitter import Fitter
 
 BY_SURVEY = "(1 | site) + (1 | site:year)"
 CONFIGS = {
@@ -88,11 +88,11 @@ def main(model: str, folder: Path) -> None:
         tables["environment"] = tables["environment"][tables["environment"]["date"].dt.day_of_year % 10 == 1]
     if model == "length_at_age":
         config["data"] = {"fish": {"where": {"species": tables["fish"].dropna(subset="age")["species"].iloc[0]}}}
-    fitting.ADVI_DRAWS = 30 if model in ("cohort", "removal", "integrated") else 60
+    Fitter.from_advi.__defaults__ = (30 if model in ("cohort", "removal", "integrated") else 60,)
     salmonid.Study(config, **tables).fit(folder, method="advi", progress=False)
-    for name in ("tensorboard", "checkpoints", "figures"):
+    for name in ("tensorboard", "checkpoints", "report_figures"):
         shutil.rmtree(folder / name, ignore_errors=True)
-    for name in ("report.html", ".lock"):
+    for name in ("report.html", "results.xlsx", ".lock"):
         (folder / name).unlink(missing_ok=True)
     if model in HELD_OUT:
         later = truth[np.array(truth["year"].fillna(0) > last)].drop(columns=["term", "unit", "remark"])

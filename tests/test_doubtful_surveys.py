@@ -69,3 +69,9 @@ def test_init_skips_an_empty_year_only_if_older_fish_follow_it(tmp_path, older, 
         frame.to_csv(tmp_path / f"{name}.csv", index=False)
     init("cohort", [tmp_path / "fish.csv", tmp_path / "surveys.csv"], tmp_path / "study.toml")
     assert f"Surveys: {surveys} at" in Study(tmp_path / "study.toml").check()
+
+
+def test_a_skipped_survey_s_passes_need_not_agree(frames):
+    frames["surveys"].loc[1, "passes"] = 2
+    config = {"model": "cohort", "data": {"fish": {"skip_surveys": [{"site": "A", "date": "2002-09-20"}]}}}
+    assert "Surveys: 4 at 2 sites" in Study(config, **frames).check()

@@ -115,7 +115,7 @@ def occasions(model, v, frames, site):
             if seasons > 1:
                 capture += v["seasonal_capture_by_season"][j] + v["seasonal_capture_by_site_year_season"][s, y, j]
             available = logit(v["typical_availability"]) + v["availability_by_site"][s]
-            available += v["availability_by_season"][j] + v["availability_by_site_year_season"][s, y, j]
+            available += v.get("availability_by_season", [0])[j] + v["availability_by_site_year_season"][s, y, j]
             slope = (v["typical_capture_slope"] + v["capture_slope_by_site"][s]) / 1000
             found[year, j] = SimpleNamespace(
                 length=start + grown[j] * (end - start),
@@ -224,7 +224,10 @@ def test_the_quick_sum_over_histories_is_the_distribution_s(frames):
 def test_with_no_tags_and_one_survey_a_year_it_is_the_cohort_model(frames):
     frames["fish"]["age"] = (frames["fish"]["length_mm"] // 50 - 1).clip(0).where(frames["fish"].index % 3 == 0)
     (cohort, values), (integrated, _) = build(frames, "cohort"), build(frames)
-    assert integrated.joint.variables == cohort.joint.variables and integrated.design.priors == cohort.design.priors
+    assert (
+        integrated.joint.variables == cohort.joint.variables
+        and integrated.design.priors.used == cohort.design.priors.used
+    )
     assert log_likelihood(integrated, values) == pytest.approx(log_likelihood(cohort, values), abs=1e-9)
 
 
@@ -232,7 +235,9 @@ def test_with_no_tags_and_one_survey_a_year_it_is_the_cohort_model(frames):
 def test_recruits_follow_last_year_s_eggs(frames, curve):
     (plain, values), (model, _) = build(frames), build(frames, stock_recruitment=curve)
     b, data = 0.8, as_tensors(dict(model.problem.data))
-    without, population = (own.joint.population(as_tensors(values | {"compensation": np.array(b)}), data) for own in (plain, model))
+    without, population = (
+        own.joint.population(as_tensors(values | {"compensation": np.array(b)}), data) for own in (plain, model)
+    )
     log_cv = model.joint.log_cv(as_tensors(values), data)
     eggs = life_cycle.log_egg_density(model.design.options, population.log_length, log_cv, population.log_density)
     x = np.exp(eggs)[:, -3:-1] / model.problem.data["usual_eggs"][:, None] + 1e-3
@@ -247,7 +252,7 @@ def test_a_cohort_s_eggs_are_those_of_its_fish(mean, cv, power):
     options, length = Options(fecundity_exponent=power), mean * (1 + cv * stats.norm.ppf(np.linspace(0, 1, 4001)[1:-1]))
     each = 0.5 * 250 * (length / 200) ** power * expit((length - 150) * 2 * np.log(19) / 60)
     found = np.exp(life_cycle.log_eggs(options, tf.constant(np.log(mean)), tf.constant(cv, tf.float64)))
-    assert found == pytest.approx(each.mean(), rel=0.1)
+    assert found == pytest.approx(each.mean(), rel=0.05, abs=1)
 
 
 @given(st.integers(0, 10**6))

@@ -56,7 +56,7 @@ def study_folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def finished(study_folder):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tfp_salmonid.app.workflow._LONG_RUN_SECONDS", 0)
+        patch.setattr("tfp_salmonid.app.workflow._PREVIEW_SECONDS", 0)
         return Study(study_folder / "config.toml").run(study_folder / "run", seed=1, progress=False)
 
 
@@ -206,7 +206,7 @@ def test_a_broken_run_resumes_to_the_same_draws(finished, study_folder, salmonid
     assert (status, "these have changed: seed" in output) == (2, True)
     resume = "run", study_folder / "config.toml", "--out", folder, "--resume", "--seed", 1
     monkeypatch.setattr("tfp_salmonid.fitting.sampling._QUICK_DIAGNOSIS", 50_000)
-    monkeypatch.setattr("tfp_salmonid.app.workflow._LONG_RUN_SECONDS", np.inf)
+    monkeypatch.setattr("tfp_salmonid.app.workflow._PREVIEW_SECONDS", np.inf)
     with monkeypatch.context() as patch:
         patch.setattr("tfp_salmonid.app.workflow.save", interrupt)
         assert salmonid(*resume)[0] == 130

@@ -36,7 +36,7 @@ from tfp_salmonid.results.run import save
 from tfp_salmonid.screening.candidates import TermSet
 
 _PACKAGES = ("tensorflow-probability", "numpy", "pandas", "scipy", "arviz", "xarray")
-_LONG_RUN_SECONDS, _PREVIEW_DRAWS = 60, 32
+_LONG_RUN_SECONDS, _PREVIEW_SECONDS, _PREVIEW_DRAWS = 60, 120, 32
 
 
 class _Outcome(NamedTuple):
@@ -133,7 +133,7 @@ def _fit(
 
     def finish(fitter: Fitter, target: Target, terms: TermSet, state: Any) -> Fit:
         if is_hmc := job.method == "hmc":
-            with monitor.later(job.started + _LONG_RUN_SECONDS, lambda: preview(fitter, target, terms, state)):
+            with monitor.later(time.monotonic() + _PREVIEW_SECONDS, lambda: preview(fitter, target, terms, state)):
                 fit = sample(fitter, target, state.gaussian, job.hmc)
         else:
             fit = fitter.from_advi(target, state)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.data import cells, visits, vocabulary, wide
-from tfp_salmonid.data.doubtful_surveys import without_skipped
+from tfp_salmonid.data.doubtful_surveys import are_kept, without_skipped
 from tfp_salmonid.data.files import fold
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.data.visits import MAX_PASSES, SURVEY_GAP_DAYS
@@ -63,12 +63,11 @@ def _with_surveys(
         table.note(elsewhere, f"set aside with their surveys, which the `where` of {listed.name} leaves out.")
         fish, table = fish[~elsewhere].copy(), table.keep(~elsewhere)
     fish["survey"] = _match(fish, table, found, surveys)
-    late = fish["pass"] > found["passes"].to_numpy()[fish["survey"]]
+    late = (fish["pass"] > found["passes"].to_numpy()[fish["survey"]]) & are_kept(found, all_fish)[fish["survey"]]
     table.note(unmade := late & (fish["count"] == 0), "a 0 after the survey's last pass is a pass not made.")
     fish, table = fish[~unmade].copy(), table.keep(~unmade)
-    table.refuse(
-        late[~unmade], "pass", f"is more than the passes of its survey in {surveys.name}", "Correct one of the two."
-    )
+    remedy = "Correct one of the two, or name the survey in data.fish.skip_surveys."
+    table.refuse(late[~unmade], "pass", f"is more than the passes of its survey in {surveys.name}", remedy)
     if not table.has("pass"):
         problem = f"is more than one, but {table.name} has no column 'pass'"
         surveys.refuse(found["passes"] > 1, "passes", problem, "Add or map that column.")

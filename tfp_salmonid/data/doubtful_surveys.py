@@ -41,10 +41,9 @@ def labels(surveys: pd.DataFrame) -> pd.Series:
     return surveys["site"] + " " + surveys["date"].dt.strftime("%Y-%m-%d")
 
 
-def without_skipped(fish: pd.DataFrame, surveys: pd.DataFrame, table: Table) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Leave out the surveys that `skip_surveys` names, with their fish."""
-    if not table.source.skip_surveys:
-        return fish, surveys
+def are_kept(surveys: pd.DataFrame, table: Table) -> np.ndarray:
+    """False for the surveys that `skip_surveys` names."""
+    surveys = surveys.reset_index(drop=True)
     kept, sites = np.ones(len(surveys), bool), surveys["site"].map(fold)
     for visit in table.source.skip_surveys:
         days = (surveys["date"] - pd.Timestamp(visit.date)).dt.days.abs()[sites == fold(visit.site)]
@@ -55,6 +54,13 @@ def without_skipped(fish: pd.DataFrame, surveys: pd.DataFrame, table: Table) -> 
                 f"{visit.date}. Correct it or remove it. The data have {listing(known)}."
             )
         kept[days.idxmin()] = False
+    return kept
+
+
+def without_skipped(fish: pd.DataFrame, surveys: pd.DataFrame, table: Table) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Leave out those surveys, with their fish."""
+    if (kept := are_kept(surveys, table)).all():
+        return fish, surveys
     if not kept.any():
         raise ConfigError("data.fish.skip_surveys leaves no survey. Remove some of its entries.")
     stays = kept[fish["survey"].to_numpy()]

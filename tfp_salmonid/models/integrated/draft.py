@@ -10,6 +10,10 @@ from tfp_salmonid.drafting.lines import comment
 class Advice(draft.Advice):
     def doubtful_options(self, fish: Table, chosen: Mapping[str, object]) -> Iterator[str]:
         yield from super().doubtful_options(fish, chosen)
-        yield from comment("Check options.maturity_length_mm and the eggs: they are assumed, and forecasts rest on them.")
+        yield from comment(
+            "Check options.maturity_length_mm and the eggs: they are assumed, and forecasts rest on them."
+        )
         if fish.has("tag"):
-            yield from comment("Check options.min_tag_length_mm, if fish too small for a tag have a name in that column.")
+            yield from comment(
+                "Check options.min_tag_length_mm, if fish too small for a tag have a name in that column."
+            )

@@ -70,7 +70,9 @@ def read_histories(fish: pd.DataFrame, table: Table, options: Options) -> pd.Dat
 def tags_were_read(fish: pd.DataFrame, histories: pd.DataFrame, surveys: pd.DataFrame, table: Table) -> np.ndarray:
     """By survey. Many fish of tagging size and no tag at all would otherwise be read as the death of every tagged fish."""
     is_large = fish["length_mm"] >= histories["length_mm"].quantile(0.1)
-    large, tagged = (np.bincount(fish["survey"], own, len(surveys)) for own in (fish["count"] * is_large, fish["tag"] != ""))
+    large, tagged = (
+        np.bincount(fish["survey"], own, len(surveys)) for own in (fish["count"] * is_large, fish["tag"] != "")
+    )
     unread = (large >= _ENOUGH_TO_SHOW_A_TAG) & (tagged == 0)
     has_begun = pd.Series(tagged > 0, surveys.index).groupby(surveys["site"]).cummax()
     if len(named := surveys[unread & has_begun]):

@@ -28,7 +28,7 @@ _IMMIGRATION = Submodel(
     "immigration",
     "1 + (1 | site) + (1 | site:year)",
     "logit",
-    "beta(1.2, 4)",
+    "beta(2, 7)",
     "normal(0, 0.5)",
     "lognormal(0.5, 0.5)",
     unit="share of the fish present",

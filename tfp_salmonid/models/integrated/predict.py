@@ -72,7 +72,7 @@ class IntegratedForecaster(AgeForecaster):
             found["survey_mean_length"] = Quantity(
                 keys, (), "mm", wanted[..., None], np.asarray(by_age.remark)[:, None]
             )
-            found["total_catch"] = replace(catch, remark=np.where(grid.is_new, "at the year's last survey", ""))
+            found["total_catch"] = replace(catch, remark="at the year's last survey, with its latest effort")
         return found
 
     def project(self, conditions: Conditions) -> dict[str, np.ndarray]:

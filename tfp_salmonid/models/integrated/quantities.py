@@ -44,8 +44,9 @@ def derived(
         if options.availability:
             found["availability"] = state["availability"]
     if design.seasons.count > 1:
+        survival = np.where(_known_intervals(design, is_tagged), state["survey_survival"], np.nan)
         found["survey_abundance"] = options.by_group(present)
-        found |= {"survey_mean_length": state["survey_length"], "seasonal_survival": state["survey_survival"]}
+        found |= {"survey_mean_length": state["survey_length"], "seasonal_survival": survival}
     return found | {name: cells[:, :, first:] for name, cells in yearly.items()}
 
 
@@ -98,6 +99,12 @@ def labels(design: Design, shared: dict[str, Quantity], is_tagged: np.ndarray) -
     return own | shared
 
 
+def _known_intervals(design: Design, is_tagged: np.ndarray) -> np.ndarray:
+    """By [survey, age]. An interval's survival is a part of the year's, which is that of the age before."""
+    age, is_within = np.arange(design.options.groups), study_steps(design)[design.site_of, design.year_of] > 0
+    return (age > 0) & (is_tagged[age - 1] | (not design.has_tags)) & is_within[:, None]
+
+
 def _seasonal_labels(design: Design, by_survey: Quantity, is_tagged: np.ndarray) -> dict[str, Quantity]:
     options, age = design.options, np.arange(design.options.groups)
     assert by_survey.rows is not None
@@ -111,14 +118,11 @@ def _seasonal_labels(design: Design, by_survey: Quantity, is_tagged: np.ndarray)
         remark=remark,
         rows=by_survey.rows.assign(season=design.seasons.of + 1),
     )
-    # An interval's survival is a part of the year's, which is that of the age before.
-    is_known = (age > 0) & (is_tagged[age - 1] | (not design.has_tags) | is_tagged[age])
-    is_within = study_steps(design)[design.site_of, design.year_of] > 0
     since = np.array("since the season before" + "; apparent" * (not design.has_tags))
     return {
         "survey_abundance": by_age,
         "survey_mean_length": replace(by_age, unit="mm"),
         "seasonal_survival": replace(
-            by_age, unit="", reported=is_known & is_within[:, None], remark=joined(older, since)
+            by_age, unit="", reported=_known_intervals(design, is_tagged), remark=joined(older, since)
         ),
     }

@@ -1,8 +1,9 @@
 """Forecast West Brook's last three years without them, and score the forecast against what was caught.
 
-    python benchmarks/forecast.py hmc|advi [DIR]
+    python benchmarks/forecast.py hmc|advi [DIR] [--model cohort|integrated]
 
-The fit takes some minutes. With DIR it is kept there, and used again.
+The cohort model has the autumns, and screens covariates. The integrated model has all seasons and the tags.
+Both are scored on the autumns. The fit takes some minutes. With DIR it is kept there, and used again.
 """
 
 import argparse
@@ -19,17 +20,24 @@ import tfp_salmonid as salmonid
 LAST_FITTED, YEARS = 2011, 3
 # A mean of fewer fish says little about its cohort.
 FEWEST_FISH = 15
+CONFIGS = {"cohort": "westbrook", "integrated": "integrated_westbrook"}
+AUTUMN = {"survey_catch": "total_catch", "survey_mean_length": "mean_length"}
 
 
-def fit(folder: Path, method: str) -> salmonid.Run:
+def fit(folder: Path, method: str, model: str) -> salmonid.Run:
     """The shipped config, with no fish, survey or weather from after the last fitted year."""
     if (folder / "posterior.nc").exists():
         return salmonid.load(folder)
     with tempfile.TemporaryDirectory() as scratch:
-        config = tomllib.loads(shipped_config("westbrook", Path(scratch)).read_text())
+        config = tomllib.loads(shipped_config(CONFIGS[model], Path(scratch)).read_text())
     config["data"]["fish"]["where"]["year"]["max"] = LAST_FITTED
+    if model == "integrated":
+        config["data"]["surveys"]["where"]["year"]["max"] = LAST_FITTED
+        del config["data"]["fish"]["skip_surveys"]
     config["data"]["environment"]["where"] = {"date": {"max": f"{LAST_FITTED}-12-31"}}
     study = salmonid.Study(config)
+    if model == "integrated":
+        return study.fit(folder, method=method, resume=True, progress=False)
     return (study.run if method == "hmc" else study.screen)(folder, resume=True, progress=False)
 
 
@@ -70,11 +78,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("method", choices=["hmc", "advi"])
     parser.add_argument("folder", type=Path, nargs="?")
+    parser.add_argument("--model", choices=CONFIGS, default="cohort")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        run = fit(arguments.folder or Path(scratch), arguments.method)
+        run = fit(arguments.folder or Path(scratch), arguments.method, arguments.model)
     assert run.estimates["year"].max() == LAST_FITTED
-    print(f"{run}; terms: {run.info['screening']['recommended']}", *run.info["failures"], sep="\n")
+    print(f"{run}; terms: {(run.info['screening'] or {}).get('recommended')}", *run.info["failures"], sep="\n")
     forecast = salmonid.predict(run, years=YEARS).table
+    if arguments.model == "integrated":
+        forecast = forecast[forecast["season"].astype(float) == 3].replace({"quantity": AUTUMN})
     print("Mean absolute errors, then the 95% intervals' coverage and median width:")
     print(pd.DataFrame([score(*pair, forecast) for pair in observed().items()]).round(1).to_string(index=False))

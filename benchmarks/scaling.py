@@ -23,6 +23,7 @@ STUDIES = {
     "biphasic": ({"fish": 800, "years": 10}, ["fish"], ["years", "fish"]),
     "tagging": ({"sites": 8, "years": 3, "seasons": 2, "fish": 1000}, ["sites", "fish"], ["years", "fish"]),
     "cohort": ({"sites": 4, "years": 5, "area_m2": 200}, ["sites"], ["years"]),
+    "integrated": ({"sites": 2, "years": 4, "area_m2": 200}, ["sites"], ["years"]),
 }
 MEASURES = "ADVI's CPU s", "its GB", "CPU ms an HMC draw", "GB with HMC"
 

@@ -58,6 +58,7 @@ def build(frames, model="integrated", priors=None, **options):
             value[:, :AGES] = value[:, :1]
         values[variable.name] = value
     fixed = {"typical_capture_slope": 4.0, "skew": 0.4, "growth_tails": 3.0, "rank_noise": 0.05, "tag_loss": 0.1}
+    values["typical_emergence"] = np.array(4.0)
     return found, values | {name: np.array(value) for name, value in fixed.items() if name in values}
 
 

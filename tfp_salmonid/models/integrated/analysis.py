@@ -28,6 +28,8 @@ _STARTS = {"immigration": -1.5, "availability": 2.5, "early_fry": -0.5}
 
 def analyse(design: Design) -> "IntegratedAnalysis":
     data, readings = first_readings(design)
+    # Tags show growth, and so leave less to the first reading. Of three, the two that differ most are enough.
+    readings = readings[::2] if design.has_tags and len(readings) > 2 else readings
     # To take a tagged age as untagged loses a little. The other mistake would report a prior as a finding.
     data |= arrays.own_arrays(design, first := max(_first_tagged_age(design, reading) for reading in readings))
     return IntegratedAnalysis(design, data, [_start_values(design, reading, first) for reading in readings])

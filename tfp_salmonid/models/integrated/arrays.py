@@ -44,6 +44,7 @@ def season_arrays(design: Design) -> dict[str, np.ndarray]:
         "is_marking": (design.marks.made[design.survey_at()] & surveyed if design.marks else surveyed & False) * 1.0,
         "reported_season": np.eye(seasons.count)[reported],
         "follows_eggs": (np.array(design.years) > design.first_survey_year) * 1.0,
+        "shows_availability": design.shows_availability * 1.0,
         "usual_eggs": _usual_eggs(design),
     }
 

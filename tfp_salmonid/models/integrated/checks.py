@@ -149,10 +149,9 @@ def conflicts(table: pd.DataFrame) -> list[str]:
 
 
 def hidden_fish(design: Design, availability: np.ndarray) -> list[str]:
-    """`availability` is by [chain, draw, survey]. With one pass, it and capture are only known as their product."""
+    """`availability` is by [chain, draw, survey]."""
     by_site = pd.Series(availability.mean(axis=(0, 1))).groupby(design.surveys["site"]).mean()
-    is_depleted = (design.surveys["passes"] > 1) | design.surveys.get("mark_recapture", False)
-    low = by_site[(by_site < _LOW_AVAILABILITY) & (is_depleted.groupby(design.surveys["site"]).mean() > 0.5)]
+    low = by_site[by_site < _LOW_AVAILABILITY]
     shares = listing((f"{1 - share:.0%} at {site}" for site, share in low.items()), 6)
     text = (
         f"The tags and the passes conflict: more tagged fish are missed than the passes imply, by {shares}. They hide, "

@@ -27,9 +27,12 @@ MAX_FISH_OCCASIONS = 20_000_000
 _FEWEST_RECAPTURES = 10
 # Under this share of the catch is mature, the default length at maturity is probably not these fish's.
 _FEW_SPAWNERS = 0.02
+# A site tells availability from capture if this share of its surveys have a second pass or run.
+_REPEATED = 0.2
+_EVERYTHING: dict[str, Any] = {"seasons": 2, "has_tags": True, "has_availability": True, "has_marks": True}
 _NEEDS = {
     "immigration": "recaptures of tagged fish",
-    "availability": "recaptures of tagged fish, and options.availability",
+    "availability": "recaptures of tagged fish, surveys of several passes, and options.availability",
     "immigration_timing": "recaptures of tagged fish, and several surveys a year",
     "marking_shift": "surveys by depletion and by mark and recapture",
     "recapture_shift": "surveys by mark and recapture",
@@ -65,12 +68,20 @@ class Design(data.Design):
     @staticmethod
     def submodels(model: Model, config: Config) -> Sequence[Submodel]:
         """All that any data could give. A formula for a rate that these do not is refused once they are read."""
-        return type(model)(model.options, seasons=2, has_tags=True, has_marks=True).submodels()  # type: ignore[call-arg]
+        return type(model)(model.options, **_EVERYTHING).submodels()
 
     def structure(self) -> dict[str, Any]:
         has_loss = self.has_tags and ("tag_loss" in self._config.priors or "tag_lost" in self.tables.fish)
         marks = {"has_marks": bool(self.marks), "has_depletion": not self.marks or self.catch.shape[1] > 1}
-        return {"seasons": self.seasons.count, "has_tags": self.has_tags, "has_tag_loss": has_loss} | marks
+        tags = {"has_tags": self.has_tags, "has_tag_loss": has_loss, "has_availability": self.shows_availability.any()}
+        return {"seasons": self.seasons.count} | {name: bool(is_so) for name, is_so in (tags | marks).items()}
+
+    @property
+    def shows_availability(self) -> np.ndarray:
+        """By site. With one pass, tags give only its product with capture, and `capture` stands for that."""
+        is_repeated = (self.surveys["passes"] > 1) | (self.marks.made if self.marks else False)
+        share = is_repeated.groupby(self.site_of).mean().to_numpy()
+        return (share >= _REPEATED) & self.has_tags & self.options.availability
 
     @property
     def has_one_pass(self) -> bool:
@@ -109,6 +120,9 @@ class Design(data.Design):
                     "least 2. Remove them, or use the cohort model."
                 )
             self.options = self.options.model_copy(update={"plus_group": True, "plus_group_ages": 2})
+        if self.has_tags and "estimate_temperatures" not in self._config.options:
+            # A species' preset asks for this. It would take several times as long, and seasons have their own growth.
+            self.options = self.options.model_copy(update={"estimate_temperatures": False})
         return self.seasons.day[..., -1]
 
     def _read_histories(self, table: Table) -> bool:

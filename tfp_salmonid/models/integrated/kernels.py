@@ -53,7 +53,7 @@ def _aged(parts: list[tf.Tensor], row: tf.Tensor) -> list[tf.Tensor]:
 
 
 def _looked_up(parts: list[tf.Tensor], row: tf.Tensor) -> list[tf.Tensor]:
-    return tf.split(tf.gather(_stored(tf.concat(parts, -1)), row), len(parts), -1)
+    return [tf.gather(_stored(part), row) for part in parts]
 
 
 def by_age(rates: TagRates, data: Tensors, seasons: int, with_lengths: bool = True) -> tuple[tf.Tensor, tf.Tensor]:

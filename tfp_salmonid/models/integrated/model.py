@@ -43,6 +43,13 @@ _AVAILABILITY = Submodel(
     "normal(0, 0.5)",
     "lognormal(0.4, 0.4)",
 )
+# Without immigration in it, survival varies less, and a flood or a drought takes every age.
+# Growth by age can do all that emergence and `fry_length` do. If all three are free, HMC crawls along the ridge.
+_WITH_TAGS: dict[str, dict[str, Any]] = {
+    "survival": {"formula": "1 + (1 | site) + shared(1 | site:year) + (1 | site:year)", "sd": "lognormal(0.25, 0.4)"},
+    "emergence": {"formula": "1", "typical": "normal(0, 5)"},
+    "fry_length": {"sd": "lognormal(0.03, 0.1)"},
+}
 _SEASONAL = (
     Submodel("growth_timing", f"{_BY_SEASON} + (1 | site:year:season)", "log", None, sd="lognormal(0.4, 0.5)"),
     Submodel("seasonal_capture", "(1 | season) + (1 | site:year:season)", "identity", None, sd="lognormal(0.25, 0.4)"),
@@ -111,6 +118,7 @@ class Integrated(AgeStructured):
     seasons: int = 1
     has_tags: bool = False
     has_tag_loss: bool = False
+    has_availability: bool = False
     has_marks: bool = False
     has_depletion: bool = True
 
@@ -133,12 +141,8 @@ class Integrated(AgeStructured):
         rates = {spec.name: spec for spec in super().submodels()}
         added = [*_SEASONAL] * (self.seasons > 1)
         if self.has_tags:
-            # Without immigration in it, survival varies less, and a flood or a drought takes every age.
-            formula = "1 + (1 | site) + shared(1 | site:year) + (1 | site:year)"
-            rates["survival"] = replace(rates["survival"], formula=formula, sd="lognormal(0.2, 0.7)")
-            # With a longer tail, a few small yearlings can pass for the fry of a year that had none.
-            rates |= {name: replace(rates[name], sd="lognormal(0.03, 0.35)") for name in {"fry_length"} & set(rates)}
-            added += [_IMMIGRATION, *[_AVAILABILITY] * self.options.availability]
+            rates = {name: replace(spec, **_WITH_TAGS.get(name, {})) for name, spec in rates.items()}
+            added += [_IMMIGRATION, *[_AVAILABILITY] * self.has_availability]
         if self.seasons > 1:
             formula, sd = f"{_BY_SEASON} + (1 | site:year:season)", "0.4" if self.has_tags else "0.12"
             added.append(Submodel("mortality_timing", formula, "log", None, sd=f"lognormal({sd}, 0.5)"))
@@ -200,8 +204,9 @@ class Integrated(AgeStructured):
             last = last._replace(capture=capture, recapture_shift=self.seasonal("recapture_shift", values, data))
         zeros = tf.zeros_like(last.log_density[..., :1])
         log_available = zeros
-        if self.has_tags and self.options.availability:
-            log_available += tf.math.log_sigmoid(self.seasonal("availability", values, data))
+        if self.has_availability:
+            own = tf.math.log_sigmoid(self.seasonal("availability", values, data))
+            log_available += own * data["shows_availability"][:, None, None, None]
         seen = last._replace(log_density=last.log_density + log_available)
         return tf.nest.map_structure(
             lambda cells: tf.reshape(cells + zeros, [*zeros.shape[:-3], -1, cells.shape[-1]]),

@@ -147,6 +147,7 @@ class IntegratedForecaster(AgeForecaster):
             "is_marking": extended(fitted["is_marking"], "edge"),
             "reported_season": np.where(grid.is_new[..., None], np.eye(count)[-1], extended(fitted["reported_season"])),
             "follows_eggs": (np.array(grid.years) > self.design.first_survey_year) * 1.0,
+            "shows_availability": extended(fitted["shows_availability"], "median").round(),
             "usual_eggs": np.exp(extended(np.log(fitted["usual_eggs"]))),
             "is_tagged_age": tagged_ages(self.design, self._first_tagged_age),
         }

@@ -41,7 +41,7 @@ def derived(
         if options.has_spawners:
             ratio = lives.leslie(staying).growth() / lives.leslie().growth()
             found["growth_without_immigrants"] = found["population_growth"] * ratio
-        if options.availability:
+        if "availability" in design.rates:
             found["availability"] = state["availability"]
     if design.seasons.count > 1:
         survival = np.where(_known_intervals(design, is_tagged), state["survey_survival"], np.nan)
@@ -93,7 +93,9 @@ def labels(design: Design, shared: dict[str, Quantity], is_tagged: np.ndarray) -
             shared[name] = replace(shared[name], reported=tagged)
         if options.has_spawners:
             own["growth_without_immigrants"] = replace(by_site, remark=joined(doubts, np.array(ASSUMED)))
-        own |= {"availability": by_survey} if options.availability else {}
+        if "availability" in design.rates:
+            own["availability"] = replace(by_survey, reported=design.shows_availability[design.site_of])
+        shared["emergence_day"] = replace(shared["emergence_day"], remark="rests on its prior")
     if design.seasons.count > 1:
         own |= _seasonal_labels(design, by_survey, is_tagged)
     return own | shared

@@ -103,7 +103,7 @@ class AgeStructured(Model):
 
     tables: ClassVar[Mapping[str, Collection[str]]] = SURVEY_TABLES | AIR_TABLES
     unit_name, Options, package = "survey", Options, __package__
-    structural = ("counts", "growth_law", "skew", "outliers", "estimate_temperatures")
+    structural: ClassVar[tuple[str, ...]] = ("counts", "growth_law", "skew", "outliers", "estimate_temperatures")
     reparameterise = kernels.reparameterise
 
     def growth_parameters(self) -> Sequence[Parameter]:

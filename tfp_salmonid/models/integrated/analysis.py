@@ -151,7 +151,9 @@ class IntegratedAnalysis(AgeAnalysis):
         return drawn | {"recaptured": np.concatenate([checks.by_survey(self.design, seen) for seen in histories])}
 
     def observed_data(self, observations: Values) -> ByUnit:
-        counts = {name: ({}, observations[name]) for name in ("recaptured", "lost_tags") if name in observations}
+        counts: ByUnit = {
+            name: ({}, observations[name]) for name in ("recaptured", "lost_tags") if name in observations
+        }
         return super().observed_data(observations) | counts
 
     def constant_data(self) -> ByUnit:

@@ -29,7 +29,7 @@ _CONFLICTS = {
     IN_SURVEYS: (
         "Some surveys have far too few recaptures for their catch",
         "Tags may not have been read then, or were written in another form. The fit takes it that many fish were "
-        "missed, so those surveys' numbers may be much too high. If the tags are at fault, empty them in those surveys.",
+        "missed, so those surveys' numbers may be much too high. If so, empty those surveys' tags.",
     ),
     RECAPTURES: (
         "The tags and the catches conflict",

@@ -68,7 +68,7 @@ def read_histories(fish: pd.DataFrame, table: Table, options: Options) -> pd.Dat
 
 
 def tags_were_read(fish: pd.DataFrame, histories: pd.DataFrame, surveys: pd.DataFrame, table: Table) -> np.ndarray:
-    """By survey. Many fish of tagging size and no tag at all would otherwise be read as the death of every tagged fish."""
+    """By survey. Many fish of tagging size with no tag at all would otherwise mean that the tagged ones had died."""
     is_large = fish["length_mm"] >= histories["length_mm"].quantile(0.1)
     large, tagged = (
         np.bincount(fish["survey"], own, len(surveys)) for own in (fish["count"] * is_large, fish["tag"] != "")

@@ -77,8 +77,8 @@ def by_age(rates: TagRates, data: Tensors, seasons: int, with_lengths: bool = Tr
 
     # So do recaptures of one kind, whose standardised change in rank is linear in the two lengths.
     before = Lengths(*_aged(list(lengths), data["step_from"]))
-    *now, caught, unseen, log_chi = _aged([*lengths, caught, unseen, log_chi], data["step_to"])
-    now, is_measured = Lengths(*now), column("step_is_measured") * float(with_lengths)
+    *cohorts, caught, unseen, log_chi = _aged([*lengths, caught, unseen, log_chi], data["step_to"])
+    now, is_measured = Lengths(*cohorts), column("step_is_measured") * float(with_lengths)
     correlation, variance = single.next(1.0, now.log_length - before.log_length, column("step_years"))
     scale = is_measured * tf.math.rsqrt(variance * single.tails)
     later, earlier = scale * now.inverse_sd, scale * correlation * before.inverse_sd

@@ -45,7 +45,9 @@ def sensitivities(design: Design, joint: Any, lives: Lives, values: Values, data
         parts.insert(1, ("immigration", sensitivity * arrived, growth * sensitivity))
     rows = []
     for name, *by_age in parts:
-        pooled = [None if part is None else options.by_group(part) if part.shape[-1] > 1 else part for part in by_age]
+        pooled: list[Any] = [
+            None if part is None else options.by_group(part) if part.shape[-1] > 1 else part for part in by_age
+        ]
         for age in range(np.shape(pooled[0])[-1]):
             if np.any(np.take(pooled[0], age, -1)):
                 draws = [None if part is None else part[..., age] for part in pooled]

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ from tfp_salmonid.models.integrated.options import Options
 from tfp_salmonid.results.estimates import truth_table
 
 _SEASONS, _TAGGED_FROM_MM, _FIRST_TAGGED_AGE = 2, 100.0, 1
-_TRUTH = simulation.TRUTH | {
+_TRUTH: dict[str, Any] = simulation.TRUTH | {
     "typical_recruitment": 0.15,
     "recruitment_sd_site": 0.3,
     "recruitment_sd_site_year": 0.5,

@@ -49,8 +49,9 @@ def _answers(design: Design, joint: Any, values: Tensors, data: Tensors) -> dict
     return found
 
 
-def _by_source(target: Target, points: tf.Tensor, centring: Any) -> dict[str, np.ndarray]:
-    joint, data = target.problem.joint, target.data
+def _by_source(target: Target, points: tf.Tensor, centring: Any) -> dict[str, Any]:
+    joint: Any = target.problem.joint
+    data = target.data
     predictors, found = joint.predictors(target.graphs.values.uncompiled(points, centring, data), data), {}
     for name, node in joint.observations(predictors, data).items():
         total = np.sum(joint.log_kernel(name, node, data), -1)

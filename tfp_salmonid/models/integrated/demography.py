@@ -1,4 +1,4 @@
-"""Population growth, and how it answers to each vital rate, from a site's mean Leslie matrix (Caswell 2001)."""
+"""Population growth, and how it answers to each vital rate, from a site's mean Leslie matrix."""
 
 from typing import NamedTuple
 
@@ -82,8 +82,8 @@ class Lives:
     def growth(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """The mean yearly change in total reproductive value, which the age structure's swings do not bias.
 
-        The study's years are a sample of all years, and the long-run rate carries the error of that mean (Engen et
-        al. 2007). Where the spawners are never seen, every fish has the same value.
+        The study's years are a sample of all years, and the long-run rate carries the error of that mean.
+        Where the spawners are never seen, every fish has the same value.
         """
         value = np.ones_like(self.density)
         if self.options.has_spawners:

@@ -57,7 +57,7 @@ class Programme:
 
     Example:
         >>> Programme({"model": "removal"}, "site", fish=fish).parts
-        ['S1', 'S2', ...]
+        ['S1', 'S2']
     """
 
     def __init__(

@@ -42,7 +42,7 @@ def read_marked_catches(
     fish, found = read_catches(first_runs, surveys and _first_rows(surveys, runs, is_one_file), groups)
     survey_of_pair = _surveys_of_pairs(fish, found, runs, table)
     later = _recapture_runs(_as_one_pass(table, "pass", runs.fish.index), second, fish, groups)
-    later["survey"] = runs.fish["pair"].map(survey_of_pair)
+    later["survey"] = runs.fish["pair"].reindex(later.index).map(survey_of_pair)
     table.note(later["survey"].isna(), "set aside with their marking run.")
     fish = pd.concat([fish, later.dropna(subset="survey")]).astype({"survey": int}).sort_index()
     found["mark_recapture"] = found.index.isin(survey_of_pair)

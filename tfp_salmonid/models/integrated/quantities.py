@@ -13,6 +13,7 @@ from tfp_salmonid.models.integrated.demography import Lives, study_steps
 
 ASSUMED = "rests on assumed maturity and fecundity"
 UNTAGGED = "apparent: this age has no tags"
+UNSEEN_FRY = "includes fry that were present but too small to be seen"
 _ADULT = 2
 
 
@@ -39,7 +40,9 @@ def derived(
         )
         found |= {"adult_survival": survivors / adults, "adult_immigration": 1 - survivors / all_after}
         if options.has_spawners:
-            ratio = lives.leslie(staying).growth() / lives.leslie().growth()
+            # What seem to be young immigrants may have hatched here.
+            residents = np.concatenate([lives.apparent[..., :1], staying[..., 1:]], -1)
+            ratio = lives.leslie(residents).growth() / lives.leslie().growth()
             found["growth_without_immigrants"] = found["population_growth"] * ratio
         if "availability" in design.rates:
             found["availability"] = state["availability"]
@@ -87,6 +90,9 @@ def labels(design: Design, shared: dict[str, Quantity], is_tagged: np.ndarray) -
             "apparent_survival": survival,
             "immigration": replace(survival, unit="share of the fish present", reported=survival.reported & tagged),
         }
+        of_fry = np.where(np.arange(len(tagged)) == 0, UNSEEN_FRY, "")
+        for labelled, name in (own, "immigration"), (shared, "typical_immigration"):
+            labelled[name] = replace(labelled[name], remark=joined(np.asarray(labelled[name].remark), of_fry))
         for name in ("survival", "typical_survival"):
             shared[name] = replace(shared[name], remark=joined(np.asarray(shared[name].remark), untagged))
         for name in (name for name in shared if "immigration" in name and shared[name].dims == ("age_at_start",)):

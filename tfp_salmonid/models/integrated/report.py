@@ -66,7 +66,7 @@ def _population_growth(run: Results) -> Answer:
     if run.info["options"]["smolt_age"]:
         text += " The spawners are at sea, so this is only the trend of the young."
     if len(closed := rows(run, "growth_without_immigrants")):
-        text += f" Without immigrants of the tagged ages, and with assumed fecundity, it would be {_at_sites(closed)}."
+        text += f" Without immigrants, other than fry, and with assumed fecundity, it would be {_at_sites(closed)}."
         text += " Fish that leave still count as lost, so a value under 1 does not make the reach a sink."
     return Answer("Population growth", text)
 
@@ -124,6 +124,8 @@ def _immigration(run: Results) -> Answer:
     text = f"Of the fish of 3 and older, {share} had arrived within the last year."
     if len(apparent := rows(run, "adult_apparent_survival")):
         text += f" With them, the adults' apparent survival is {Estimate.in_row(apparent.iloc[0]).percent()}."
+    if run.tables["tagged_ages"]["tagged"].iloc[0]:
+        text += " At age 0 the figure is too high, since fry that were too small to be seen count as arrivals later."
     if rows(run, "tag_loss").empty:
         text += " A fish that sheds its tag counts as a death and an arrival."
     return Answer("Immigration", text)

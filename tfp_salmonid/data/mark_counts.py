@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln
 
 from tfp_salmonid.data.mark_columns import MARKING, NO, RECAPTURE, YES
 from tfp_salmonid.data.table import Table
@@ -114,6 +113,8 @@ class Marks:
 
         `missed` is the Poisson mean of those that the marking run missed, and `capture` the recapture run's chance.
         """
+        from scipy.special import gammaln
+
         new: np.ndarray = np.broadcast_to(self.catch[:, 0, :-1], missed.shape).astype(int).reshape(len(missed), -1)
         if self.unmarked.any():
             cell, rank = self.repeats

@@ -1,6 +1,6 @@
-"""Do the integrated model's intervals hold the truth? python benchmarks/integrated_coverage.py [FIRST LAST]
+"""Do the integrated model's intervals hold the truth? python benchmarks/integrated_coverage.py METHOD SITES SEED...
 
-Each seed is a stream of tagged_fish.py, fitted by HMC without its ages. With KEEP set to a folder, each stream's
+Each seed is a study of tagged_fish.py, fitted by hmc or advi without its ages. With KEEP set to a folder, each stream's
 results stay there and are used again.
 """
 
@@ -24,10 +24,12 @@ KINDS = {
 }
 
 
-def compared(seed: int, folder: Path) -> pd.DataFrame:
-    if not (path := folder / f"{seed}.csv").exists():
-        tables, truth = stream(seed)
-        run = salmonid.Study(CONFIG, **tables | {"fish": tables["fish"].drop(columns="age")}).fit(progress=False)
+def compared(method: str, sites: int, seed: int, folder: Path) -> pd.DataFrame:
+    if not (path := folder / f"{method}_{sites}_{seed}.csv").exists():
+        tables, truth = stream(seed, sites)
+        run = salmonid.Study(CONFIG, **tables | {"fish": tables["fish"].drop(columns="age")}).fit(
+            method=method, progress=False
+        )
         print(
             seed, run, run.info["seconds_by_stage"], *run.info["failures"], *run.info["warnings"], sep="\n", flush=True
         )
@@ -36,8 +38,8 @@ def compared(seed: int, folder: Path) -> pd.DataFrame:
     return pd.read_csv(path)
 
 
-def main(seeds: range, folder: Path) -> bool:
-    rows = pd.concat([compared(seed, folder) for seed in seeds], ignore_index=True)
+def main(method: str, sites: int, seeds: list[int], folder: Path) -> bool:
+    rows = pd.concat([compared(method, sites, seed, folder) for seed in seeds], ignore_index=True)
     rows["holds"], rows["z"] = (
         rows["truth"].between(rows["lower"], rows["upper"]),
         (rows["mean"] - rows["truth"]) / rows["sd"],
@@ -51,7 +53,7 @@ def main(seeds: range, folder: Path) -> bool:
 
 
 if __name__ == "__main__":
-    first, last = map(int, sys.argv[1:] or (1, 16))
+    method, sites, *seeds = sys.argv[1:]
     with tempfile.TemporaryDirectory() as temporary:
         (kept := Path(os.environ.get("KEEP", temporary))).mkdir(exist_ok=True)
-        sys.exit(not main(range(first, last + 1), kept))
+        sys.exit(not main(method, int(sites), list(map(int, seeds)), kept))

@@ -74,10 +74,10 @@ def _site(name: str, reach: Reach, passes: int, rng: np.random.Generator) -> tup
 
     for year in range(YEARS[0] - BURN_IN, YEARS[-1] + 1):
         if year == YEARS[0] - BURN_IN:
-            fish = hatched(rng.choice(_AGE, 450, p=structure / structure.sum()))
+            fish = hatched(rng.choice(_AGE, 250, p=structure / structure.sum()))
         elif year == YEARS[0] - 1:
             # The study begins with a usual number of fish, wherever the years before have taken it.
-            fish = fish.sample(round(450 / growth**5), replace=True, random_state=rng, ignore_index=True)
+            fish = fish.sample(round(250 / growth**5), replace=True, random_state=rng, ignore_index=True)
         before, (survival, arriving, fry) = np.bincount(fish["age"], minlength=len(_AGE)), reach.year(rng)
         weather = rng.lognormal(0, 0.1)
         for date, time, share in (("06-10", _EARLY_TIME, _EARLY_GROWTH), ("09-20", 1 - _EARLY_TIME, 1 - _EARLY_GROWTH)):

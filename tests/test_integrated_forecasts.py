@@ -48,7 +48,7 @@ def test_angling_takes_its_share_of_the_legal_fish(saved):
             for age in range(3)
         ]
 
-    assert left(20) == pytest.approx([1, 0.6, 0.6], abs=1e-3)
+    assert left(0) == pytest.approx([1, 0.6, 0.6], abs=1e-3)
     fry = saved.draws("mean_length", site="S1", year=2007, age=0).mean()
     legal = stats.norm.sf(fry + 5, fry, fry * saved.draws("typical_spread").mean())
     assert left(fry + 5) == pytest.approx([1, 1 - 0.4 * legal, 0.6], abs=0.03)

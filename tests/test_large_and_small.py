@@ -103,8 +103,8 @@ def test_surveys_with_other_lengths_share_one_shape_and_keep_their_density(kerne
 SCRIPT = """
 import sys, numpy as np, pandas as pd, tfp_salmonid
 from tfp_salmonid.inference.target import Graphs, Target
-traced, terms = [], Graphs._terms
-Graphs._terms = lambda *arguments: traced.append(1) or terms(*arguments)
+traced, terms = [], Graphs.terms
+Graphs.terms = lambda *arguments: traced.append(1) or terms(*arguments)
 class Own(tfp_salmonid.Removal): pass
 for prior, model, first in eval(sys.argv[1]):
     fish = pd.DataFrame({"site": "A", "date": "2020-08-15", "pass": [1, 2], "count": [first, 20]})

@@ -177,8 +177,11 @@ class Design(data.Design):
 
     def _note_programme(self) -> None:
         super()._note_programme()
-        for section in ("formulas", "screen"):
-            for name in sorted(set(getattr(self._config, section)) - set(self.rates)):
+        # A first config lists every rate's default, whatever the data.
+        defaults = {(rate.name, rate.formula) for rate in self.submodels(self.model, self._config)}
+        changed = {name for name, formula in self._config.formulas.items() if (name, formula) not in defaults}
+        for section, names in ("formulas", changed), ("screen", set(self._config.screen)):
+            for name in sorted(names - set(self.rates)):
                 lack = _NEEDS.get(name, "several surveys a year")
                 raise ConfigError(f"{section}.{name}: that rate needs {lack}. Remove it.")
         length, options = self.tables.fish["length_mm"].dropna(), self.options

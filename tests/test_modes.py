@@ -82,7 +82,7 @@ class Root(Joint):
 @pytest.mark.parametrize(("first", "chains", "moves"), [(-1, [-1, -1, -1, 1], True), (1, [1, 1, 1, -1], False)])
 def test_chains_begin_again_only_from_a_more_probable_solution(first, chains, moves):
     model = SimpleNamespace(problem=Problem(Root(), {"y": Y[:1]}, np.zeros(1, int)), disagreement=lambda *both: None)
-    model.design = SimpleNamespace(rates={})
+    model.design, model.compared = SimpleNamespace(rates={}), lambda target, optimum: optimum.mean
     fitter, settings = Fitter(model, 0, Monitor(), Checkpoints()), Hmc()
     start = advi.run(fitter.target, advi.init(fitter.target, np.array([first], float), 0, [1.0]), 0).gaussian
     trace = {"point": np.random.default_rng(0).normal(np.reshape(chains, (4, 1, 1)), 0.04, (4, 200, 1))}

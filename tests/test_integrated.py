@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit, logit
-from test_cohort import AGES, follow_cohorts
+from test_cohort import AGES, B_W, follow_cohorts
 from test_components import removal_by_summing
 
 from tfp_salmonid import Study
@@ -96,7 +96,7 @@ def occasions(model, v, frames, site):
         weights = usual * np.exp((v[f"{name}_by_season"] + own)[:, None] + v[f"{name}_by_season_stage"])
         return (weights / weights.sum(axis=0))[:, stage]
 
-    found = {}
+    power, found, followed = v["growth_exponent"] * B_W, {}, np.append(last_length(0)[:-1], [np.nan] * 5)
     for y, year in list(enumerate(design.years))[1:]:
         end, time = last_length(y), np.diff(design.seasons.years[s, y], prepend=design.seasons.years[s, y - 1, -1])
         start = np.append(30, last_length(y - 1)[:-1])
@@ -105,7 +105,11 @@ def occasions(model, v, frames, site):
         lives = np.append(v.get("fry_survival", 1), staying[s, y, group[:-1]])
         lives = lives ** timing("mortality_timing", y, time[:, None])
         arrives = np.append(1, (apparent / staying)[s, y, group[:-1]]) ** timing("immigration_timing", y, time[:, None])
+        before = followed**power
         for j in range(seasons):
+            length = start + grown[j] * (end - start)
+            gain = (length[-2] ** power - before[age[-3]]) * np.exp(-v["adult_slowing"] * np.arange(1, 6))
+            followed = np.append(length[:-1], (before[age[-2] : -1] + gain) ** (1 / power))
             density = cohorts[year][1] / np.prod((lives * arrives)[j + 1 :], axis=0)
             if j < seasons - 1:
                 out = expit((design.seasons.day[s, y, j] - 105) / 4) * v["typical_early_fry"][j]
@@ -119,7 +123,8 @@ def occasions(model, v, frames, site):
             available += v.get("availability_by_season", [0])[j] + v["availability_by_site_year_season"][s, y, j]
             slope = (v["typical_capture_slope"] + v["capture_slope_by_site"][s]) / 1000
             found[year, j] = SimpleNamespace(
-                length=start + grown[j] * (end - start),
+                length=length,
+                followed=followed,
                 density=density,
                 cv=v["typical_spread"] * np.exp(log_cv),
                 lives=lives[j] * (1 - v.get("tag_loss", 0)) ** time[j],
@@ -133,10 +138,12 @@ def occasions(model, v, frames, site):
     return found
 
 
-def rank(now, length, skew):
+def rank(now, length, skew, among="length"):
     """By age, with its derivative in length."""
-    relative = (length / (now.length * np.exp(-skew * now.cv**2 / 2))) ** (1 - skew)
-    return (relative - 1) / ((1 - skew) * now.cv), relative / (length * now.cv)
+    mean = getattr(now, among)
+    cv = np.pad(now.cv, (0, len(mean) - len(now.cv)), "edge")
+    relative = (length / (mean * np.exp(-skew * cv**2 / 2))) ** (1 - skew)
+    return (relative - 1) / ((1 - skew) * cv), relative / (length * cv)
 
 
 def catch_by_brute_force(now, fish, lower, v):
@@ -159,12 +166,14 @@ def history_by_brute_force(site, captures, v, least):
     ranks, slopes = rank(first, captures["length_mm"].iloc[0], v["skew"])
     weights = first.density * stats.norm.pdf(ranks) * slopes
     weights = weights if np.isnan(known) else np.arange(len(weights)) == known
+    ranks = rank(first, captures["length_mm"].iloc[0], v["skew"], "followed")[0]
     end, total = caught[-1] if captures["dead"].any() else len(keys) - 1, 0
     for tagged_at, weight in enumerate(weights / weights.sum()):
-        ages = (tagged_at + np.array([year for year, _ in keys]) - keys[caught[0]][0]).clip(max=len(weights) - 1)
+        years = tagged_at + np.array([year for year, _ in keys]) - keys[caught[0]][0]
+        ages = years.clip(max=len(weights) - 1)
         for last_alive in range(caught[-1], end + 1):
             chance = 1 if last_alive == end else 1 - site[keys[last_alive + 1]].lives[ages[last_alive + 1]]
-            before = ranks[tagged_at], first.length[tagged_at], first.time
+            before = ranks[tagged_at], first.followed[tagged_at], first.time
             for at in range(caught[0] + 1, last_alive + 1):
                 now, age, found = site[keys[at]], ages[at], 0
                 if now.survey:
@@ -172,13 +181,13 @@ def history_by_brute_force(site, captures, v, least):
                     found = now.available * now.survey.proportion_sampled * (1 - (1 - p) ** now.survey.passes)
                 chance *= now.lives[age] * (found if at in caught else 1 - found)
                 if at in caught and not np.isnan(length := lengths[now.survey.date]):
-                    own, slope = (part[age] for part in rank(now, length, v["skew"]))
-                    change = v["rank_change_by_growth"] * np.hypot(np.log(now.length[age] / before[1]), 0.01)
+                    own, slope = (part[years[at]] for part in rank(now, length, v["skew"], "followed"))
+                    change = v["rank_change_by_growth"] * np.hypot(np.log(now.followed[years[at]] / before[1]), 0.01)
                     rho = np.exp(-change - v["rank_change_by_year"] * (now.time - before[2]) - v["rank_noise"])
                     freedom = v["growth_tails"] + 2
                     scale = np.sqrt((1 - rho**2 + 1e-4) * (freedom - 2) / freedom)
                     chance *= slope * stats.t.pdf(own, freedom, rho * before[0], scale)
-                    before = own, now.length[age], now.time
+                    before = own, now.followed[years[at]], now.time
             total += weight * chance
     return np.log(total)
 

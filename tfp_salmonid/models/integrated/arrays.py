@@ -10,6 +10,7 @@ from tfp_salmonid.backend import tf
 from tfp_salmonid.components.growth import EMERGENCE_SCALE_DAYS
 from tfp_salmonid.models.integrated import life_cycle
 from tfp_salmonid.models.integrated.data import Design
+from tfp_salmonid.models.integrated.options import FOLLOWED_AGES
 from tfp_salmonid.models.integrated.recaptures import UNMEASURED
 
 # The least share of the best growth that a day may give, and of the fry that may be out, when a year is divided.
@@ -100,7 +101,7 @@ def history_of(design: Design) -> np.ndarray:
 
 def packed(design: Design, time: np.ndarray) -> dict[str, np.ndarray]:
     """For `kernels.by_age`. A `start` is a kind of release, and a `step` a kind of recapture."""
-    history, ages, seasons = history_of(design), design.options.components, design.seasons.count
+    history, ages, seasons = history_of(design), design.options.components + FOLLOWED_AGES, design.seasons.count
     _, chosen, count = np.unique(history, return_index=True, return_counts=True)
     rows, fish = design.histories, design.releases.iloc[chosen]
     years = (rows["t"] // seasons - rows.groupby("fish")["t"].transform("first") // seasons).clip(upper=ages - 1)

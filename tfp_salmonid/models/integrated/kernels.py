@@ -6,12 +6,14 @@ summed once, in a scan backward through the years, and each capture looks it up.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.components.removal import quick_log
 from tfp_salmonid.models.integrated import recaptures
+from tfp_salmonid.models.integrated.options import FOLLOWED_AGES
 from tfp_salmonid.models.integrated.recaptures import Lengths, TagRates
 
 
@@ -40,14 +42,14 @@ def _stored(table: tf.Tensor) -> tf.Tensor:
     return tf.math.unsorted_segment_sum(table, np.arange(table.shape[0]), table.shape[0])
 
 
-def _aged(parts: list[tf.Tensor], row: tf.Tensor) -> list[tf.Tensor]:
-    """Each of `parts` [..., sites, occasions, ages] as [row, ..., age at tagging].
+def _aged(parts: list[tf.Tensor], row: tf.Tensor, ages: int) -> list[tf.Tensor]:
+    """Each of `parts` [..., sites, occasions, `ages` or more] as [row, ..., age at tagging].
 
-    A `row` counts through sites, occasions and the years since tagging.
+    A `row` counts through sites, occasions and the years since tagging, of which there are as many as followed ages.
     """
-    *batch, _, _, ages = parts[0].shape
+    (*batch, _, _, own), years = parts[0].shape, ages + FOLLOWED_AGES
     cells = tf.transpose(tf.reshape(tf.stack(parts, -1), [math.prod(batch), -1, len(parts)]), [1, 2, 0])
-    place = (row // ages * ages)[:, None] + tf.minimum((row % ages)[:, None] + np.arange(ages), ages - 1)
+    place = (row // years * own)[:, None] + tf.minimum((row % years)[:, None] + np.arange(ages), own - 1)
     found = tf.transpose(tf.gather(_stored(cells), place), [2, 0, 3, 1])
     return tf.unstack(tf.reshape(found, [len(parts), -1, *batch, ages]))
 
@@ -60,7 +62,8 @@ def by_age(rates: TagRates, data: Tensors, seasons: int, with_lengths: bool = Tr
     """By [history, ..., age at tagging]: the log weight of that age, and the log probability of all that follows."""
     unseen, log_chi = _later(rates, seasons)
     caught = quick_log(rates.detection + 1e-30) - recaptures.log_missed(rates.detection)
-    lengths = recaptures.cohort_lengths(rates)
+    lengths, followed = (recaptures.cohort_lengths(rates, own) for own in (rates.log_length, rates.log_followed))
+    aged = partial(_aged, ages=caught.shape[-1])
     power, single = recaptures.power_of(rates)[..., 0], recaptures.Ranks(*(part[..., None] for part in rates.ranks))
 
     def column(name: str) -> tf.Tensor:
@@ -68,7 +71,7 @@ def by_age(rates: TagRates, data: Tensors, seasons: int, with_lengths: bool = Tr
         return tf.reshape(data[name], [data[name].shape[0], *[1] * rates.skew.shape.rank, -1])
 
     # Releases of one kind differ only in their lengths.
-    mean, inverse_sd, log_density, *ends = _aged([*lengths[:2], rates.log_density, unseen, log_chi], data["start_row"])
+    mean, inverse_sd, log_density, *ends = aged([*lengths[:2], rates.log_density, unseen, log_chi], data["start_row"])
     after = tf.where(column("start_is_recaptured") > 0, *ends)
     parts = [inverse_sd, mean * inverse_sd, log_density + quick_log(inverse_sd), after]
     slope, offset, peak, after = _looked_up(parts, data["history_start"])
@@ -76,9 +79,9 @@ def by_age(rates: TagRates, data: Tensors, seasons: int, with_lengths: bool = Tr
     weight = peak - rank * rank / 2 + column("history_age")
 
     # So do recaptures of one kind, whose standardised change in rank is linear in the two lengths.
-    before = Lengths(*_aged(list(lengths), data["step_from"]))
-    *cohorts, caught, unseen, log_chi = _aged([*lengths, caught, unseen, log_chi], data["step_to"])
-    now, is_measured = Lengths(*cohorts), column("step_is_measured") * float(with_lengths)
+    before, now = (Lengths(*aged(list(followed), data[name])) for name in ("step_from", "step_to"))
+    caught, unseen, log_chi = aged([caught, unseen, log_chi], data["step_to"])
+    is_measured = column("step_is_measured") * float(with_lengths)
     correlation, variance = single.next(1.0, now.log_length - before.log_length, column("step_years"))
     scale = is_measured * tf.math.rsqrt(variance * single.tails)
     later, earlier = scale * now.inverse_sd, scale * correlation * before.inverse_sd

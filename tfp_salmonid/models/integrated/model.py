@@ -18,7 +18,7 @@ from tfp_salmonid.data.tables import MARKED_SURVEY_TABLES
 from tfp_salmonid.formulas.predictor import Submodel
 from tfp_salmonid.models.integrated import life_cycle
 from tfp_salmonid.models.integrated.histories import TAG_COLUMNS
-from tfp_salmonid.models.integrated.options import STAGES, Options
+from tfp_salmonid.models.integrated.options import FOLLOWED_AGES, STAGES, Options
 
 if TYPE_CHECKING:
     from tfp_salmonid.models.integrated.recaptures import TagRates
@@ -277,11 +277,24 @@ class Integrated(AgeStructured):
             detection=tf.exp(occasions.log_availability) * data["sampled_by_occasion"][..., None] * caught,
             log_density=survey.log_density,
             log_length=survey.log_length,
+            log_followed=self._followed(survey.log_length, values, data),
             log_cv=survey.log_cv,
             skew=values.get("skew", zero),
             ranks=Ranks(*(values[name] for name in _RANKS)),
             loss=loss,
         )
+
+    def _followed(self, log_length: tf.Tensor, values: Tensors, data: Tensors) -> tf.Tensor:
+        """Past the last single age, a cohort gains what that age does, slowed once more for each year."""
+        law, single = self.law(values, data, 4), self.options.components - self.options.plus_group
+        by_season = tf.reshape(log_length, [*log_length.shape[:-2], -1, self.seasons, log_length.shape[-1]])
+        size, older = law.size(tf.exp(by_season[..., single - 2 : single])), []
+        gain, size = size[..., 1:] - _last_season_before(size[..., :1]), size[..., 1:]
+        slowing = tf.exp(-values.get("adult_slowing", 0 * values["rank_noise"]))[..., None, None, None, None]
+        for years in range(1, FOLLOWED_AGES + self.options.plus_group + 1):
+            older.append(size := _last_season_before(size) + gain * slowing**years)
+        old = tf.reshape(law.log_length(tf.concat(older, -1)), [*log_length.shape[:-1], len(older)])
+        return tf.concat([log_length[..., :single], old], -1)
 
     def observations(self, predictors: Any, data: Tensors) -> dict[str, Any]:
         if not self.has_tags:
@@ -313,6 +326,10 @@ class Integrated(AgeStructured):
 def _year_before(cells: tf.Tensor) -> tf.Tensor:
     """The grid's first year, which has no survey, stands for its own."""
     return tf.concat([cells[..., :1, :], cells[..., :-1, :]], -2)
+
+
+def _last_season_before(by_season: tf.Tensor) -> tf.Tensor:
+    return _year_before(by_season[..., -1, :])[..., None, :]
 
 
 def _one_older(cells: tf.Tensor) -> tf.Tensor:

@@ -32,12 +32,14 @@ class Ranks(NamedTuple):
 
 
 class TagRates(NamedTuple):
-    """The first five are by [..., sites, occasions, ages], and the rest by [...]. Survival is to the occasion."""
+    """The first six are by [..., sites, occasions, ages], and the rest by [...]. Survival is to the occasion."""
 
     log_survival: tf.Tensor
     detection: tf.Tensor
     log_density: tf.Tensor
     log_length: tf.Tensor
+    # Of single cohorts, to ages beyond the last. The open age's mean stays put, but each of its fish grows.
+    log_followed: tf.Tensor
     log_cv: tf.Tensor
     skew: tf.Tensor
     ranks: Ranks
@@ -61,10 +63,11 @@ def box_cox(log_length: tf.Tensor, power: tf.Tensor) -> tf.Tensor:
     return tf.math.expm1(power * (log_length - math.log(100))) / power
 
 
-def cohort_lengths(rates: TagRates) -> Lengths:
+def cohort_lengths(rates: TagRates, log_length: tf.Tensor) -> Lengths:
     cv, power = tf.exp(rates.log_cv), power_of(rates)[..., None]
-    mean = box_cox(rates.log_length - rates.skew[..., None, None, None] * cv**2 / 2, power)
-    return Lengths(mean, 1 / (cv * (1 + power * mean)), rates.log_length)
+    cv = tf.concat([cv, *[cv[..., -1:]] * (log_length.shape[-1] - cv.shape[-1])], -1)
+    mean = box_cox(log_length - rates.skew[..., None, None, None] * cv**2 / 2, power)
+    return Lengths(mean, 1 / (cv * (1 + power * mean)), log_length)
 
 
 class Recaptures(tfd.Distribution):
@@ -101,12 +104,12 @@ class Recaptures(tfd.Distribution):
 
     def _at(self, cells: Any, occasion: Any, age: tf.Tensor) -> Any:
         """[..., fish, any] of `cells`, for fish that were of these ages when they were tagged."""
-        data, (occasions, ages) = self._data, self.rates.detection.shape[-2:]
+        data, occasions = self._data, self.rates.detection.shape[-2]
         years = tf.maximum(occasion // self._seasons - data["release_occasion"] // self._seasons, 0)
-        place = (data["release_site"] * occasions + occasion)[:, None] * ages
-        place += tf.minimum(age + years[:, None], ages - 1)
+        row = (data["release_site"] * occasions + occasion)[:, None]
 
         def taken(part: tf.Tensor) -> tf.Tensor:
+            place = row * part.shape[-1] + tf.minimum(age + years[:, None], part.shape[-1] - 1)
             flat = tf.reshape(part, [*part.shape[:-3], -1])
             if place.shape.rank == 2:
                 return tf.gather(flat, place, axis=-1)
@@ -117,11 +120,12 @@ class Recaptures(tfd.Distribution):
 
     def _first_ranks(self, lengths: Lengths) -> tuple[tf.Tensor, tf.Tensor]:
         """By age at tagging: the log probability of that age, and the rank that the fish would have."""
-        data, ages = self._data, self._ages()
-        own, log_density = self._at((lengths, self.rates.log_density), data["release_occasion"], ages)
-        rank = (box_cox(data["release_log_length"][:, None], power_of(self.rates)) - own.mean) * own.inverse_sd
-        weight = log_density + tf.math.log(own.inverse_sd) - rank**2 / 2 + data["release_age"]
-        return tf.nn.log_softmax(weight), rank
+        data, rates = self._data, self.rates
+        cells = lengths, cohort_lengths(rates, rates.log_length), rates.log_density
+        followed, own, log_density = self._at(cells, data["release_occasion"], self._ages())
+        length = box_cox(data["release_log_length"][:, None], power_of(rates))
+        weight = log_density + tf.math.log(own.inverse_sd) - ((length - own.mean) * own.inverse_sd) ** 2 / 2
+        return tf.nn.log_softmax(weight + data["release_age"]), (length - followed.mean) * followed.inverse_sd
 
     def _ages(self) -> tf.Tensor:
         return tf.range(self.rates.detection.shape[-1], dtype=self._data["release_site"].dtype)
@@ -134,10 +138,10 @@ class Recaptures(tfd.Distribution):
         return ((self._data["release_occasion"] < occasion) & (occasion <= self._data["release_horizon"]))[:, None]
 
     def _log_prob(self, value: tf.Tensor) -> tf.Tensor:
-        rates, ages, lengths = self.rates, self._ages(), cohort_lengths(self.rates)
+        rates, ages, lengths = self.rates, self._ages(), cohort_lengths(self.rates, self.rates.log_followed)
         (alive, rank), tails = self._first_ranks(lengths), self._ranks.tails
         dead, first = tf.zeros_like(alive) + _IMPOSSIBLE, self._data["release_occasion"]
-        last = rank, self._at(rates.log_length, first, ages), self._time(first)
+        last = rank, self._at(lengths.log_length, first, ages), self._time(first)
         for occasion, seen in enumerate(tf.split(value, value.shape[-1], -1)):
             own, log_survival, detection = self._at((lengths, rates.log_survival, rates.detection), occasion, ages)
             is_sought, time = self._is_sought(occasion), self._time(occasion)
@@ -157,12 +161,13 @@ class Recaptures(tfd.Distribution):
         return tf.reduce_logsumexp(tfp.math.log_add_exp(alive, dead), -1)
 
     def _sample_n(self, n: int, seed: Any = None) -> tf.Tensor:
-        rates, lengths, first = self.rates, cohort_lengths(self.rates), self._data["release_occasion"]
+        rates, first = self.rates, self._data["release_occasion"]
+        lengths = cohort_lengths(rates, rates.log_followed)
         age_seed, *seeds = tfp.random.split_seed(seed, 1 + self.event_shape[0])
         weight, ranks = self._first_ranks(lengths)
         age = tfd.Categorical(weight, dtype=first.dtype).sample(n, seed=age_seed)[..., None]
         rank = tf.reduce_sum(ranks * tf.cast(age == self._ages(), self.dtype), -1, keepdims=True)
-        last, is_alive = (rank, self._at(rates.log_length, first, age), self._time(first)), age >= 0
+        last, is_alive = (rank, self._at(lengths.log_length, first, age), self._time(first)), age >= 0
         power, tails, seen = power_of(rates), self._ranks.tails, []
         for occasion, own_seed in enumerate(seeds):
             fate_seed, angle_seed = tfp.random.split_seed(own_seed)

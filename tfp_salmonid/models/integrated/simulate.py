@@ -22,7 +22,7 @@ from tfp_salmonid.models.integrated.analysis import IntegratedAnalysis
 from tfp_salmonid.models.integrated.arrays import own_arrays
 from tfp_salmonid.models.integrated.data import Design
 from tfp_salmonid.models.integrated.model import Occasions
-from tfp_salmonid.models.integrated.options import Options
+from tfp_salmonid.models.integrated.options import FOLLOWED_AGES, Options
 from tfp_salmonid.results.estimates import truth_table
 
 _SEASONS, _TAGGED_FROM_MM, _FIRST_TAGGED_AGE = 2, 100.0, 1
@@ -109,7 +109,8 @@ def _site(
     design: Design, occasions: Occasions, rates: recaptures.TagRates, site: int, least: float, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Every fish that was there at each survey. Its `pass` is 0 if it was missed, and its tag empty if it has none."""
-    own = tf.nest.map_structure(lambda cells: cells[site].numpy(), (occasions, recaptures.cohort_lengths(rates)))
+    followed = recaptures.cohort_lengths(rates, rates.log_followed)
+    own = tf.nest.map_structure(lambda cells: cells[site].numpy(), (occasions, followed))
     (now, lengths), ranks, power = own, rates.ranks, float(recaptures.power_of(rates)[0, 0])
     surveys, intervals = design.survey_at()[site].ravel(), design.seasons.intervals[site].ravel()
     area, oldest, seasons = design.area[design.site_of == site][0], design.options.components - 1, design.seasons.count
@@ -118,10 +119,11 @@ def _site(
     for t in range(first, len(surveys)):
         before, wanted = lengths.log_length[t - 1, age], area * np.exp(now.log_density[t])
         if t % seasons == 0:
-            age, expected = (age + 1).clip(max=oldest), np.bincount(np.arange(1, oldest + 2).clip(max=oldest), expected)
+            age = (age + 1).clip(max=oldest + FOLLOWED_AGES)
+            expected = np.bincount(np.arange(1, oldest + 2).clip(max=oldest), expected)
         # Fry have numbers of their own in each season, which may fall faster than their survival would have them.
         survival = np.minimum(np.exp(now.log_survival[t]), wanted / expected.clip(1e-300))
-        lives = rng.random(len(age)) < survival[age]
+        lives = rng.random(len(age)) < survival[age.clip(max=oldest)]
         mean, variance = ranks.next(rank, tf.constant(lengths.log_length[t, age] - before), intervals[t])
         freedom = float(ranks.tails) + 2
         rank = np.asarray(mean + rng.standard_t(freedom, len(age)) * np.sqrt(variance * (freedom - 2) / freedom))

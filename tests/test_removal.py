@@ -87,6 +87,20 @@ def test_the_likelihood_is_the_papers(frames, kernel, decline):
     assert log_likelihood(model, v, tf.float32)["catch"] == pytest.approx(found["catch"], abs=0.01)
 
 
+@pytest.mark.parametrize(("model", "options"), [("removal", {}), ("removal", {"components": 0}), ("cohort", {})])
+def test_an_empty_site_cannot_be_put_down_to_poor_capture(frames, model, options):
+    frames["fish"] = frames["fish"].query("site == 'A'")
+    tables = frames if model == "cohort" else {name: frames[name] for name in ("fish", "surveys")}
+    found = analyse(Study({"model": model, "options": options}, **tables)._design)
+    usual = log_likelihood(found, found.starts[0])["catch"].sum()
+    for site, matters in enumerate([True, False]):
+        effects = found.starts[0]["capture_by_site"].copy()
+        effects[site] -= 4
+        assert (
+            log_likelihood(found, found.starts[0] | {"capture_by_site": effects})["catch"].sum() != usual
+        ) == matters
+
+
 def test_plain_depletion_is_the_sum_over_n(frames):
     frames["fish"]["age"] = (frames["fish"]["length_mm"] > 100).astype(int)
     model, v = build(frames, components=0)

@@ -29,7 +29,7 @@ def analyse(design: Design) -> "AgeAnalysis":
 
 def first_readings(design: Design) -> tuple[dict[str, np.ndarray], list[start.Reading]]:
     """The model's arrays, and the readings of the histograms that a fit starts from."""
-    data = arrays.build_arrays(design)
+    data = arrays.build_arrays(design) | design.capture_where_caught(~design.is_absent[:, None])
     readings = start.readings(design, design.joint(), data)
     return data | arrays.state_scales(readings[0].length, readings[0].density), readings
 

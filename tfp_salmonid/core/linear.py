@@ -103,6 +103,8 @@ def _random_part(part: RandomEffect, values: Tensors, data: Tensors) -> tf.Tenso
         effect *= data[part.switch]
     if part.view is None:
         effect = tf.gather(effect, data[f"{name}_index"], axis=-1)
+    if f"{name}_applies" in data:
+        effect *= data[f"{name}_applies"]
     return effect * data[f"{name}_slope"] if part.has_slope else effect
 
 

@@ -20,7 +20,7 @@ _WORTH_COMPILING, _DRAWS_AT_ONCE = 2000, 16
 class RemovalAnalysis(Analysis):
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        data = arrays.build_arrays(design)
+        data = arrays.build_arrays(design) | arrays.empty_sites(design)
         is_mixture = self.joint.kernel is not None and self.joint.strata > 1
         surveys, sites = np.arange(len(design.surveys)), codes(design.keys, "site")
         sites *= any(variable.clustered for variable in self.joint.variables)

@@ -155,6 +155,7 @@ def changed(fish, rows, **cells):
     [
         (changed(plain(), [120], recaptured="maybe"), "row 122, column 'recaptured': 'maybe' is neither.*Write Y"),
         (changed(plain(), [3], event="Mrak"), "row 5, column 'event': 'Mrak' is not a run. Write mark"),
+        (plain().replace("Mark", "Clipping"), "row 2, column 'event': 'Clipping' is not a run. Write mark"),
         (changed(plain(), [3], event=""), "row 2, column 'date'.*which survey.*`event`"),
         (changed(plain(), [3], recaptured="Y"), "row 5, column 'recaptured'.*in a marking run.*`tag`"),
         (changed(plain(), [189], date="2021-10-01"), "row 191, column 'event'.*follows no marking run.*Correct"),

@@ -6,6 +6,7 @@ also used for fish that were tagged in earlier surveys.
 
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,8 @@ def mark_columns(fish: Table, surveys: Table | None) -> MarkColumns:
     )
     # A run's saved inputs may hold the fish of only one kind of run.
     event = fish.headers.get("event") if surveys and surveys.has("mark_recapture") else next(events, None)
+    if recaptured and not event:
+        event = next(_candidates(fish, "event", partial(_has_unread_run, answer=recaptured)), None)
     survey_event = next(_candidates(surveys, "event", _is_event), None) if surveys else None
     marked, recaptured = (None if header == event else header for header in (marked, recaptured))
     is_mapped = _is_mapped(fish, "marked") or _is_mapped(fish, "recaptured")
@@ -178,6 +181,16 @@ def _is_event(table: Table, header: str, is_named: bool) -> bool:
         return False
     events = _events(table, header)
     return {MARKING, RECAPTURE} <= set(events.unique()) and (events == _UNREAD).mean() < 0.5
+
+
+def _has_unread_run(table: Table, header: str, is_named: bool, answer: str) -> bool:
+    """A crew's own word for the marking run is then refused, and its runs are not taken for depletion."""
+    if not is_named or header == answer:
+        return False
+    events, answers = _events(table, header), _answers(table, answer)
+    is_second, is_unread = events == RECAPTURE, events == _UNREAD
+    is_apart = not is_unread.groupby(table.groups("site", "date", "pass")).transform("any")[is_second].any()
+    return is_unread.any() and is_apart and {YES, NO} <= set(answers[is_second]) and YES not in set(answers[~is_second])
 
 
 def _parts_runs(table: Table, header: str, answer: str | None) -> bool:

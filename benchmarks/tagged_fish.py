@@ -45,7 +45,8 @@ def _next(number: np.ndarray, survival: np.ndarray, arriving: np.ndarray, fry: n
 
 
 def _reach(rng: np.random.Generator, shared: np.random.Generator) -> Reach:
-    adult, arriving = shared.uniform(0.4, 0.65), shared.uniform(0.08, 0.5)
+    # Any higher, and a year class would never dwindle.
+    adult, arriving = shared.uniform(0.35, 0.55), shared.uniform(0.08, 0.35)
     survival = expit(logit(np.where(_AGE == 0, 0.4, adult - 0.05 * (_AGE == 1))) + rng.normal(0, 0.15))
     arriving = arriving * rng.lognormal(0, 0.25) * np.where(_AGE == 1, 1.3, 1)
     eggs = np.where(_AGE < 2, 0, (1 - 0.77 ** (_AGE + 1.0)) ** 2.5)
@@ -77,7 +78,7 @@ def _site(name: str, reach: Reach, passes: int, rng: np.random.Generator) -> tup
             fish = hatched(rng.choice(_AGE, 250, p=structure / structure.sum()))
         elif year == YEARS[0] - 1:
             # The study begins with a usual number of fish, wherever the years before have taken it.
-            fish = fish.sample(round(250 / growth**5), replace=True, random_state=rng, ignore_index=True)
+            fish = fish.sample(round(200 / growth**5), replace=True, random_state=rng, ignore_index=True)
         before, (survival, arriving, fry) = np.bincount(fish["age"], minlength=len(_AGE)), reach.year(rng)
         weather = rng.lognormal(0, 0.1)
         for date, time, share in (("06-10", _EARLY_TIME, _EARLY_GROWTH), ("09-20", 1 - _EARLY_TIME, 1 - _EARLY_GROWTH)):

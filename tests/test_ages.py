@@ -71,6 +71,12 @@ def test_a_year_class_that_multiplies_is_misread_only_if_it_has_no_mode(table, s
     assert [words in text for text in found] == [True] * bool(words)
 
 
+def test_a_site_whose_fry_are_as_long_as_yearlings_is_named():
+    lengths = np.array([[58.0, 102], [76, 126], [49, 91], [101, 150]])
+    assert not resolution.shifted_sites(lengths[:3], "ABC") and not resolution.shifted_sites(lengths[3:], "D")
+    assert "fry at D (101 mm) are" in resolution.shifted_sites(lengths, list("ABCD"))[0]
+
+
 def test_growth_that_halts_at_age_2_is_warned_of():
     """The last two are Burrishoole's trout, and its salmon given a plus group."""
     assert not resolution.halted_growth(np.array([0.7]))

@@ -20,6 +20,7 @@ from tfp_salmonid.inference.problem import Problem
 from tfp_salmonid.inference.target import Target
 
 _DIFFERENT_LENGTHS = 0.08
+_FEW_DRAWS = 20
 
 
 def analyse(design: Design) -> "AgeAnalysis":
@@ -134,6 +135,8 @@ class AgeAnalysis(Analysis):
 
     def warnings(self, draws: Values, tables: dict[str, pd.DataFrame]) -> list[str]:
         found = resolution.warnings(tables["age_resolution"], draws["typical_survival"])
+        length, has_fish = np.median(draws["mean_length"][:, :_FEW_DRAWS], axis=(0, 1, 3)), ~self.design.is_absent
+        found += resolution.shifted_sites(length[has_fish], np.array(self.design.sites)[has_fish].tolist())
         return found + resolution.halted_growth(draws.get("slowing_at_2", np.zeros(1)))
 
     def revision(self, values: Values, given: Collection[str]) -> tuple[dict[str, object], str] | None:

@@ -26,6 +26,8 @@ _DOUBT = 1 / 3
 _FEWEST_FISH = 5
 # A year class that typically multiplies by more than this needs explaining.
 _MOST_SURVIVAL = 1.5
+# Fry are suspect this far along the way from other sites' fry to their yearlings. Among 79 real sites, none passed 0.5.
+_SHIFTED = 0.7
 # Five prior sds out: growth at age 2 is then a quarter of what the growth law expects.
 _MOST_SLOWING = 1.4
 # From about a third it deserves a warning, though fish that mature at age 2 might truly slow so much.
@@ -127,6 +129,22 @@ def warnings(resolution: pd.DataFrame, typical_survival: np.ndarray) -> list[str
     if youngest >= 2 and (sites := sorted(site for site in inhabited if first.get(site, 99) < 2)):
         found.append(f"At {listing(sites, 5)}, age 1 is unresolved too. Its rows in estimates.csv say so.")
     return found
+
+
+def shifted_sites(length: np.ndarray, sites: Sequence[str]) -> list[str]:
+    """`length` is by [site, age]. Where fry are scarce, a site's yearlings can pass for them, and so on up the ages."""
+    if len(sites) < 2:
+        return []
+    fry, yearling = np.log(length[:, :2]).T
+    others = np.array([np.median(np.delete([fry, yearling], site, 1), axis=1) for site in range(len(sites))])
+    is_long = fry - others[:, 0] > _SHIFTED * (others[:, 1] - others[:, 0])
+    named = (f"{site} ({mm:.0f} mm)" for site, mm in zip(np.array(sites)[is_long], length[is_long, 0], strict=True))
+    text = (
+        f"The fish taken for fry at {listing(named, 5)} are about as long as yearlings elsewhere. Unless they grow "
+        "faster or were fished later, every age there is read one too young. Look at the histograms, and give a few "
+        "known ages from there."
+    )
+    return [text] * bool(is_long.any())
 
 
 def halted_growth(slowing_at_2: np.ndarray) -> list[str]:

@@ -18,7 +18,7 @@ from common import SALMONID, measure, verdict
 
 # A first study, and the keys that grow tenfold with its sites and with its years. Scale readings have no sites.
 STUDIES = {
-    "removal": ({"sites": 20, "years": 5, "area_m2": 100}, ["sites"], ["years"]),
+    "removal": ({"sites": 10, "years": 5, "area_m2": 100}, ["sites"], ["years"]),
     "length_at_age": ({"sites": 8, "years": 8, "fish": 3000}, ["sites", "fish"], ["years", "fish"]),
     "biphasic": ({"fish": 800, "years": 10}, ["fish"], ["years", "fish"]),
     "tagging": ({"sites": 8, "years": 3, "seasons": 2, "fish": 1000}, ["sites", "fish"], ["years", "fish"]),

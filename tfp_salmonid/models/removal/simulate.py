@@ -14,7 +14,7 @@ from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.classes import LengthClasses
 from tfp_salmonid.data.tables import Tables
 from tfp_salmonid.models.removal import arrays, quantities
-from tfp_salmonid.models.removal.data import Design
+from tfp_salmonid.models.removal.data import MAX_CELLS, Design
 from tfp_salmonid.models.removal.options import Options
 from tfp_salmonid.results.estimates import truth_table
 
@@ -111,6 +111,8 @@ def _empty_design(model: type[Model], config: Config, options: Options, tables: 
             raise ConfigError(f"options.bounds_mm needs {number + 1} values to simulate {number} components.")
         settings["bounds_mm"] = bounds
         classes = LengthClasses(np.arange(_SHORTEST_MM, min(max(int(1.4 * bounds[-1]), 100), 2000)), 1, 1)
+        if len(tables.surveys) > (most := MAX_CELLS // len(classes.lower)):
+            raise ConfigError(f"[simulate] can make {most:,} surveys with lengths. Use fewer sites or years.")
     stand_ins = groups.assign(survey=0, count=1, length_mm=100.0, weight_g=10.0 if classes else np.nan, **{"pass": 1})
     config = config.model_copy(update={"covariates": {}, "options": settings})
     return Design(model, config, replace(tables, fish=stand_ins), columns, classes), groups

@@ -14,6 +14,11 @@ os.environ.setdefault("SALMONID_CACHE", "off")
 ROOT = Path(__file__).parent.parent
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest file starts first, so that one core is not left with it at the end."""
+    items.sort(key=lambda item: item.path.name != "test_notebooks.py")
+
+
 @pytest.fixture(scope="session")
 def field_data():
     folder = Path(os.environ.get("SALMONID_DATA", ROOT.parent / "shared" / "data"))

@@ -73,7 +73,8 @@ def test_a_year_class_that_multiplies_is_misread_only_if_it_has_no_mode(table, s
 
 def test_a_site_whose_fry_are_as_long_as_yearlings_is_named():
     lengths = np.array([[58.0, 102], [76, 126], [49, 91], [101, 150]])
-    assert not resolution.shifted_sites(lengths[:3], "ABC") and not resolution.shifted_sites(lengths[3:], "D")
+    assert not resolution.shifted_sites(lengths[:3], list("ABC"))
+    assert not resolution.shifted_sites(lengths[3:], ["D"])
     assert "fry at D (101 mm) are" in resolution.shifted_sites(lengths, list("ABCD"))[0]
 
 

@@ -140,6 +140,6 @@ def _site(
         is_tagged_now = (number > 0) & (tag == 0) & (length >= least)
         tag[is_tagged_now], tags = tags + 1 + np.arange(is_tagged_now.sum()), tags + is_tagged_now.sum()
         names = np.where(tag > 0, np.char.add(f"{design.sites[site]}-", tag.astype(str)), "")
-        columns = {"survey": surveys[t], "pass": number, "length_mm": length.astype(int), "age": age, "tag": names}
-        rows.append(pd.DataFrame(columns))
+        columns = {"survey": surveys[t], "pass": number, "length_mm": length.astype(int)}
+        rows.append(pd.DataFrame(columns | {"age": age.clip(max=oldest), "tag": names}))
     return pd.concat(rows)

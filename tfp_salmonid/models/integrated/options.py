@@ -7,9 +7,9 @@ from pydantic import Field, model_validator
 from tfp_salmonid.age_structure import options
 from tfp_salmonid.data.recaptures import TagOptions
 
-# The ages that may differ in when they grow and die.
 # A tagged fish's growth is followed for this many ages beyond the last component.
 FOLLOWED_AGES = 4
+# The ages that may differ in when they grow and die.
 STAGES = ("fry", "yearling", "older")
 
 

@@ -132,3 +132,13 @@ def test_init_keeps_every_season_and_the_tags(frames, tmp_path):
     text = tfp_salmonid.init("integrated", sorted(tmp_path.glob("*.csv")), tmp_path / "config.toml")
     design = Study(tmp_path / "config.toml")._design
     assert design.seasons.count == 2 and design.has_tags and "Check options.maturity_length_mm" in text
+
+
+def test_a_site_whose_only_fish_came_in_a_recapture_run_is_not_empty(frames):
+    frames["surveys"] = frames["surveys"].assign(site=list("AACBB"), passes=[2, 3, None, 2, 2])
+    fish = frames["fish"].assign(event="Depletion", recaptured="")
+    late = fish["date"] == "2003-09-15"
+    first = fish[late][:1].assign(site="C", event="Mark", count=0, length_mm=None)
+    again = fish[late].assign(site="C", event="Recap", recaptured="N", **{"pass": None})
+    frames["fish"] = pd.concat([fish[~late], first, again], ignore_index=True).fillna({"count": 1})
+    assert not study(frames)._design.is_absent.any()

@@ -101,6 +101,16 @@ def test_an_empty_site_cannot_be_put_down_to_poor_capture(frames, model, options
         ) == matters
 
 
+def test_a_river_with_no_fish_has_no_capture_effect_but_its_surveys_do(frames):
+    frames["surveys"] = frames["surveys"].assign(site=list("AABCD"))
+    frames["covariates"] = pd.DataFrame({"site": list("ABCD"), "river": ["Wye", "Wye", "Usk", "Usk"]})
+    frames["fish"] = frames["fish"].query("date < '2003' and site == 'A'")
+    config = {"model": "removal", "formulas": {"capture": "1 + (1 | river) + (1 | site) + (1 | survey)"}}
+    found = analyse(Study(config, **frames)._design)
+    applies = {name: mask.tolist() for name, mask in found.problem.data.items() if name.endswith("_applies")}
+    assert applies == {"capture_by_river_applies": [1, 1, 1, 0, 0], "capture_by_site_applies": [1, 1, 0, 0, 0]}
+
+
 def test_plain_depletion_is_the_sum_over_n(frames):
     frames["fish"]["age"] = (frames["fish"]["length_mm"] > 100).astype(int)
     model, v = build(frames, components=0)

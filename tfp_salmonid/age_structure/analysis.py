@@ -30,7 +30,8 @@ def analyse(design: Design) -> "AgeAnalysis":
 
 def first_readings(design: Design) -> tuple[dict[str, np.ndarray], list[start.Reading]]:
     """The model's arrays, and the readings of the histograms that a fit starts from."""
-    data = arrays.build_arrays(design) | design.capture_where_caught(~design.is_absent[:, None])
+    # With its own capture, an empty site can be read as full of fish that nobody can catch.
+    data = arrays.build_arrays(design) | design.rates["capture"].kept_off(design.tables.empty_sites())
     readings = start.readings(design, design.joint(), data)
     return data | arrays.state_scales(readings[0].length, readings[0].density), readings
 

@@ -99,7 +99,7 @@ class Design(design.Design):
     @property
     def is_absent(self) -> np.ndarray:
         """By site, whether no fish was ever caught."""
-        return np.bincount(self.site_of, self.catch.sum(axis=(1, 2))) == 0
+        return np.isin(self.sites, self.tables.empty_sites())
 
     @property
     def has_one_pass(self) -> bool:

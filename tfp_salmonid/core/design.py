@@ -83,13 +83,6 @@ class Design:
         priors = self.parameter_priors()
         return replace(self.model, options=self.options, parameter_priors=priors, rates=rates, **self.structure())
 
-    def capture_where_caught(self, has_fish: np.ndarray) -> dict[str, np.ndarray]:
-        """An array that keeps a site's own effect off capture, on the rate's grid, where no fish was ever caught.
-
-        With that effect, an empty site can be read as full of fish that nobody can catch.
-        """
-        return {} if has_fish.all() else {"capture_by_site_applies": has_fish * 1.0}
-
     def rate_arrays(self) -> dict[str, np.ndarray]:
         return {name: array for rate in self.rates.values() for name, array in rate.arrays.items()}
 

@@ -42,6 +42,11 @@ class Tables:
     def name(self, kind: str) -> str:
         return self.names.get(kind, f"the {kind} table")
 
+    def empty_sites(self) -> list[str]:
+        """Where no fish was ever caught, in a pass or a recapture run."""
+        sites, fish = self.surveys["site"], self.fish
+        return sorted(set(sites) - set(sites.iloc[fish["survey"][fish["count"] > 0].unique()]))
+
     def summary(self) -> list[str]:
         fish, surveys = self.fish, self.surveys
         measured = fish[fish["length_mm"].notna() & (fish["count"] > 0)]

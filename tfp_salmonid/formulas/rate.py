@@ -147,6 +147,16 @@ class Rate:
             if part.switch
         }
 
+    def kept_off(self, sites: Collection[str]) -> dict[str, np.ndarray]:
+        """The arrays that silence each level of a random effect which holds whole sites, and only these `sites`."""
+        is_other, site, arrays = ~self.grid.frame["site"].isin(sites).to_numpy(), codes(self.grid.frame, "site"), {}
+        for term, part in self.random.items():
+            level = codes(self.grid.frame, *(name for name in term.group if name not in self._strata))
+            applies = np.bincount(level, is_other)[level] > 0
+            if not applies.all() and np.array_equal(level, level[np.unique(site, return_index=True)[1]][site]):
+                arrays[f"{part.variable.name}_applies"] = self._compact(applies.reshape(self.grid.shape) * 1.0)
+        return arrays
+
     def intercept_sd(self, values: Mapping[str, np.ndarray], data: Mapping[str, np.ndarray]) -> np.ndarray:
         """The sd of the sum of the random intercepts that are on."""
         variance = np.zeros_like(values[f"typical_{self.name}"])

@@ -20,7 +20,8 @@ _WORTH_COMPILING, _DRAWS_AT_ONCE = 2000, 16
 class RemovalAnalysis(Analysis):
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        data = arrays.build_arrays(design) | arrays.empty_sites(design)
+        # With its own capture, an empty site can be read as full of fish that nobody can catch.
+        data = arrays.build_arrays(design) | design.rates["capture"].kept_off(design.tables.empty_sites())
         is_mixture = self.joint.kernel is not None and self.joint.strata > 1
         surveys, sites = np.arange(len(design.surveys)), codes(design.keys, "site")
         sites *= any(variable.clustered for variable in self.joint.variables)

@@ -1,7 +1,6 @@
 """A design as the arrays that the model reads, and a start."""
 
 import numpy as np
-import pandas as pd
 
 from tfp_salmonid.formulas.predictor import to_link
 from tfp_salmonid.models.removal.data import Design
@@ -45,12 +44,6 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
         if design.has_weights:
             arrays |= {"weighed": design.regression[0], "weights": design.regression[1]}
     return arrays | design.rate_arrays()
-
-
-def empty_sites(design: Design) -> dict[str, np.ndarray]:
-    seen = design.catch.sum(axis=(1, 2)) + (totals(design.marks, False).sum(axis=(0, 2)) if design.marks else 0)
-    has_fish = (pd.Series(seen).groupby(design.surveys["site"].to_numpy()).transform("sum") > 0).to_numpy()
-    return design.capture_where_caught(has_fish[:, None] if design.is_plain else has_fish)
 
 
 def padded(data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -82,7 +82,10 @@ def occasions(model, v, frames, site):
         return (1 + share**-10) ** -0.1
 
     staying = np.where(has_tags, capped(np.exp(predictor)), capped(np.exp(predictor) * (1 - moving)))
-    apparent = np.where(has_tags, staying / (1 - moving), np.exp(predictor))
+    is_early = (np.arange(1, len(design.years) + 1) * seasons - 1 <= design.occasion_of[design.site_of == s].min())[
+        :, None
+    ]
+    apparent = np.where(has_tags, np.where(is_early, np.exp(predictor), staying) / (1 - moving), np.exp(predictor))
     cohorts = follow_cohorts(model, v | {"survival_by_site_year": np.log(apparent) - level}, frames, site)
 
     def last_length(y):

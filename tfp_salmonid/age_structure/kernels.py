@@ -43,6 +43,11 @@ def thermal_time(model: Any, values: Tensors, data: Tensors) -> tuple[tf.Tensor,
     return tf.reduce_sum(as_fry, -1), tf.reduce_sum(before, -1), tf.reduce_sum(daily - before, -1)
 
 
+def to_age(by_age: tf.Tensor, ages: int) -> tf.Tensor:
+    """Lengthened to so many ages, of which the further ones are like the last."""
+    return tf.concat([by_age, *[by_age[..., -1:]] * (ages - by_age.shape[-1])], -1)
+
+
 def at_surveys(cells: tf.Tensor, data: Tensors) -> tf.Tensor:
     """From [..., sites, years, any] to [..., surveys, any]."""
     return tf.gather(tf.reshape(cells, [*cells.shape[:-3], -1, cells.shape[-1]]), data["cell"], axis=-2)

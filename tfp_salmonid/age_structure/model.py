@@ -185,7 +185,7 @@ class AgeStructured(Model):
         cells = linear_predictor(rate, values, data, state)
         cells = cells[..., None] if rate.rank == 2 else cells
         if 1 < cells.shape[-1] < self.options.components:
-            cells = tf.concat([cells, *[cells[..., -1:]] * (self.options.components - cells.shape[-1])], -1)
+            cells = kernels.to_age(cells, self.options.components)
         return cells + tf.zeros_like(data["survey_day"])[..., None]
 
     def by_age(self, values: Tensors, **multiples: np.ndarray) -> tf.Tensor | float:

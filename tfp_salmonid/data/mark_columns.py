@@ -183,21 +183,25 @@ def _is_event(table: Table, header: str, is_named: bool) -> bool:
     return {MARKING, RECAPTURE} <= set(events.unique()) and (events == _UNREAD).mean() < 0.5
 
 
+def _shares_pass(table: Table, rows: pd.Series) -> pd.Series:
+    """For each row, whether its pass has any of these `rows`."""
+    return rows.groupby(table.groups("site", "date", "pass")).transform("any")
+
+
 def _has_unread_run(table: Table, header: str, is_named: bool, answer: str) -> bool:
     """A crew's own word for the marking run is then refused, and its runs are not taken for depletion."""
     if not is_named or header == answer:
         return False
     events, answers = _events(table, header), _answers(table, answer)
     is_second, is_unread = events == RECAPTURE, events == _UNREAD
-    is_apart = not is_unread.groupby(table.groups("site", "date", "pass")).transform("any")[is_second].any()
+    is_apart = not _shares_pass(table, is_unread)[is_second].any()
     return is_unread.any() and is_apart and {YES, NO} <= set(answers[is_second]) and YES not in set(answers[~is_second])
 
 
 def _parts_runs(table: Table, header: str, answer: str | None) -> bool:
     """Tagging crews write 'mark' for a new tag and 'recapture' for an old one, side by side in one pass."""
     events = _events(table, header)
-    is_mixed = (events == MARKING).groupby(table.groups("site", "date", "pass")).transform("any")
-    if is_mixed[events == RECAPTURE].mean() < 0.1:
+    if _shares_pass(table, events == MARKING)[events == RECAPTURE].mean() < 0.1:
         return True
     # Or both runs were made on one day, and the second caught fish of both kinds.
     if answer in (None, header):

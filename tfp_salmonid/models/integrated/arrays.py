@@ -44,6 +44,8 @@ def season_arrays(design: Design) -> dict[str, np.ndarray]:
         "log_emerged": np.log(emerged[day[..., :-1]]),
         "is_marking": (design.marks.made[design.survey_at()] & surveyed if design.marks else surveyed & False) * 1.0,
         "reported_season": np.eye(seasons.count)[reported],
+        # Whether all of the step to a year's last season lies before the site's first survey.
+        "is_before_surveys": (surveyed.sum(axis=-1).cumsum(axis=1) == surveyed[..., -1]) * 1.0,
         "follows_eggs": (np.array(design.years) > design.first_survey_year) * 1.0,
         "shows_availability": design.shows_availability * 1.0,
         "usual_eggs": _usual_eggs(design),

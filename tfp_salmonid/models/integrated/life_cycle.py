@@ -26,7 +26,8 @@ def below_one(log_share: tf.Tensor) -> tf.Tensor:
 def log_staying(log_apparent: tf.Tensor, immigration: tf.Tensor, data: Tensors) -> tf.Tensor:
     """Undo `Spawning.log_survival`. At an age without tags, the division rests on the prior of immigration."""
     staying = log_apparent - tf.math.softplus(immigration)
-    return tf.where(data["is_tagged_age"] > 0, staying, below_one(staying))
+    is_bent = data["is_tagged_age"] * (1 - data["is_before_surveys"][..., None])
+    return tf.where(is_bent > 0, staying, below_one(staying))
 
 
 def log_mature(options: Options, length: tf.Tensor, cv: tf.Tensor) -> tf.Tensor:
@@ -58,7 +59,9 @@ class Spawning(LifeCycle):
     def log_survival(self, predictor: tf.Tensor, now: Tensors, log_length: tf.Tensor | None = None) -> tf.Tensor:
         """At an age without tags, the rate `survival` is apparent survival, since nothing can divide it."""
         if "immigration" in now:
-            apparent = below_one(predictor) + tf.math.softplus(now["immigration"])
+            # Before the surveys only recruitment times survival is seen, and HMC sticks at a bend in that ridge.
+            staying = tf.where(now["is_before_surveys"] > 0, predictor, below_one(predictor))
+            apparent = staying + tf.math.softplus(now["immigration"])
             predictor = tf.where(self.data["is_tagged_age"] > 0, apparent, predictor)
         if "survival:angling" in now:
             above = (1 - self.data["legal_length"] / tf.exp(log_length)) / tf.exp(now["log_cv"])

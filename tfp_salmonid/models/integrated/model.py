@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.age_structure.kernels import at_surveys
+from tfp_salmonid.age_structure.kernels import at_surveys, to_age
 from tfp_salmonid.age_structure.model import AgeStructured, Survey
 from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.backend import Tensors, tf, tfd
@@ -24,13 +24,15 @@ if TYPE_CHECKING:
     from tfp_salmonid.models.integrated.recaptures import TagRates
 
 _BY_SEASON = "(1 | season) + (1 | season:stage)"
+# Data seldom show the sd of older fish's immigration. In the tail of a wider prior a whole cohort arrives at once, and
+# HMC diverges there.
 _IMMIGRATION = Submodel(
     "immigration",
     "1 + (1 | site) + (1 | site:year)",
     "logit",
     "beta(2, 7)",
     "normal(0, 0.5)",
-    "lognormal(0.5, 0.5)",
+    "lognormal(0.5, 0.25)",
     unit="share of the fish present",
     stratified=True,
 )
@@ -46,9 +48,13 @@ _AVAILABILITY = Submodel(
 # Without immigration in it, survival varies less, and a flood or a drought takes every age.
 # Growth by age can do all that emergence and `fry_length` do. If all three are free, HMC crawls along the ridge.
 _WITH_TAGS: dict[str, dict[str, Any]] = {
-    "survival": {"formula": "1 + (1 | site) + shared(1 | site:year) + (1 | site:year)", "sd": "lognormal(0.25, 0.4)"},
+    "survival": {
+        "formula": "1 + (1 | site) + shared(1 | site:year) + (1 | site:year)",
+        "sd": "lognormal(0.25, 0.4)",
+        "leads": True,
+    },
     "emergence": {"formula": "1", "typical": "normal(0, 5)"},
-    "fry_length": {"sd": "lognormal(0.03, 0.1)"},
+    "fry_length": {"sd": "lognormal(0.03, 0.1)", "leads": True},
 }
 _SEASONAL = (
     Submodel("growth_timing", f"{_BY_SEASON} + (1 | site:year:season)", "log", None, sd="lognormal(0.4, 0.5)"),
@@ -163,6 +169,7 @@ class Integrated(AgeStructured):
         zeros = tf.zeros_like(yearly["after"])
         if self.has_tags:
             yearly["immigration"] = self.rate("immigration", values, data)
+            yearly["is_before_surveys"] = zeros + data["is_before_surveys"][..., None]
         if self.options.stock_recruitment != "none" or "least_eggs" in data:
             yearly["recruitment:eggs"] = zeros + data["follows_eggs"][:, None]
         if "angling" in data:
@@ -220,7 +227,7 @@ class Integrated(AgeStructured):
         usual = intervals / tf.reduce_sum(intervals, -2, keepdims=True) + 0.0 * np.ones(len(STAGES))
 
         def by_age(by_stage: tf.Tensor) -> tf.Tensor:
-            return tf.concat([by_stage, *[by_stage[..., -1:]] * (len(age) - len(STAGES))], -1)[..., : len(age)]
+            return to_age(by_stage, len(age))[..., : len(age)]
 
         log_length = last.log_length[..., 0, :]
         fry = tf.math.log(self.emergence_length(values, data, 3))

@@ -147,6 +147,7 @@ class IntegratedForecaster(AgeForecaster):
             "cell": np.flatnonzero(wanted),
             "is_marking": extended(fitted["is_marking"], "edge"),
             "reported_season": np.where(grid.is_new[..., None], np.eye(count)[-1], extended(fitted["reported_season"])),
+            "is_before_surveys": extended(fitted["is_before_surveys"], "constant"),
             "follows_eggs": (np.array(grid.years) > self.design.first_survey_year) * 1.0,
             "shows_availability": extended(fitted["shows_availability"], "median").round(),
             "usual_eggs": np.exp(extended(np.log(fitted["usual_eggs"]))),

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from tfp_salmonid.age_structure.kernels import to_age
 from tfp_salmonid.backend import Tensors, tf, tfd, tfp
 from tfp_salmonid.components.removal import quick_log
 
@@ -64,8 +65,7 @@ def box_cox(log_length: tf.Tensor, power: tf.Tensor) -> tf.Tensor:
 
 
 def cohort_lengths(rates: TagRates, log_length: tf.Tensor) -> Lengths:
-    cv, power = tf.exp(rates.log_cv), power_of(rates)[..., None]
-    cv = tf.concat([cv, *[cv[..., -1:]] * (log_length.shape[-1] - cv.shape[-1])], -1)
+    cv, power = to_age(tf.exp(rates.log_cv), log_length.shape[-1]), power_of(rates)[..., None]
     mean = box_cox(log_length - rates.skew[..., None, None, None] * cv**2 / 2, power)
     return Lengths(mean, 1 / (cv * (1 + power * mean)), log_length)
 

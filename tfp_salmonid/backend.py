@@ -12,6 +12,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -93,19 +94,22 @@ else:
 
 CPU = "/device:CPU:0"
 Tensors = Mapping[str, Any]
+# TensorFlow's own switch is one for all threads, and one of them may be sampling.
+IS_UNCOMPILED = ContextVar("is_uncompiled", default=False)
 
-__all__ = ["CPU", "Tensors", "as_tensors", "compiled", "tf", "tfd", "tfp", "uncompiled"]
+__all__ = ["CPU", "IS_UNCOMPILED", "Tensors", "as_tensors", "compiled", "tf", "tfd", "tfp", "uncompiled"]
 
 
 @contextlib.contextmanager
 def uncompiled() -> Iterator[None]:
     """For a function that is called once, compiling costs more than it saves."""
-    before = tf.config.functions_run_eagerly()
+    before, token = tf.config.functions_run_eagerly(), IS_UNCOMPILED.set(True)
     tf.config.run_functions_eagerly(True)
     try:
         yield
     finally:
         tf.config.run_functions_eagerly(before)
+        IS_UNCOMPILED.reset(token)
 
 
 def as_tensors(arrays: Any, dtype: Any = "float64") -> Any:

@@ -4,6 +4,8 @@ A trace is a library of TensorFlow's function definitions, which is data: readin
 the same, but rebuilds every operation in Python as it loads, and that takes as long as tracing.
 """
 
+import contextlib
+import ctypes
 import functools
 import hashlib
 import json
@@ -17,7 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tfp_salmonid import compile_cache
-from tfp_salmonid.backend import CPU, compiled, tf
+from tfp_salmonid.backend import CPU, IS_UNCOMPILED, compiled, tf
 
 _PACKAGE = __name__.partition(".")[0]
 _LIBRARY_FUSIONS = "--xla_cpu_experimental_ynn_fusion_type"
@@ -59,17 +61,23 @@ class Program:
         """
         from tensorflow.python.eager import context
 
+        if IS_UNCOMPILED.get():
+            return lambda *first: self.uncompiled(*first, *fixed)
         arguments = (*examples, *fixed)
         signature = json.dumps(_described(arguments, lambda part: f"{part.dtype.name}{part.shape}"), sort_keys=True)
         with self._tracing:
-            if signature not in self._traces:
+            if is_new := signature not in self._traces:
                 self._traces[signature] = self._trace(signature, arguments)
         name, outputs, captured = self._traces[signature]
         rest, is_tensor = _tensors(fixed) + captured, tf.nest.flatten(outputs)
 
         def call(*first: Any) -> Any:
+            nonlocal is_new
             with tf.device(CPU):
                 found = iter(context.context().call_function(name, _tensors(first) + rest, is_tensor.count(True)))
+            if is_new:
+                is_new = False
+                _return_freed_memory()
             return tf.nest.pack_sequence_as(outputs, [part and next(found) for part in is_tensor])
 
         return call
@@ -94,6 +102,13 @@ class Program:
             if not context.context().has_function(definition.signature.name):
                 context.context().add_function_def(definition)
         return _Trace(library.function[-1].signature.name.encode(), _rebuilt(json.loads(outputs)), captured)
+
+
+def _return_freed_memory() -> None:
+    """Compiling takes up to a gigabyte, which glibc then keeps for the compiler's threads alone."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError, OSError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 @functools.cache

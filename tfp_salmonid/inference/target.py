@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.backend import CPU, Tensors, as_tensors, tf, tfd
+from tfp_salmonid.backend import CPU, IS_UNCOMPILED, Tensors, as_tensors, tf, tfd
 from tfp_salmonid.errors import listing
 from tfp_salmonid.inference.families import log_prior
 from tfp_salmonid.inference.layout import Layout, NonCentring
@@ -253,7 +253,7 @@ class Target:
 
     def map(self, program: Program, rows: Any, *arguments: Any) -> Any:
         """`program(batch of rows, *arguments, data)` over all rows. `rows` may be a dict of arrays."""
-        if self._is_tiny:
+        if self._is_tiny or IS_UNCOMPILED.get():
             with tf.device(CPU):
                 return tf.nest.map_structure(np.array, program.uncompiled(as_tensors(rows), *arguments, self.data))
         example = tf.nest.map_structure(lambda array: tf.zeros([self._light_batch, *array.shape[1:]], tf.float64), rows)
@@ -261,16 +261,22 @@ class Target:
 
 
 def _in_batches(function: Callable[[Any], Any], rows: Any, size: int, dtype: tf.DType) -> Any:
-    count = len(tf.nest.flatten(rows)[0])
+    """Each result is copied out at once. Kept, it would sit in the call's freed workspace, and the heap would grow."""
+    count, whole = len(tf.nest.flatten(rows)[0]), dict[int, np.ndarray]()
 
     def run(first: int) -> Any:
         taken = np.minimum(np.arange(first, first + size), count - 1)
         with tf.device(CPU):
             batch = tf.nest.map_structure(lambda array: tf.constant(array[taken].astype(dtype.as_numpy_dtype)), rows)
-        return tf.nest.map_structure(np.asarray, function(batch))
+        found = function(batch)
+        for place, part in enumerate(map(np.asarray, tf.nest.flatten(found))):
+            if place not in whole:
+                whole.setdefault(place, np.empty((count, *part.shape[1:]), part.dtype))
+            whole[place][first : first + size] = part[: count - first]
+        return None if first else found
 
-    results = (pool().map if count > size and cores() > 1 else map)(run, range(0, count, size))
-    return tf.nest.map_structure(lambda *parts: np.concatenate(parts)[:count], *results)
+    example, *_ = (pool().map if count > size and cores() > 1 else map)(run, range(0, count, size))
+    return tf.nest.pack_sequence_as(example, [whole[place] for place in range(len(whole))])
 
 
 def _block_units(unit_block: np.ndarray, blocks: int) -> np.ndarray:

@@ -10,13 +10,23 @@ settings.register_profile("quick", max_examples=30, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 os.environ.setdefault("SALMONID_CACHE", "off")
+# The tests' fits are short, and this takes a fifth off their compiling.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 ROOT = Path(__file__).parent.parent
 
 
 def pytest_collection_modifyitems(items):
-    """The slowest file starts first, so that one core is not left with it at the end."""
-    items.sort(key=lambda item: item.path.name != "test_notebooks.py")
+    """The slowest files start first, so that one core is not left with one of them at the end."""
+    items.sort(key=lambda item: item.path.stem not in ("test_manual", "test_notebooks", "test_public", "test_runs"))
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """A report's figures take longer to draw than a small fit takes."""
+    monkeypatch.setattr(
+        "tfp_salmonid.report.page.sections", lambda run, model: {"model": [], "screening": [], "computation": []}
+    )
 
 
 @pytest.fixture(scope="session")

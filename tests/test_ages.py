@@ -86,6 +86,8 @@ def test_growth_that_halts_at_age_2_is_warned_of():
     assert [resolution.splits_a_mode(np.array([value])) for value in (1.11, 2.5)] == [False, True]
 
 
+@pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_growth_that_halts_is_fitted_again_with_two_ages_unless_the_user_chose_them(frames, tmp_path, monkeypatch):
     monkeypatch.setattr(resolution, "_MOST_SLOWING", -np.inf)
     study = Study(COHORT, **frames)

@@ -258,6 +258,8 @@ def test_ring_terms_follow_a_life():
     assert ring_terms.of_history(LifeHistory(smolt_age=3, spawning_ages=(5,)), range(1, 8)).to_dict("list") == whole
 
 
+@pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_growth_that_falls_with_age_makes_no_trend(tmp_path):
     """The sample is cut by cohort, so its first years have only young fish and its last only old ones."""
     rng, rows = np.random.default_rng(0), []

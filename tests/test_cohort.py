@@ -9,7 +9,7 @@ from test_components import removal_by_summing
 from tfp_salmonid import Study
 from tfp_salmonid.age_structure import checks, counts
 from tfp_salmonid.age_structure.options import FIRST_RELEASE
-from tfp_salmonid.backend import as_tensors, tf
+from tfp_salmonid.backend import as_tensors, tf, uncompiled
 from tfp_salmonid.core.parts import analyse
 from tfp_salmonid.inference.target import Target
 
@@ -274,6 +274,7 @@ def test_the_joint_distribution_simulates_from_its_prior(frames):
     assert tf.math.is_finite(joint.log_prob(draws)).numpy().tolist() == [True] * 3
 
 
+@uncompiled()
 def test_the_engine_s_density_is_the_joint_distribution_s(frames):
     model, values = build(frames, {"recruitment": "flow + (1 | site/year)"})
     target, layout = Target(model.problem), Target(model.problem).layout

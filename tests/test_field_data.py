@@ -3,6 +3,7 @@
 import tomllib
 
 import pandas as pd
+import pytest
 from conftest import ROOT
 
 from tfp_salmonid import Study
@@ -13,6 +14,7 @@ def shipped(name, field_data):
     return tomllib.loads(text.replace("../tfp_salmonid/datasets", field_data.resolve().as_posix()))
 
 
+@pytest.mark.slow
 def test_west_brook_lengths_match_the_known_cohorts(field_data):
     config = shipped("westbrook", field_data)
     del config["screen"]

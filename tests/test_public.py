@@ -13,7 +13,7 @@ import pytest
 
 import tfp_salmonid
 from tfp_salmonid import InputError, Study, check_model, simulate
-from tfp_salmonid.backend import tf, tfd
+from tfp_salmonid.backend import tf, tfd, uncompiled
 from tfp_salmonid.models.biphasic import length_at_age
 
 with warnings.catch_warnings():
@@ -80,7 +80,9 @@ def test_each_public_name_has_its_arguments_and_an_example_that_runs(names, name
 @pytest.mark.parametrize("model", SMALL)
 def test_each_model_keeps_the_rules_and_can_be_pinned(model):
     study = simulated({"model": model} | SMALL[model])
-    assert (check_model(study).eval("error <= limit")).all()
+    # Every model is compiled for its notebook, and `check_model` for its example.
+    with uncompiled():
+        assert (check_model(study).eval("error <= limit")).all()
     joint = study.joint_distribution()
     assert isinstance(joint, tfd.JointDistributionCoroutine)
     posterior = joint.experimental_pin(**study.observed())

@@ -143,6 +143,7 @@ def test_a_moved_run_opens_whole(finished, study_folder, tmp_path):
     assert loaded.report().count("<img") == finished.report().count("<img") == len(figures) > 9
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_advi_is_close_to_hmc_and_says_that_it_is_approximate(finished, study_folder, salmonid, tmp_path):
     status, output = salmonid("screen", study_folder / "config.toml", "--out", tmp_path, "--seed", 1)
     quick, exact = tfp_salmonid.load(tmp_path), finished.estimates
@@ -161,6 +162,7 @@ def variant(study_folder, name, settings):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("no_figures")
 def test_a_cluster_that_loses_a_worker_gives_the_same_table(finished, study_folder, tmp_path):
     from distributed import LocalCluster
 
@@ -175,6 +177,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(finished, study_fold
         assert cluster.scheduler.task_prefixes["attempt"].state_counts["memory"] >= 4
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_set_that_fails_does_not_stop_the_rest(finished, study_folder, monkeypatch):
     score_set = set_fits.score_set
 
@@ -194,6 +197,7 @@ def interrupt(*arguments):
     raise KeyboardInterrupt
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_broken_run_resumes_to_the_same_draws(finished, study_folder, salmonid, tmp_path, monkeypatch):
     folder = shutil.copytree(study_folder / "run", tmp_path / "run")
     chunks = sorted(folder.glob("checkpoints/hmc_*"), key=lambda path: int(path.name.split("_")[1]))
@@ -359,6 +363,7 @@ def test_a_run_saved_by_a_release_still_opens(folder):
     assert "Length histograms" in run.report()
 
 
+@pytest.mark.slow
 def test_a_cohort_that_is_read_as_too_old_is_marked_unresolved():
     """At this seed ADVI reads a strong cohort from before the first survey as a year too old."""
     plan = {"sites": 3, "years": 12, "effects": {"growth:density": -0.15}}

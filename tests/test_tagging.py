@@ -180,6 +180,7 @@ def test_annual_survival_and_sensitivity_equal_simulation(awkward):
     assert slope == pytest.approx((alive_after_a_year(0.5) - alive_after_a_year(-0.5)), abs=0.004)
 
 
+@pytest.mark.slow
 def test_simulated_truth_is_recovered_and_reported(tmp_path):
     config = {
         "model": "tagging",

@@ -179,6 +179,9 @@ def _prepare(fitter: Fitter, job: Job) -> None:
     costs.refuse_oversized(needed, bool(job.folder))
     start = target.layout.flatten(starts[0])
     with fitter.monitor.stage("Compiling"):
+        if not target.is_small:
+            # Two compiles at once would set a long fit's peak memory, and save little of its time.
+            target.density(start[None], target.layout.centred())
         if settings:
             hmc.compile_ahead(target, start, settings)
         target.density(start[None], target.layout.centred())

@@ -13,8 +13,8 @@ from tfp_salmonid.errors import InputError
 from tfp_salmonid.inference.layout import Layout
 from tfp_salmonid.inference.target import Target, cores
 
-# TensorFlow and its compiler.
-_BASE_BYTES = 1.6e9
+# TensorFlow and its compiler, which needs more for a model with more named variables than the cohort model.
+_BASE_BYTES, _USUAL_NAMES, _BYTES_A_NAME = 1.6e9, 35, 1.5e7
 # How many matrices of the curvature's size are alive at once, for one start and for each further one; how many arrays
 # with a gradient for each of its directions; and how many of the data's size in a batch of gradients.
 _MATRICES, _MATRICES_A_START, _GRADIENTS, _WORKING_COPIES = 10, 2, 5, 4
@@ -58,7 +58,8 @@ def memory(target: Target, starts: int, draws_held: int) -> float:
     numbers = (_MATRICES + _MATRICES_A_START * (starts - 1)) * matrix + _GRADIENTS * directions(layout) * layout.size
     draws_held += _CHECKED_DRAWS
     # A draw's derived quantities take about three times the room of its variables, in half the precision.
-    return _BASE_BYTES + 8 * (numbers + _WORKING_COPIES * target.batch * data + 2 * draws_held * layout.size)
+    numbers += _WORKING_COPIES * target.batch * data + 2 * draws_held * layout.size
+    return _BASE_BYTES + _BYTES_A_NAME * max(len(layout.variables) - _USUAL_NAMES, 0) + 8 * numbers
 
 
 def machine_memory() -> float:

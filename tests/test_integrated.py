@@ -212,6 +212,22 @@ def test_the_likelihood_equals_brute_force(frames, seasons, priors):
     assert {name: found[name] for name in expected} == pytest.approx(expected, abs=2e-3)
 
 
+@pytest.mark.parametrize("seasons", [1, 2])
+def test_survival_is_held_under_one_wherever_a_tagged_fish_can_be(frames, seasons):
+    model, values = build(tagged(frames, seasons))
+    values = {name: value * ("survival_by" not in name) for name, value in values.items()}
+    values["typical_survival"] = 0 * values["typical_survival"] + 1.5
+    given, data = as_tensors((values, dict(model.problem.data)))
+    population = model.joint.population(given, data)
+    arriving = np.logaddexp(0, model.joint.rate("immigration", given, data))
+    staying = np.exp(population.log_survival - arriving)[:, model.design.years.index(2001) :, 1]
+    # Only site A has a spring survey in its first year, and so sees a part of the step to that autumn.
+    bent = (1 + 1.5**-10) ** -0.1
+    np.testing.assert_allclose(staying, [[bent if seasons == 2 else 1.5, bent, bent], [1.5, bent, bent]])
+    assert np.max(model.joint.log_staying(population, given, data)) < 0
+    assert np.isfinite(list(log_likelihood(model, values).values())).all()
+
+
 def test_the_quick_sum_over_histories_is_the_distribution_s(frames):
     frames = tagged(frames, 2)
     fish = frames["fish"]

@@ -15,9 +15,10 @@ from tfp_salmonid.backend import as_tensors, tf, tfd, tfp
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.formulas.priors import POSITIVE, REAL
 from tfp_salmonid.inference import advi, diagnostics, hmc
-from tfp_salmonid.inference.curvature import curvature
+from tfp_salmonid.inference.curvature import curvature, non_centring_at, zero_curvature
+from tfp_salmonid.inference.layout import Layout
 from tfp_salmonid.inference.problem import Joint, Problem, Variable
-from tfp_salmonid.inference.target import Target
+from tfp_salmonid.inference.target import Target, _in_batches
 from tfp_salmonid.screening.scores import integrated_scores
 
 BLOCKS, WIDTH = 5, 6
@@ -265,3 +266,19 @@ def test_diagnostics_agree_with_arviz(kind):
     tail = min(arviz.ess(draws, method="quantile", prob=prob) for prob in (0.05, 0.95))
     assert found.r_hat == pytest.approx(float(arviz.rhat(draws)), abs=1e-5)
     assert found.ess == pytest.approx(float(min(arviz.ess(draws, method="bulk"), tail)), rel=0.02)
+
+
+@pytest.mark.parametrize("stays_centred", [False, True])
+def test_a_shared_effect_that_data_say_nothing_of_is_non_centred_unless_its_model_objects(stays_centred):
+    effects = {"own": {"local": True}, "season": {"stays_centred": stays_centred}}
+    variables = [Variable(name, (name,), (3,), REAL, scale="sd", **role) for name, role in effects.items()]
+    layout = Layout((Variable("sd", (), (), POSITIVE), *variables))
+    prior = zero_curvature(layout).plus_diagonal(np.ones(layout.size))
+    weight = non_centring_at(layout, np.zeros(layout.size), prior).weight
+    np.testing.assert_allclose([weight[layout.index[name]] for name in effects], [[1] * 3, [1 - stays_centred] * 3])
+
+
+def test_batches_come_back_whole_and_in_order():
+    rows = np.arange(22.0).reshape(11, 2)
+    found = _in_batches(lambda batch: {"twice": 2 * batch, "sums": (tf.reduce_sum(batch, 1),)}, rows, 4, tf.float64)
+    assert found["twice"].tolist() == (2 * rows).tolist() and found["sums"][0].tolist() == rows.sum(axis=1).tolist()

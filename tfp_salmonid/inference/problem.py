@@ -32,6 +32,8 @@ class Variable:
     clustered: bool = False
     # A local random effect that others can make up for, as its surveys' can for a site's. See `layout.NonCentring`.
     leads: bool = False
+    # A shared random effect whose sum with another the data fix. Nothing gives way to it, so it is never non-centred.
+    stays_centred: bool = False
 
     @property
     def size(self) -> int:

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 from tfp_salmonid import InputError, Study, init, load, predict
-from tfp_salmonid.age_structure import counts, resolution
+from tfp_salmonid.age_structure import counts, life_span, resolution
 from tfp_salmonid.age_structure.species import PRESETS, recognised
+from tfp_salmonid.core.parts import analyse
 
 COHORT = {"model": "cohort"}
 
@@ -78,21 +79,62 @@ def test_a_site_whose_fry_are_as_long_as_yearlings_is_named():
     assert "fry at D (101 mm) are" in resolution.shifted_sites(lengths, list("ABCD"))[0]
 
 
-def test_growth_that_halts_at_age_2_is_warned_of():
+def test_growth_that_halts_at_age_2_is_warned_of(frames):
     """The last two are Burrishoole's trout, and its salmon given a plus group."""
-    assert not resolution.halted_growth(np.array([0.7]))
-    assert "smolt_age" in resolution.halted_growth(np.array([1.11]))[0]
-    assert "smolt_age" in resolution.halted_growth(np.array([2.5]))[0]
-    assert [resolution.splits_a_mode(np.array([value])) for value in (1.11, 2.5)] == [False, True]
+    assert not life_span.halted_growth(np.array([0.7]))
+    assert "smolt_age" in life_span.halted_growth(np.array([1.11]))[0]
+    assert "smolt_age" in life_span.halted_growth(np.array([2.5]))[0]
+    study = Study(COHORT, **frames)
+    found = [life_span.from_fit(study._design, study._config, np.array([value])) for value in (1.11, 2.5)]
+    assert found[0] is None
+    assert found[1].options == {"smolt_age": 2}
+
+
+def nursery(frames, sites, fish, older):
+    """Every site has `fish` in each of three years: fry, half as many yearlings, and `older` as a share of all."""
+    rng, shares = np.random.default_rng(0), [(1 - older) * 2 / 3, (1 - older) / 3, older]
+    rows = pd.MultiIndex.from_product([range(sites), [f"{year}-09-20" for year in (2001, 2002, 2003)], range(fish)])
+    table = rows.to_frame(index=False, name=["site", "date", "pass"]).assign(**{"pass": 1})
+    table["length_mm"] = (rng.choice([65, 120, 170], len(table), p=shares) * rng.normal(1, 0.09, len(table))).round()
+    return {"fish": table, "environment": frames["environment"]}
+
+
+WIDE = {"typical_survival": "lognormal(0.2, 2)"}
+
+
+@pytest.mark.parametrize(
+    ("sites", "fish", "older", "settings", "expected"),
+    [
+        (2, 200, 0.25, {}, None),
+        (8, 12, 0.3, {}, None),
+        (2, 200, 0.03, {}, WIDE),
+        (2, 40, 0.03, {}, WIDE),
+        (8, 300, 0.03, {}, WIDE),
+        (8, 40, 0.03, {}, {"smolt_age": 2}),
+        (8, 40, 0.03, {"options": {"ages": 3}}, WIDE),
+        (2, 200, 0.03, {"priors": {"typical_survival": "lognormal(0.5, 0.3)"}}, None),
+        (8, 40, 0.03, {"options": {"plus_group_ages": 1}}, None),
+    ],
+)
+def test_lengths_that_show_a_short_life_revise_only_what_the_user_left_open(
+    frames, sites, fish, older, settings, expected
+):
+    study = Study(COHORT | settings, **nursery(frames, sites, fish, older))
+    found = study._analysis.revision(study._config, None)
+    assert (found and {**found.options, **found.priors}) == expected
+    if found:
+        revised = study._setup.revised(found)
+        assert found.reason in (revised.cautions if found.options else revised.notes)
+        assert analyse(revised.design).revision(revised.config, None) is None
 
 
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.slow
 def test_growth_that_halts_is_fitted_again_with_two_ages_unless_the_user_chose_them(frames, tmp_path, monkeypatch):
-    monkeypatch.setattr(resolution, "_MOST_SLOWING", -np.inf)
-    study = Study(COHORT, **frames)
-    assert study._analysis.revision({}, ["ages"]) is None
-    study.fit(tmp_path, method="advi", progress=False)
+    monkeypatch.setattr(life_span, "_MOST_SLOWING", -np.inf)
+    chosen = Study(COHORT | {"options": {"ages": 4}}, **frames)
+    assert chosen._analysis.revision(chosen._config, {}) is None
+    Study(COHORT, **frames).fit(tmp_path, method="advi", progress=False)
     for table in (load(tmp_path).estimates, predict(tmp_path, years=1).table):
         assert set(table.query("quantity == 'mean_length'")["age"]) == {0, 1}
     assert "cannot show fish of age 2" in (tmp_path / "report.html").read_text(encoding="utf-8")

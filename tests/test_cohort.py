@@ -1,5 +1,7 @@
 """The cohort model against the paper's equations, written again as plain loops over the raw tables."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from scipy import special, stats
 from test_components import removal_by_summing
 
 from tfp_salmonid import Study
-from tfp_salmonid.age_structure import checks, counts
+from tfp_salmonid.age_structure import checks, counts, thermal
 from tfp_salmonid.age_structure.options import FIRST_RELEASE
 from tfp_salmonid.backend import as_tensors, tf, uncompiled
 from tfp_salmonid.core.parts import analyse
@@ -182,7 +184,44 @@ def test_the_likelihood_equals_brute_force(frames, formulas, options):
     frames["surveys"]["proportion_sampled"] = [1, 0.6, 1, 1, 1]
     model, values = build(frames, formulas, **options)
     expected = by_brute_force(model, values, frames)["catch"]
+    # Estimated temperatures act through a series, which the next test holds to the daily sums.
+    model.problem = replace(model.problem, data=by_days(model) if "temperature_opt" in values else model.problem.data)
     assert log_likelihood(model, values)["catch"] == pytest.approx(expected, abs=1e-3)
+
+
+def by_days(model):
+    return {name: array for name, array in model.problem.data.items() if not name.startswith("thermal_")}
+
+
+@pytest.mark.parametrize(("warming", "width"), [(0, 120), (8, 45), (-4, 1)])
+def test_the_series_for_estimated_temperatures_agrees_with_the_daily_sums(frames, warming, width):
+    frames["environment"]["temperature_c"] = (frames["environment"]["temperature_c"] + warming).clip(0)
+    model, values = build(frames, estimate_temperatures=True, emergence_width=width)
+    rng, draws = np.random.default_rng(1), {name: np.stack([value] * 20) for name, value in values.items()}
+    for name in ("temperature_opt", "degrees_below_opt", "degrees_above_opt"):
+        draws[name] = draws[name] * rng.lognormal(0, 0.2, 20)
+    draws = as_tensors(draws | {"typical_emergence": rng.normal(0, 60, 20)})
+    series, daily = (
+        np.array(thermal.thermal_time(model.joint, draws, as_tensors(data)))
+        for data in (dict(model.problem.data), by_days(model))
+    )
+    assert np.abs(series - daily).mean() < 0.1
+    np.testing.assert_allclose(series, daily, atol=0.5, rtol=0.005)
+
+
+@pytest.mark.parametrize("options", [{}, {"species": "brook_trout"}, {"smolt_age": 2}, {"flat_priors": True}])
+def test_a_fit_starts_at_its_readings_and_a_new_growth_law_leaves_the_lengths_in_place(frames, options):
+    model, _ = build(frames, **options)
+    joint, data, start = model.joint, as_tensors(dict(model.problem.data)), model.sampled_starts()[0]
+
+    def lengths(values):
+        return joint.population(joint.reparameterise(as_tensors(values), data), data).log_length[..., -3:, :2]
+
+    for name, value in joint.reparameterise(as_tensors(start), data).items():
+        np.testing.assert_allclose(value, model.starts[0][name], atol=1e-9)
+    if "flat_priors" not in options:
+        other = start | {"growth_exponent": start["growth_exponent"] + 0.1}
+        assert np.abs(np.mean(lengths(other) - lengths(start), axis=1)).max() < 0.015
 
 
 def test_a_second_survey_in_a_year_sees_shorter_fish_of_the_same_cohorts(frames):

@@ -1,19 +1,21 @@
 """A model of cohorts with its data: where a fit starts, and what is estimated and checked afterwards."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.age_structure import arrays, checks, resolution, start, variance
+from tfp_salmonid.age_structure import arrays, checks, kernels, life_span, resolution, start, variance
 from tfp_salmonid.age_structure.counts import adult_survival, catch_expectations, realised_abundance
 from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.age_structure.model import AgeStructured
 from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.backend import Tensors, as_tensors, tf
+from tfp_salmonid.config import Config
 from tfp_salmonid.core.analysis import Analysis, ByUnit
+from tfp_salmonid.core.design import Revision
 from tfp_salmonid.core.quantities import Quantity, Step, Values, variable_labels
 from tfp_salmonid.errors import listing
 from tfp_salmonid.inference.problem import Problem
@@ -25,7 +27,8 @@ _FEW_DRAWS = 20
 
 def analyse(design: Design) -> "AgeAnalysis":
     data, readings = first_readings(design)
-    return AgeAnalysis(design, data, [start.start_values(design, reading) for reading in readings])
+    data["site_lengths"] = start.site_lengths(design, readings)
+    return AgeAnalysis(design, data, [start.start_values(design, reading) for reading in readings], readings)
 
 
 def first_readings(design: Design) -> tuple[dict[str, np.ndarray], list[start.Reading]]:
@@ -55,12 +58,23 @@ class AgeAnalysis(Analysis):
     # A subclass's quantities by site and age, which get the remark `unresolved` too.
     by_age: tuple[str, ...] = ()
 
-    def __init__(self, design: Design, data: dict[str, np.ndarray], starts: list[dict[str, np.ndarray]]) -> None:
+    def __init__(
+        self,
+        design: Design,
+        data: dict[str, np.ndarray],
+        starts: list[dict[str, np.ndarray]],
+        readings: Sequence[start.Reading] = (),
+    ) -> None:
         super().__init__(design)
+        self._readings = readings
         self.starts, self.restarts = starts, [start.younger_first_cohorts(design)]
         self.problem = Problem(self.joint, data, design.site_of, has_rival_modes=True)
         self.units = checks.survey_keys(design)
         self._first = design.years.index(design.first_survey_year)
+
+    def sampled_starts(self) -> Sequence[Values]:
+        data = as_tensors(dict(self.problem.data))
+        return [kernels.sampled_start(self.joint, values, data) for values in self.starts]
 
     def labels(self) -> dict[str, Quantity]:
         return self._derived_labels() | self._variable_labels()
@@ -138,14 +152,12 @@ class AgeAnalysis(Analysis):
         found = resolution.warnings(tables["age_resolution"], draws["typical_survival"])
         length, has_fish = np.median(draws["mean_length"][:, :_FEW_DRAWS], axis=(0, 1, 3)), ~self.design.is_absent
         found += resolution.shifted_sites(length[has_fish], np.array(self.design.sites)[has_fish].tolist())
-        return found + resolution.halted_growth(draws.get("slowing_at_2", np.zeros(1)))
+        return found + life_span.halted_growth(draws.get("slowing_at_2", np.zeros(1)))
 
-    def revision(self, values: Values, given: Collection[str]) -> tuple[dict[str, object], str] | None:
-        design = self.design
-        is_chosen = bool({"ages", "plus_group", "plus_group_ages", "smolt_age"} & set(given)) or design.aged.any()
-        if is_chosen or not resolution.splits_a_mode(values.get("slowing_at_2", np.zeros(1))):
-            return None
-        return {"smolt_age": 2}, resolution.TWO_AGES
+    def revision(self, config: Config, values: Values | None) -> Revision | None:
+        if values is not None:
+            return life_span.from_fit(self.design, config, values.get("slowing_at_2", np.zeros(1)))
+        return life_span.from_lengths(self.design, config, self._readings[0].density) if self._readings else None
 
     def observed_data(self, observations: Values) -> ByUnit:
         design, catch = self.design, observations["catch"]

@@ -5,11 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.age_structure import thermal
 from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.backend import tf
 from tfp_salmonid.components import growth
-
-DAYS = np.arange(1.0, 367.0)
 
 
 def build_arrays(design: Design) -> dict[str, np.ndarray]:
@@ -47,17 +46,8 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
     arrays |= design.marks.arrays() if design.marks else {}
     arrays |= {} if design.effort is None else {"effort": design.effort}
     daily = daily_suitability(design)
-    before = daily * (design.survey_day[..., None] >= DAYS)
     arrays |= design.further_arrays(daily)
-    # Thermal time from each possible day of emergence to the survey, with its slope for interpolation.
-    knots = options.emergence_day + np.arange(-options.emergence_width, options.emergence_width + 1.0)
-    out = growth.emerged(tf.constant(DAYS[:, None]), knots).numpy()
-    table = np.stack([before @ out, before @ (out * (out - 1) / growth.EMERGENCE_SCALE_DAYS)], axis=-1)
-    return arrays | {
-        "thermal_as_fry": table.reshape(-1, len(knots), 2),
-        "thermal_before": before.sum(axis=-1),
-        "thermal_after": (daily - before).sum(axis=-1),
-    }
+    return arrays | thermal.tables(options, design.temperature.celsius, daily, design.survey_day)
 
 
 def _celsius(design: Design) -> np.ndarray:

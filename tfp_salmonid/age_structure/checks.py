@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tfp_salmonid.age_structure.arrays import DAYS
 from tfp_salmonid.age_structure.counts import catch_expectations
 from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.age_structure.model import LEAST_OUTLIERS, AgeStructured
+from tfp_salmonid.age_structure.thermal import DAYS
 from tfp_salmonid.backend import Tensors, as_tensors, tf
 from tfp_salmonid.components import growth
 from tfp_salmonid.core.analysis import compiled_for

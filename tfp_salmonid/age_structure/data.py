@@ -1,6 +1,7 @@
 """Checked tables to a grid of sites by years. No TensorFlow, so that `check` can run all of it."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -37,6 +38,8 @@ class Design(design.Design):
     needs_day = True
     # Names that formulas may use, and so no covariate may have.
     own_terms: ClassVar[tuple[str, ...]] = ("age", "density", "mean_length")
+    # Defaults for single random effects, in place of their rate's.
+    own_priors: ClassVar[Mapping[str, str]] = {}
 
     def __init__(
         self, model: type[Model], config: Config, tables: Tables, classes: LengthClasses | None = None
@@ -82,7 +85,7 @@ class Design(design.Design):
             self._note_temperature()
         else:
             self.temperature = steady_temperature(options.temperature_opt, self.sites, self.years)
-        overrides = dict(FLAT_PRIORS) if options.flat_priors else {}
+        overrides = dict(FLAT_PRIORS if options.flat_priors else self.own_priors)
         if not self.has_area:
             overrides["typical_recruitment"] = "uniform(0, 100000)" if options.flat_priors else RECRUITS_PER_SITE
         self.priors = Priors(config.priors, overrides)
@@ -96,7 +99,7 @@ class Design(design.Design):
     def read(cls, model: type[Model], config: Config, sources: Sources) -> Self:
         return cls(model, config, load_tables_with_air(config, sources))
 
-    @property
+    @functools.cached_property
     def is_absent(self) -> np.ndarray:
         """By site, whether no fish was ever caught."""
         return np.isin(self.sites, self.tables.empty_sites())

@@ -4,12 +4,55 @@ from __future__ import annotations
 
 from typing import Any
 
+from tfp_salmonid.age_structure import thermal
 from tfp_salmonid.age_structure.options import USUAL_CAPTURE
-from tfp_salmonid.backend import Tensors, tf
+from tfp_salmonid.backend import Tensors, as_tensors, tf
 from tfp_salmonid.components import growth
+from tfp_salmonid.formulas.priors import POSITIVE
+
+_GROWTH = "typical_growth", "growth_by_site_age"
 
 
 def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
+    return {**values, **_recruits_from_catch(model, values, data), **_growth_from_lengths(model, values, data)}
+
+
+def sampled_start(model: Any, values: Tensors, data: Tensors) -> Tensors:
+    """The sampler's version of starting values. They have the usual capture, so only growth is shifted."""
+    if not (shifted := _growth_from_lengths(model, as_tensors(values), data)):
+        return values
+    typical, by_age = (values[name] for name in _GROWTH)
+    undone = typical**2 / shifted[_GROWTH[0]].numpy(), 2 * by_age - shifted[_GROWTH[1]].numpy()
+    return {**values, **dict(zip(_GROWTH, undone, strict=True))}
+
+
+def _growth_from_lengths(model: Any, values: Tensors, data: Tensors) -> Tensors:
+    """Sample growth relative to what each site's rough mean lengths need, which the data fix.
+
+    The growth exponent, the temperature limits and emergence can otherwise move only along a narrow, bent ridge.
+    """
+    law, typical = model.law(values, data, 2), model.predictor("growth").typical
+    has_variables = _GROWTH[1] in values and typical and typical.support == POSITIVE
+    if not ("site_lengths" in data and has_variables and isinstance(law, growth.PowerLaw)):
+        return {}
+    # The extra day keeps the logarithms finite where fry emerge after the survey.
+    as_fry, before, after = (
+        tf.reduce_mean(time, -1, keepdims=True) + 1 for time in thermal.thermal_time(model, values, data)
+    )
+    size, at_emergence = law.size(data["site_lengths"]), law.size(model.emergence_length(values, data, 2))
+    least = 0.2 * size[..., :1]
+    fry = tf.math.log(least * tf.math.softplus((size[..., :1] - at_emergence) / least) / as_fry)
+    older = tf.math.log((size[..., 1:] - size[..., :-1]) / (before + after))
+    # Part of a yearling's gain was made as a fry, after the survey.
+    yearling = older[..., :1] + (older[..., :1] - fry) * after / (before + after)
+    usual = tf.reduce_mean(older[..., :1], -2, keepdims=True)
+    slowing = (model.slowing(values) + tf.zeros([1, 1, model.options.components], size.dtype))[..., 0, :]
+    by_age = tf.concat([fry, yearling, older[..., 1:]], -1) - usual + slowing[..., : model.options.ages]
+    shifted = values[_GROWTH[0]] * (tf.exp(usual) / law.gain)[..., 0, 0], values[_GROWTH[1]] + by_age
+    return dict(zip(_GROWTH, shifted, strict=True))
+
+
+def _recruits_from_catch(model: Any, values: Tensors, data: Tensors) -> Tensors:
     """Sample each site's recruits as fish caught. One-pass surveys fix that well, and density only by the prior."""
     recruitment = model.predictor("recruitment")
     by_site = [
@@ -18,29 +61,12 @@ def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
         if part.variable.local and not (part.has_slope or part.switch or part.basis)
     ]
     if not by_site:
-        return values
+        return {}
     base, slope = (tf.reduce_mean(model.rate(name, values, data), [-2, -1]) for name in ("capture", "capture_slope"))
     missed = tf.sigmoid(-base - slope * (data["site_length"] - 100) / 1000)
     caught = (1 - missed ** data["site_passes"]) / (1 - (1 - USUAL_CAPTURE) ** data["site_passes"])
     name, shift = by_site[0].name, tf.math.log(caught)[(..., *[None] * (len(by_site[0].shape) - 1))]
-    return {**values, name: values[name] - shift}
-
-
-def thermal_time(model: Any, values: Tensors, data: Tensors) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Sums of X(T): from emergence to the survey, from New Year to the survey, and after the survey.
-
-    While the temperature limits are fixed, the sums are taken ahead, and only the day of emergence is interpolated.
-    """
-    emergence = model.emergence_day(values, data)
-    if not model.options.estimate_temperatures:
-        position = emergence - (model.options.emergence_day - model.options.emergence_width)
-        flat = tf.reshape(position, [*position.shape[:-2], -1])
-        as_fry = tf.reshape(growth.interpolate(data["thermal_as_fry"], flat), position.shape)
-        return as_fry, data["thermal_before"], data["thermal_after"]
-    daily, day = model.suitability(values, data), tf.range(1, 367, dtype=emergence.dtype)
-    before = daily * tf.cast(day <= data["survey_day"][..., None], day.dtype)
-    as_fry = before * growth.emerged(day, emergence[..., None])
-    return tf.reduce_sum(as_fry, -1), tf.reduce_sum(before, -1), tf.reduce_sum(daily - before, -1)
+    return {name: values[name] - shift}
 
 
 def to_age(by_age: tf.Tensor, ages: int) -> tf.Tensor:

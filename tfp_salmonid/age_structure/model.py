@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.age_structure import kernels
+from tfp_salmonid.age_structure import kernels, thermal
 from tfp_salmonid.age_structure.options import LABORATORY_EXPONENT, Options
 from tfp_salmonid.age_structure.population import LifeCycle, Population, by_ages, by_years, with_earlier_years
 from tfp_salmonid.age_structure.species import PRESETS
@@ -66,7 +66,7 @@ RATES = (
 )
 # Fry move, so much of what makes them long or short in one reach is not passed on to its next year's yearlings.
 # Without this rate, `growth_exponent` is pushed toward 1 to hide that.
-_FRY = Submodel("fry_length", "(1 | site:year)", "log", None, "normal(0, 0.1)", "lognormal(0.03, 0.7)")
+_FRY = Submodel("fry_length", "(1 | site:year)", "log", None, "normal(0, 0.1)", "lognormal(0.03, 0.35)", leads=True)
 RECRUITS_PER_SITE = "lognormal(100, 2)"
 
 # Table 2 and section 2.2.4 of the paper.
@@ -128,7 +128,8 @@ class AgeStructured(Model):
         options, best = self.options, self.options.temperature_opt
         older = options.components - 1 if options.growth_by_age else 0
         # Yearly surveys can trade the optimum against the lower limit, and then have two solutions.
-        doubt, has_limits = 0.5 if options.has_published_optimum else 2, options.estimate_temperatures
+        doubt, below = (0.5, 0.15) if options.has_published_optimum else (2, 0.25)
+        has_limits = options.estimate_temperatures
         optional = [
             ("slowing_at_1", "normal(0, 0.4)", options.holds_exponent),
             ("slowing_at_2", "normal(0.1, 0.25)", older >= 2),
@@ -137,7 +138,7 @@ class AgeStructured(Model):
             ("adult_spread", "normal(-0.05, 0.1)", options.varying_spread),
             ("emergence_length", f"lognormal({options.emergence_length_mm:g}, 0.15)", options.estimates_fry_length),
             ("temperature_opt", f"normal({best}, {doubt})", has_limits),
-            ("degrees_below_opt", f"lognormal({best - options.temperature_min}, 0.25)", has_limits),
+            ("degrees_below_opt", f"lognormal({best - options.temperature_min}, {below})", has_limits),
             ("degrees_above_opt", f"lognormal({options.temperature_max - best}, 0.25)", has_limits),
             ("skew", "normal(0, 0.7)", options.skew),
             ("outlier_share", "beta(2, 500)", options.outliers),
@@ -192,6 +193,13 @@ class AgeStructured(Model):
         """The sum of those parameters that the model has, each times its multiple at every age."""
         return sum(values[name][..., None, None, None] * each for name, each in multiples.items() if name in values)
 
+    def slowing(self, values: Tensors) -> tf.Tensor | float:
+        """How much lower log G' is at each age."""
+        age = np.arange(self.options.components)
+        return self.by_age(
+            values, slowing_at_1=(age >= 1) * 1.0, slowing_at_2=(age >= 2) * 1.0, adult_slowing=(age - 2.0).clip(0)
+        )
+
     def law(self, values: Tensors, data: Tensors, axes: int) -> growth.GrowthLaw:
         """The growth law, ready to broadcast over `axes` trailing axes."""
         own = {each.name: values[each.name][(..., *[None] * axes)] for each in self.growth_parameters()}
@@ -206,27 +214,27 @@ class AgeStructured(Model):
         width = self.options.emergence_width
         return self.options.emergence_day + width * tf.tanh(self.rate("emergence", values, data)[..., 0] / width)
 
+    def temperature_limits(self, values: Tensors, axes: int) -> tuple[Any, ...]:
+        """T_min, T_opt and T_max, ready to broadcast over `axes` trailing axes."""
+        if "temperature_opt" not in values:
+            return self.options.temperature_min, self.options.temperature_opt, self.options.temperature_max
+        best = values["temperature_opt"]
+        estimated = best - values["degrees_below_opt"], best, best + values["degrees_above_opt"]
+        return tuple(limit[(..., *[None] * axes)] for limit in estimated)
+
     def suitability(self, values: Tensors, data: Tensors) -> tf.Tensor:
         """X(T) of equation 4, by [..., sites, years, 366]."""
-        options = self.options
-        limits = options.temperature_min, options.temperature_opt, options.temperature_max
-        if "temperature_opt" in values:
-            best = values["temperature_opt"]
-            estimated = best - values["degrees_below_opt"], best, best + values["degrees_above_opt"]
-            limits = tuple(limit[..., None, None, None] for limit in estimated)
-        return growth.suitability(data["celsius"], *limits)
+        return growth.suitability(data["celsius"], *self.temperature_limits(values, 3))
 
     def life_cycle(self, values: Tensors, data: Tensors) -> LifeCycle:
         return LifeCycle()
 
     def yearly_rates(self, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
         """What the scans of `population.py` read."""
-        options, age = self.options, np.arange(self.options.components)
-        as_fry, before, after = (time[..., None] for time in kernels.thermal_time(self, values, data))
+        options = self.options
+        as_fry, before, after = (time[..., None] for time in thermal.thermal_time(self, values, data))
         yearly = {name: self.rate(name, values, data) for name in ("growth", "recruitment", "survival")}
-        yearly["growth"] -= self.by_age(
-            values, slowing_at_1=(age >= 1) * 1.0, slowing_at_2=(age >= 2) * 1.0, adult_slowing=(age - 2.0).clip(0)
-        )
+        yearly["growth"] -= self.slowing(values)
         zeros = tf.zeros([*as_fry.shape[:-1], options.components], as_fry.dtype)
         yearly["before"] = tf.concat([as_fry, before + zeros[..., 1:]], -1)
         yearly["after"] = after + zeros[..., :1]

@@ -86,9 +86,7 @@ class AgeForecaster:
             for dim, labels in list(rate.grid.dims.items())[2:]:
                 cells[name] = crossed(cells[name], dim, labels)
         rates, values = conditions.given(cells)
-        # With that option, thermal time is summed from each draw's own days instead of read from the fit's table.
-        daily = design.options.model_copy(update={"estimate_temperatures": True})
-        return replace(design.joint(), options=daily, rates=rates), as_tensors(values)
+        return replace(design.joint(), rates=rates), as_tensors(values)
 
     def _by_age(self, population: Population) -> dict[str, np.ndarray]:
         population = population.by_group(self.design.options.groups)

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.age_structure.life_span import NO_AGE_2
 from tfp_salmonid.age_structure.pooling import label, pooled_draws, pooled_from, pooled_rows
-from tfp_salmonid.age_structure.resolution import TWO_AGES
 from tfp_salmonid.errors import counted
 from tfp_salmonid.report import drivers, trust
 from tfp_salmonid.report.lookup import draws, rows
@@ -129,7 +129,7 @@ def _survival(run: Results) -> Answer:
         for age, text in zip(typical["age"].tolist(), texts(typical, "%", 100), strict=True)
     ]
     sentences = [f"From one year's survey to the next, typical survival is {in_words(parts)}."] * bool(parts)
-    if TWO_AGES in run.info["warnings"]:
+    if any(warning.startswith(NO_AGE_2) for warning in run.info["warnings"]):
         sentences.append("That counts all fish of 1 and older as survivors, since lengths cannot tell them apart.")
     elif smolt_age := options.get("smolt_age"):
         sentences.append(f"Most fish leave as smolts at age {smolt_age}, so older ones are absent, and not dead.")

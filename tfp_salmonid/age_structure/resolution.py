@@ -10,11 +10,6 @@ from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.errors import listing
 
 UNRESOLVED = "unresolved"
-TWO_AGES = (
-    "These lengths cannot show fish of age 2: a first fit made them hardly longer than yearlings. So there are only "
-    "two groups here, age 0 and age 1 and older, as with options.smolt_age = 2. Older fish that stay count with the "
-    "yearlings, which raises their mean length and survival. To keep older ages, give some known ages or options.ages."
-)
 # Length must give this share of an age's fish their right age.
 _ASSIGNED = 0.7
 # From age 2 the model's own estimate of that share is too hopeful, so the modes must also lie this many sds apart.
@@ -28,10 +23,6 @@ _FEWEST_FISH = 5
 _MOST_SURVIVAL = 1.5
 # Fry are suspect this far along the way from other sites' fry to their yearlings. Among 79 real sites, none passed 0.5.
 _SHIFTED = 0.7
-# Five prior sds out: growth at age 2 is then a quarter of what the growth law expects.
-_MOST_SLOWING = 1.4
-# From about a third it deserves a warning, though fish that mature at age 2 might truly slow so much.
-_DOUBTFUL_SLOWING = 1.0
 _BY_AGE = ("mean_length", "density", "abundance", "survival")
 _BY_AGE_ALONE = ("typical_survival", "survival_sd", "survival_sd_site", "survival_sd_site_year")
 
@@ -145,15 +136,3 @@ def shifted_sites(length: np.ndarray, sites: Sequence[str]) -> list[str]:
         "known ages from there."
     )
     return [text] * bool(is_long.any())
-
-
-def halted_growth(slowing_at_2: np.ndarray) -> list[str]:
-    text = (
-        "Fish of age 2 come out hardly longer than yearlings, so the model may be splitting one mode between two ages. "
-        "Numbers and survival from age 1 are then in doubt. If older fish leave, set options.smolt_age."
-    )
-    return [text] * bool(np.median(slowing_at_2) > _DOUBTFUL_SLOWING)
-
-
-def splits_a_mode(slowing_at_2: np.ndarray) -> bool:
-    return bool(np.median(slowing_at_2) > _MOST_SLOWING)

@@ -14,6 +14,7 @@ from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.age_structure.model import AgeStructured
 from tfp_salmonid.age_structure.options import LABORATORY_EXPONENT, USUAL_CAPTURE
 from tfp_salmonid.backend import as_tensors, tf
+from tfp_salmonid.inference.block_arrow import sums
 
 _CV = 0.13
 # Histograms alone favour slow growth, which puts more ages under the same fish. Pseudo-fish whose numbers
@@ -23,6 +24,8 @@ _DECLINES, _PSEUDO_SHARE = (0.15, 0.35, 0.6), 0.5
 _STRAY = 0.08
 _RIVAL_DISTANCE = 0.03
 _SURVEYS_FOR_SHAPE = 120
+# In log length, from one age to the next.
+_LEAST_GAIN = 0.05
 _RESIDENT, _TAGGED_SURVIVAL = 0.8, (0.15, 0.7)
 
 
@@ -169,6 +172,13 @@ def start_values(design: Design, reading: Reading, first_tagged_age: int = 99) -
     for name, cell in cells.items():
         values |= rates[name].start(cell) if name in rates else {}
     return values
+
+
+def site_lengths(design: Design, found: list[Reading]) -> np.ndarray:
+    """Rough mean lengths by [site, age], which rise with age."""
+    log_length = np.mean([np.log(reading.length[:, : design.options.ages]) for reading in found], axis=0)
+    by_site = sums(log_length, site := design.site_of[design.is_last], len(design.sites)) / np.bincount(site)[:, None]
+    return np.exp(np.diff(by_site, prepend=0).clip(_LEAST_GAIN).cumsum(axis=1))
 
 
 def younger_first_cohorts(design: Design) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ from tfp_salmonid._version import __version__
 from tfp_salmonid.app import registry
 from tfp_salmonid.app.request import Folder, check_seed
 from tfp_salmonid.config import Config, ConfigError, Hmc
-from tfp_salmonid.core.design import Design
+from tfp_salmonid.core.design import Design, Revision
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import design_class
 from tfp_salmonid.data.plausibility import doubts
@@ -32,8 +32,8 @@ _PENDING = "checkpoints/pending"
 class Setup:
     """A config with its data read, its design built and its candidates checked."""
 
-    # The options that a first fit called for, if it did.
-    revision = ""
+    # The settings that the data called for, if any.
+    revisions: tuple[Revision, ...] = ()
 
     def __init__(self, model: type[Model], config: Config, sources: Sources) -> None:
         self.model, self.config, self.sources = model, config, sources
@@ -59,13 +59,17 @@ class Setup:
                     f"search.options.{key}: {value!r} is already the setting. List only the alternatives."
                 )
 
-    def revised(self, options: Mapping[str, object], reason: str) -> "Setup | None":
-        """None if the config's formulas or priors need what these options would remove."""
+    def revised(self, revision: Revision) -> "Setup | None":
+        """None if the config's formulas or priors need what the revision would remove."""
+        config = self._config_with(revision.options)
+        config = config.model_copy(update={"priors": config.priors | dict(revision.priors)})
         try:
-            other = Setup(self.model, self._config_with(options), self.sources)
+            other = Setup(self.model, config, self.sources)
         except InputError:
             return None
-        other.revision, other.cautions = repr(options), [reason, *other.cautions]
+        other.revisions = (*self.revisions, revision)
+        for each in other.revisions:
+            (other.cautions if each.is_warning else other.notes).insert(0, each.reason)
         return other
 
     def _config_with(self, options: Mapping[str, object]) -> Config:

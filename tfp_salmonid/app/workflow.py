@@ -113,7 +113,7 @@ def _fit(
     clock: dict[str, float],
     preview: Callable[[Fitter, Target, TermSet, Any], None],
 ) -> _Outcome | Setup:
-    """A fit; or, if the first by ADVI shows that the data need another structure, the setup with that."""
+    """A fit; or, if the data need another structure, the setup with that."""
     clock["setup"] = time.monotonic()
     if (abundance := competitor_abundance(setup.design, job.seed, monitor, checkpoints)) is not None:
         clock["competitors"] = time.monotonic()
@@ -122,13 +122,10 @@ def _fit(
         analysis = analyse(with_competitors(setup.design_with(options), abundance))
         if job.hmc.precision == "float64":
             analysis.problem = replace(analysis.problem, uses_float32=False)
-        fitter = Fitter(analysis, job.seed, monitor, checkpoints, repr(options) + setup.revision)
+        name = repr(options) + "".join(revision.reason for revision in setup.revisions)
+        fitter = Fitter(analysis, job.seed, monitor, checkpoints, name)
         if setup.model.name not in registry.MODELS:
-            _test_model(fitter, repr(options) + setup.revision)
-        return fitter
-
-    def first() -> Fitter:
-        _prepare(fitter := build({}), job)
+            _test_model(fitter, name)
         return fitter
 
     def finish(fitter: Fitter, target: Target, terms: TermSet, state: Any) -> Fit:
@@ -141,8 +138,10 @@ def _fit(
         fit.approximation = state.gaussian
         return fit
 
+    if revised := _revised(setup, fitter := build({})):
+        return revised
+    _prepare(fitter, job)
     if job.command == "fit":
-        fitter = first()
         state = fitter.approximate(fitter.target)
         clock["advi"] = time.monotonic()
         if revised := _revised(setup, fitter, state):
@@ -154,10 +153,9 @@ def _fit(
     from tfp_salmonid.screening.workers import Workers
 
     with closing(Workers(checkpoints, job.scheduler)) as workers:
-        base = first()
-        screen = Screen(base, build, setup.candidates, workers)
+        screen = Screen(fitter, build, setup.candidates, workers)
         clock["advi"] = time.monotonic()
-        if revised := _revised(setup, base, screen.full_fit):
+        if revised := _revised(setup, fitter, screen.full_fit):
             return revised
         selection = select(screen, monitor, setup.model.unit_name)
     fitter, target, state = screen.converged_fit(selection.ranking.chosen.terms)
@@ -179,21 +177,21 @@ def _prepare(fitter: Fitter, job: Job) -> None:
     costs.refuse_oversized(needed, bool(job.folder))
     start = target.layout.flatten(starts[0])
     with fitter.monitor.stage("Compiling"):
-        if not target.is_small:
-            # Two compiles at once would set a long fit's peak memory, and save little of its time.
-            target.density(start[None], target.layout.centred())
-        if settings:
+        if settings and target.is_small:
             hmc.compile_ahead(target, start, settings)
         target.density(start[None], target.layout.centred())
+        if settings and not target.is_small:
+            # Two compiles at once would set a long fit's peak memory, and save little of its time.
+            hmc.compile_ahead(target, start, settings)
     seconds, sentence = costs.forecast(target, len(starts), costs.gradient_seconds(target, start), needed, settings)
     if seconds > _LONG_RUN_SECONDS / 2:
         fitter.monitor.say(sentence + " Screening comes on top of that." * (job.command != "fit"))
 
 
-def _revised(setup: Setup, fitter: Fitter, state: Any) -> Setup | None:
-    values = fitter.target.values(state.gaussian.mean[None], state.gaussian.centring)
-    found = None if setup.revision else fitter.analysis.revision(values, setup.config.options)
-    return setup.revised(*found) if found else None
+def _revised(setup: Setup, fitter: Fitter, state: Any = None) -> Setup | None:
+    values = state and fitter.target.values(state.gaussian.mean[None], state.gaussian.centring)
+    found = fitter.analysis.revision(setup.config, values)
+    return setup.revised(found) if found else None
 
 
 def _test_model(fitter: Fitter, name: str) -> None:

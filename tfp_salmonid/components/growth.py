@@ -81,17 +81,20 @@ def emerged(day: tf.Tensor, emergence_day: tf.Tensor) -> tf.Tensor:
     return tf.sigmoid((day - emergence_day) / EMERGENCE_SCALE_DAYS)
 
 
-def interpolate(table: tf.Tensor, position: tf.Tensor) -> tf.Tensor:
+def interpolate(table: tf.Tensor, position: tf.Tensor, weights: tf.Tensor | None = None) -> tf.Tensor:
     """Cubic Hermite interpolation, smooth in `position` [..., cells].
 
-    `table` [cells, knots, 2] holds a value and a slope at positions 0, 1, 2 and so on.
+    `table` [cells, knots, 2] holds a value and a slope at positions 0, 1, 2 and so on. With `weights` [..., terms],
+    it has a further axis of terms, and their weighted sum is interpolated.
     """
-    cells, knots, _ = table.shape
+    cells, knots = table.shape[:2]
     left = tf.clip_by_value(tf.cast(position, tf.int32), 0, knots - 2)
     t = position - tf.cast(left, position.dtype)
-    rows, row = tf.reshape(table, [-1, 2]), left + knots * tf.range(cells)
-    y0, slope0 = tf.unstack(tf.gather(rows, row), axis=-1)
-    y1, slope1 = tf.unstack(tf.gather(rows, row + 1), axis=-1)
+    rows, row = tf.reshape(table, [-1, *table.shape[2:]]), left + knots * tf.range(cells)
+    ends = [tf.gather(rows, row + side) for side in (0, 1)]
+    if weights is not None:
+        ends = [tf.reduce_sum(end * weights[..., None, None, :], -1) for end in ends]
+    (y0, slope0), (y1, slope1) = (tf.unstack(end, axis=-1) for end in ends)
     rise = y1 - y0
     return y0 + t * (slope0 + t * (3 * rise - 2 * slope0 - slope1 + t * (slope0 + slope1 - 2 * rise)))
 

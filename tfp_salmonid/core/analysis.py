@@ -1,14 +1,15 @@
 """A model with its data: what the engine fits, and what is estimated and checked afterwards."""
 
 import functools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tfp_salmonid.backend import as_tensors
-from tfp_salmonid.core.design import Design
+from tfp_salmonid.config import Config
+from tfp_salmonid.core.design import Design, Revision
 from tfp_salmonid.core.quantities import Quantity, Step, Values, variable_labels
 from tfp_salmonid.errors import ModelError
 from tfp_salmonid.inference.advi import Gaussian
@@ -41,6 +42,10 @@ class Analysis:
         """How to state the effect of each covariate that the model scales itself; None if `checks` does that."""
         return {}
 
+    def sampled_starts(self) -> Sequence[Values]:
+        """The `starts` in the sampler's version of the variables, if `Joint.reparameterise` shifts them far."""
+        return self.starts
+
     def labels(self) -> dict[str, Quantity]:
         """Of the variables, and of what `derived` gives."""
         return variable_labels(self.design.parameters, self.design.rates.values(), self.design.units())
@@ -60,10 +65,10 @@ class Analysis:
         """What the user should know, from every quantity's `draws` [chain, draw, ...] and the `tables` of `checks`."""
         return []
 
-    def revision(self, values: Values, given: Collection[str]) -> tuple[dict[str, object], str] | None:
-        """Options to fit with instead, and why, if ADVI's `values` show that the data cannot support the defaults.
+    def revision(self, config: Config, values: Values | None) -> Revision | None:
+        """What to fit instead, if the data cannot support the defaults. It must not undo what `config` sets.
 
-        `given` are the options that the user chose.
+        This is asked before any fit, and again with ADVI's `values`.
         """
         return None
 

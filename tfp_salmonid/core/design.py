@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from types import MappingProxyType
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,15 @@ from tfp_salmonid.formulas.predictor import Submodel, prior_variable
 from tfp_salmonid.formulas.priors import Prior, Priors, parse_prior
 from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.inference.problem import Variable
+
+
+class Revision(NamedTuple):
+    """Settings to add to the user's, and why."""
+
+    reason: str
+    options: Mapping[str, object] = MappingProxyType({})
+    priors: Mapping[str, str] = MappingProxyType({})
+    is_warning: bool = True
 
 
 class Design:

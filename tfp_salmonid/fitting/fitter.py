@@ -62,7 +62,7 @@ class Fitter:
                 stage.advance(1, f"ELBO {elbo:,.1f}")
                 stage.scalars("advi", elbo=elbo, step_in_sds=state.move, gradient_norm=state.gradient_norm)
 
-            saved, starts, restarts = self.checkpoints.load(key), self.analysis.starts, self.analysis.restarts
+            saved, starts, restarts = self.checkpoints.load(key), self.analysis.sampled_starts(), self.analysis.restarts
             standing, is_saved = Multistart.of(saved) if saved else Multistart(), True
             if not saved:
                 stage.advance(0, "compiling")

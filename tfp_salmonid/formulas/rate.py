@@ -301,8 +301,7 @@ class Rate:
         is_coarse = bool(term.kind) or any(dim not in dims for dim in list(grid.dims)[1:2] if dim not in strata)
         clustered = not local and set(group[: -1 if term.is_curve else None]) - {grid.stratum} == {grid.cluster}
         leads, stays_centred = self.spec.leads or is_coarse, self.spec.stays_centred and not (local or clustered)
-        variable = Variable(name, tuple(dims), shape, REAL, scale=sd.name, local=local, clustered=clustered)
-        variable = replace(variable, leads=leads, stays_centred=stays_centred)
+        variable = Variable(name, tuple(dims), shape, REAL, (1.0,), sd.name, local, clustered, leads, stays_centred)
         switch = f"{name}_on" if self._switched_by(term) else None
         basis = f"{name}_basis" if term.is_curve else None
         self.random[term] = RandomEffect(variable, sd, prior, view, bool(term.factors), state, switch, basis)

@@ -85,8 +85,7 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow) -> 
     root = precision.detached(~random, 1.0).whitener()
     # A block is taken given its cluster, which carries the rest of its spread.
     posterior = root._replace(link=0 * root.link).variances()
-    weight = np.clip(posterior / variance, 0, 1) * random
-    weight[layout.mask([name for name, variable in layout.variables.items() if variable.stays_centred])] = 0
+    weight = np.clip(posterior / variance, 0, 1) * (random & ~layout.stays_centred)
     sd_of = np.eye(layout.shared)[layout.split(layout.scale_of)[0][0] - (layout.size - layout.shared)]
     given = root.by_cluster(root.link**2 * layout.split(random / variance)[0][..., None]).mT @ sd_of
     borrowed = layout.split(posterior * random)[1][..., None] * given

@@ -107,3 +107,7 @@ class Places:
     @property
     def is_scale(self) -> np.ndarray:
         return self.mask([variable.scale for variable in self.variables.values() if variable.scale])
+
+    @property
+    def stays_centred(self) -> np.ndarray:
+        return self.mask([name for name, variable in self.variables.items() if variable.stays_centred])

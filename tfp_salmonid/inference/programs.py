@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tfp_salmonid import compile_cache
-from tfp_salmonid.backend import CPU, IS_UNCOMPILED, compiled, tf
+from tfp_salmonid.backend import CPU, compiled, tf
 
 _PACKAGE = __name__.partition(".")[0]
 _LIBRARY_FUSIONS = "--xla_cpu_experimental_ynn_fusion_type"
@@ -61,8 +61,6 @@ class Program:
         """
         from tensorflow.python.eager import context
 
-        if IS_UNCOMPILED.get():
-            return lambda *first: self.uncompiled(*first, *fixed)
         arguments = (*examples, *fixed)
         signature = json.dumps(_described(arguments, lambda part: f"{part.dtype.name}{part.shape}"), sort_keys=True)
         with self._tracing:

@@ -193,7 +193,7 @@ class Target:
 
     def density(self, points: np.ndarray, centring: NonCentring) -> Density:
         given = as_tensors(centring, self._dtype)
-        run = self._parts
+        run = self._uncompiled_parts if IS_UNCOMPILED.get() else self._parts
         self.watch(len(points))
         parts = _in_batches(lambda batch: run(batch, given), points, self.batch, self._dtype)
         *terms, gradient = (part.astype(float) for part in parts)
@@ -207,6 +207,9 @@ class Target:
     def _parts(self) -> Callable[..., Terms]:
         examples = np.zeros((self.batch, self.layout.size)), self.layout.centred()
         return self.graphs.parts.bound(*as_tensors((examples, self.density_data), self._dtype))
+
+    def _uncompiled_parts(self, points: tf.Tensor, centring: NonCentring) -> Terms:
+        return self.graphs.parts.uncompiled(points, centring, as_tensors(self.density_data, self._dtype))
 
     def value_and_gradient(self, points: np.ndarray, centring: NonCentring) -> tuple[np.ndarray, np.ndarray]:
         value, _, gradient = self.density(points, centring)

@@ -1,6 +1,7 @@
 """The cohort model takes one survey a year at a site, and makes do with a few more."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ _MANY_REPEATS = 0.2
 
 class Design(data.Design):
     is_yearly = True
+    # Real streams give 0.04 to 0.1. Much more would let one survey's yearlings pass for fish of age 2.
+    own_priors: ClassVar[Mapping[str, str]] = {"growth_sd_site_year_age": "lognormal(0.07, 0.3)"}
 
     def further_arrays(self, daily: np.ndarray) -> dict[str, np.ndarray]:
         if self.is_last.all():

@@ -1,6 +1,5 @@
 """The integrated model with its data: where a fit starts, and what is estimated and checked afterwards."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,9 @@ from tfp_salmonid.age_structure.analysis import AgeAnalysis, first_readings, sta
 from tfp_salmonid.age_structure.kernels import at_surveys
 from tfp_salmonid.age_structure.population import Population, pooled
 from tfp_salmonid.backend import Tensors, as_tensors, tf
+from tfp_salmonid.config import Config
 from tfp_salmonid.core.analysis import ByUnit
+from tfp_salmonid.core.design import Revision
 from tfp_salmonid.core.quantities import Quantity, Values
 from tfp_salmonid.inference.advi import Gaussian
 from tfp_salmonid.inference.target import Target
@@ -135,8 +136,8 @@ class IntegratedAnalysis(AgeAnalysis):
         found += checks.conflicts(tables["source_checks"]) if "source_checks" in tables else []
         return found + (checks.hidden_fish(self.design, draws["availability"]) if "availability" in draws else [])
 
-    def revision(self, values: Values, given: Collection[str]) -> tuple[dict[str, object], str] | None:
-        return None if self.design.has_tags else super().revision(values, given)
+    def revision(self, config: Config, values: Values | None) -> Revision | None:
+        return None if self.design.has_tags else super().revision(config, values)
 
     def replicates(
         self, target: Target, values: Values, rng: np.random.Generator, predictors: tf.Tensor | None = None

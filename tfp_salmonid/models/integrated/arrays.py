@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from tfp_salmonid.age_structure.arrays import DAYS, daily_suitability
+from tfp_salmonid.age_structure.arrays import daily_suitability
 from tfp_salmonid.age_structure.options import USUAL_CAPTURE
+from tfp_salmonid.age_structure.thermal import DAYS
 from tfp_salmonid.backend import tf
 from tfp_salmonid.components.growth import EMERGENCE_SCALE_DAYS
 from tfp_salmonid.models.integrated import life_cycle

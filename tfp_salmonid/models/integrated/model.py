@@ -54,7 +54,7 @@ _WITH_TAGS: dict[str, dict[str, Any]] = {
         "leads": True,
     },
     "emergence": {"formula": "1", "typical": "normal(0, 5)"},
-    "fry_length": {"sd": "lognormal(0.03, 0.1)", "leads": True},
+    "fry_length": {"sd": "lognormal(0.03, 0.1)"},
 }
 _SEASONAL = (
     Submodel(

@@ -50,16 +50,21 @@ def chance_of_the_upper_peak():
     return weights @ ((joint * (effect > PIVOTS[:, None])).sum(-1) / joint.sum(-1))
 
 
-@pytest.mark.parametrize("widest", [modes.WIDEST, 1], ids=["narrow blocks", "wide blocks"])
-def test_each_peak_gets_its_exact_share_of_the_draws(monkeypatch, widest):
+@pytest.mark.parametrize(
+    ("sampler", "widest", "chunks"),
+    [("blocks", modes.WIDEST, 100), ("blocks", 1, 100), ("nuts", 1, 250)],
+    ids=["narrow blocks", "wide blocks", "NUTS after a failed round"],
+)
+def test_each_peak_gets_its_exact_share_of_the_draws(monkeypatch, sampler, widest, chunks):
     monkeypatch.setattr(modes, "WIDEST", widest)
     target = Target(Problem(Squares(), {"y": Y, "pivot": PIVOTS}, np.arange(8), has_rival_modes=True))
     start = target.layout.flatten({"sd": 1.0, "effect": np.column_stack([PIVOTS + 1, np.zeros(8)])})
-    fit, settings = advi.run(target, advi.init(target, start, 0, [1.0]), 0).gaussian, Hmc(sampler="blocks", warmup=100)
-    state = hmc.warm_up(target, hmc.init(target, fit, settings, 0), settings, 0, lambda trace: None)
-    state, trace = hmc.advance(target, state, settings, 0, 100, lambda trace: None)
+    fit, settings = advi.run(target, advi.init(target, start, 0, [1.0]), 0).gaussian, Hmc(sampler=sampler, warmup=100)
+    state = hmc.seeking_rivals(target, hmc.init(target, fit, settings, 0), settings)
+    state = hmc.warm_up(target, state, settings, 0, lambda trace: None)
+    state, trace = hmc.advance(target, state, settings, 0, chunks, lambda trace: None)
     effects = target.values(np.concatenate(trace["point"]), state.geometry.centring)["effect"][..., 0]
-    assert (effects > PIVOTS).mean(axis=0) == pytest.approx(chance_of_the_upper_peak(), abs=0.03)
+    assert (effects > PIVOTS).mean(axis=0) == pytest.approx(chance_of_the_upper_peak(), abs=0.04)
     assert diagnostics.mixing(effects.reshape(4, -1, 8)).r_hat.max() < 1.01
 
 

@@ -128,7 +128,7 @@ class AgeStructured(Model):
         options, best = self.options, self.options.temperature_opt
         older = options.components - 1 if options.growth_by_age else 0
         # Yearly surveys can trade the optimum against the lower limit, and then have two solutions.
-        doubt, below = (0.5, 0.15) if options.has_published_optimum else (2, 0.25)
+        doubt, below = (0.5, 0.1) if options.has_published_optimum else (2, 0.25)
         has_limits = options.estimate_temperatures
         optional = [
             ("slowing_at_1", "normal(0, 0.4)", options.holds_exponent),

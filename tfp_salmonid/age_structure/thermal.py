@@ -16,7 +16,7 @@ from tfp_salmonid.components import growth
 
 DAYS = np.arange(1.0, 367.0)
 # The terms of the series, the temperatures from which they are found, and the days between the knots of their table.
-# These keep every sum within about a tenth of a day of the exact one.
+# These keep every sum within a few parts in a thousand of the exact one.
 _TERMS, _NODES, _SERIES_STEP = 40, 512, 8
 
 

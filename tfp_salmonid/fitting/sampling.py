@@ -66,7 +66,9 @@ def _retuned(
         remedy += " and smaller steps"
     with fitter.monitor.stage("HMC warm-up", chunks * CHUNK) as stage:
         stage.advance(0, remedy)
+        state = hmc.seeking_rivals(target, state, settings)
         state = hmc.adapt_metric(target, state, trace["point"][:, -200:], fitter.checkpoints)
+        remedy += ", with jumps between modes" * (settings.sampler == "nuts" and state.rivals is not None)
         watch = partial(report_chunk, stage, "warmup")
         return hmc.advance(target, state, settings, fitter.seed, chunks, watch, True, fitter.checkpoints)[0], remedy
 

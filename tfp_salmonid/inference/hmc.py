@@ -44,7 +44,7 @@ class State(NamedTuple):
     # How many cycles the blockwise sampler makes for each draw that it keeps.
     cycles: int = 1
     chunks: int = 0
-    # Where the blockwise sampler also jumps, if it does.
+    # Where the chains also jump, if they do.
     rivals: modes.Modes | wide_modes.WideModes | None = None
     seeks_rivals: bool = False
 
@@ -100,6 +100,12 @@ def _with_rivals(target: Target, state: State, settings: Hmc) -> State:
     return state._replace(rivals=modes.unexplored(target.layout) if is_narrow else None, seeks_rivals=True)
 
 
+def seeking_rivals(target: Target, state: State, settings: Hmc) -> State:
+    """NUTS looks for a wide block's rival modes only once a round has failed, since most small studies have none."""
+    is_worth_it = settings.sampler == "nuts" and target.problem.has_rival_modes and target.layout.width > modes.WIDEST
+    return state._replace(seeks_rivals=state.seeks_rivals or is_worth_it)
+
+
 def advance(
     target: Target,
     state: State,
@@ -127,6 +133,8 @@ def advance(
             parts = pool().map(program.bound((owns[0],), *common), owns)
             result = tf.nest.map_structure(lambda *arrays: np.stack(arrays), *parts)
         whitened, accepted, trace = result
+        if isinstance(state.rivals, wide_modes.WideModes) and settings.sampler == "nuts":
+            whitened = wide_modes.jumped(target, fit, state.rivals, whitened, [seed, 6, state.chunks])
         trace |= {"lp": trace["lp"] + reference.sum(), "point": trace["point"].astype(np.float32)}
         return trace | {"whitened": whitened, "accepted": accepted}
 
@@ -156,7 +164,9 @@ def _reference(target: Target, fit: advi.Gaussian) -> np.ndarray:
 def _common(target: Target, state: State, settings: Hmc, reference: np.ndarray) -> tuple[Geometry, Any]:
     """The arguments of a sampler's step that all chains share."""
     fit, dtype = state.geometry, settings.precision
-    mean, centring, rivals = as_tensors((fit.mean, fit.centring, state.rivals), dtype)
+    # NUTS jumps between chunks, outside its program, which then needs no second compile.
+    rivals = state.rivals if settings.sampler == "blocks" else None
+    mean, centring, rivals = as_tensors((fit.mean, fit.centring, rivals), dtype)
     data = as_tensors({**target.density_data, "block_reference": reference}, dtype)
     return Geometry(mean, as_tensors(fit.whitener, tf.float32), centring, rivals), data
 

@@ -77,8 +77,9 @@ class Joint:
         """The variables, from the sampler's version of them. This changes only how well the sampler mixes.
 
         Where data fix a curved function of two variables, add a function of one to the other, so that the ridge is
-        straight. Such a shift must keep the blocks apart, and be near zero at the starting values. A positive
-        variable is shifted on the log scale, and one with an upper bound is left as it is.
+        straight. Such a shift must keep the blocks apart, and be near zero at the starting values unless
+        `Analysis.sampled_starts` undoes it. A positive variable is shifted on the log scale, and one with an upper
+        bound is left as it is.
         """
         return values
 

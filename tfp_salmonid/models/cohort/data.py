@@ -15,8 +15,12 @@ _MANY_REPEATS = 0.2
 
 class Design(data.Design):
     is_yearly = True
-    # Real streams give 0.04 to 0.1. Much more would let one survey's yearlings pass for fish of age 2.
-    own_priors: ClassVar[Mapping[str, str]] = {"growth_sd_site_year_age": "lognormal(0.07, 0.3)"}
+    own_priors: ClassVar[Mapping[str, str]] = {
+        # Two real streams gave 0.04 and 0.1. Much more would let one survey's yearlings pass for fish of age 2.
+        "growth_sd_site_year_age": "lognormal(0.07, 0.3)",
+        # Other yearly effects on length can stand in for this one, so its sd would wander, and HMC diverge.
+        "emergence_sd_site_year": "lognormal(8, 0.25)",
+    }
 
     def further_arrays(self, daily: np.ndarray) -> dict[str, np.ndarray]:
         if self.is_last.all():

@@ -20,6 +20,8 @@ _RETRIES = 2
 _QUICK_DIAGNOSIS = 1_000_000
 # Chains this far apart after a round had not finished warming up.
 _UNSETTLED_R_HAT = 1.1
+# Draws are far from enough if this many times as many are needed.
+_FAR = 2.0
 # A solution this far ahead in ELBO has about twenty times the probability.
 _BETTER_START, _CLEAR_LEAD = "a better solution", 3.0
 
@@ -146,7 +148,11 @@ def _rounds(
         stage.advance(0, f"{done * CHUNK:,} draws a chain, R-hat {worst.r_hat:.3f}, ESS {worst.ess:.0f}")
         is_last = worst.shortfall <= 1 or done == cap
         is_unsettled = worst.r_hat > _UNSETTLED_R_HAT and done < cap
-        if may_retry and (is_unsettled or diverging.mean() > MAX_DIVERGING * (1 if is_last else 1.5)):
+        # A few too many divergences may average out, but that is a poor bet when most of the draws are still to come.
+        is_far = worst.shortfall > _FAR and done < cap
+        diverges = diverging.mean() > MAX_DIVERGING * (1 if is_last or is_far else 1.5)
+        could_jump = is_far and hmc.seeking_rivals(target, state, settings).seeks_rivals and not state.seeks_rivals
+        if may_retry and (is_unsettled or diverges or (could_jump and done * worst.shortfall > cap)):
             return state, None, trace
         if is_last:
             return state, fit, trace

@@ -52,7 +52,7 @@ def chance_of_the_upper_peak():
 
 @pytest.mark.parametrize(
     ("sampler", "widest", "chunks"),
-    [("blocks", modes.WIDEST, 100), ("blocks", 1, 100), ("nuts", 1, 250)],
+    [("blocks", modes.WIDEST, 100), ("blocks", 1, 100), ("nuts", 1, 400)],
     ids=["narrow blocks", "wide blocks", "NUTS after a failed round"],
 )
 def test_each_peak_gets_its_exact_share_of_the_draws(monkeypatch, sampler, widest, chunks):
@@ -64,7 +64,7 @@ def test_each_peak_gets_its_exact_share_of_the_draws(monkeypatch, sampler, wides
     state = hmc.warm_up(target, state, settings, 0, lambda trace: None)
     state, trace = hmc.advance(target, state, settings, 0, chunks, lambda trace: None)
     effects = target.values(np.concatenate(trace["point"]), state.geometry.centring)["effect"][..., 0]
-    assert (effects > PIVOTS).mean(axis=0) == pytest.approx(chance_of_the_upper_peak(), abs=0.04)
+    assert (effects > PIVOTS).mean(axis=0) == pytest.approx(chance_of_the_upper_peak(), abs=0.03)
     assert diagnostics.mixing(effects.reshape(4, -1, 8)).r_hat.max() < 1.01
 
 

@@ -133,8 +133,6 @@ def advance(
             parts = pool().map(program.bound((owns[0],), *common), owns)
             result = tf.nest.map_structure(lambda *arrays: np.stack(arrays), *parts)
         whitened, accepted, trace = result
-        if isinstance(state.rivals, wide_modes.WideModes) and settings.sampler == "nuts":
-            whitened = wide_modes.jumped(target, fit, state.rivals, whitened, [seed, 6, state.chunks])
         trace |= {"lp": trace["lp"] + reference.sum(), "point": trace["point"].astype(np.float32)}
         return trace | {"whitened": whitened, "accepted": accepted}
 
@@ -164,9 +162,7 @@ def _reference(target: Target, fit: advi.Gaussian) -> np.ndarray:
 def _common(target: Target, state: State, settings: Hmc, reference: np.ndarray) -> tuple[Geometry, Any]:
     """The arguments of a sampler's step that all chains share."""
     fit, dtype = state.geometry, settings.precision
-    # NUTS jumps between chunks, outside its program, which then needs no second compile.
-    rivals = state.rivals if settings.sampler == "blocks" else None
-    mean, centring, rivals = as_tensors((fit.mean, fit.centring, rivals), dtype)
+    mean, centring, rivals = as_tensors((fit.mean, fit.centring, state.rivals), dtype)
     data = as_tensors({**target.density_data, "block_reference": reference}, dtype)
     return Geometry(mean, as_tensors(fit.whitener, tf.float32), centring, rivals), data
 

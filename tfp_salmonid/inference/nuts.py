@@ -13,12 +13,17 @@ from tfp_salmonid.inference.programs import Program
 from tfp_salmonid.inference.sampler import Chunk
 from tfp_salmonid.inference.target import Graphs
 from tfp_salmonid.inference.whitened import CHUNK, Geometry
+from tfp_salmonid.inference.wide_modes import WideModes
 
 # A whitened posterior is orbited in 2 pi. NUTS can miss the U-turn of a whole orbit, and then circles to no purpose.
 _LONGEST_PATH = 8.0
 # A transition of zero length from this log density is always accepted, and so evaluates the true one.
 # Asking TFP to bootstrap its kernel instead would compile the model twice.
 UNKNOWN = -1e30
+# Where blocks have rival modes, so many jumps are tried before each draw. Each costs about two gradients.
+_JUMPS = 4
+# A chain's position, its gradient, and the statistics of the transition that led there.
+_Place = tuple[tf.Tensor, tf.Tensor, Tensors]
 
 
 class TreeSchedule(NamedTuple):
@@ -72,7 +77,7 @@ def _step(graphs: Graphs, max_tree_depth: int) -> Program:
             value, _, gradient = geometry.density(graphs, whitened, data)
             return value, lambda upstream: upstream * gradient
 
-        def one_step(last: tuple, now: TreeSchedule) -> tuple:
+        def one_step(last: _Place, now: TreeSchedule) -> _Place:
             whitened, gradient, trace = last
             kernel = _CappedNuts(log_density, now.step_size, max_tree_depth)
             kernel.depth = now.depth
@@ -96,8 +101,44 @@ def _step(graphs: Graphs, max_tree_depth: int) -> Program:
         zero, no = tf.zeros([], start.dtype), tf.constant(False)
         first = {"point": start, "lp": zero + UNKNOWN, "acceptance_rate": zero, "energy": zero}
         first |= {"n_steps": tf.constant(0), "diverging": no, "reached_max_treedepth": no}
-        positions, _, trace = tf.scan(one_step, schedule, (start, tf.zeros_like(start), first))
+        scan = tf.scan
+        if isinstance(geometry.modes, WideModes):
+            scan = functools.partial(_scan_with_jumps, geometry.modes, graphs.layout)
+        positions, _, trace = scan(one_step, schedule, (start, tf.zeros_like(start), first))
         trace = {name: values[1:] for name, values in (trace | {"step_size": schedule.step_size}).items()}
         return Chunk(positions[-1], trace["acceptance_rate"][1:, None], trace)
 
     return Program(run, graphs.joint, max_tree_depth)
+
+
+def _scan_with_jumps(
+    rivals: WideModes,
+    layout: Layout,
+    transition: Callable[[_Place, TreeSchedule], _Place],
+    schedule: TreeSchedule,
+    first: _Place,
+) -> _Place:
+    """As `tf.scan`. A jump evaluates its proposal by a transition of no length, so the model is compiled only once."""
+    rows = np.repeat(np.arange(1 + CHUNK), [1] + [1 + _JUMPS] * CHUNK)
+    jumps_left = np.append(0, np.tile(np.arange(_JUMPS, -1, -1), CHUNK)).astype(np.int32)
+
+    def move(last: _Place, planned: tuple[tf.Tensor, tf.Tensor]) -> _Place:
+        (whitened, gradient, trace), (row, left) = last, planned
+        now, is_jump = TreeSchedule(*(tf.gather(part, row) for part in schedule)), left > 0
+        block_seed, jump_seed, luck_seed, seed = tf.unstack(tf.random.split(now.seed + tf.stack([0, left]), 4))
+
+        def proposal() -> tuple[tf.Tensor, tf.Tensor]:
+            there, odds = rivals.one_block(block_seed).jump(layout.split(whitened)[0], jump_seed)
+            return tf.concat([tf.reshape(there, [-1]), whitened[layout.local :]], 0), tf.reduce_sum(odds)
+
+        zero = tf.zeros([], whitened.dtype)
+        origin, odds = tf.cond(is_jump, proposal, lambda: (whitened, zero))
+        known = {**trace, "lp": tf.where(is_jump, zero + UNKNOWN, trace["lp"])}
+        now = TreeSchedule(tf.where(is_jump, zero, now.step_size), tf.where(is_jump, 1, now.depth), seed)
+        moved = transition((origin, gradient, known), now)
+        luck = tf.random.stateless_uniform([], luck_seed, dtype=zero.dtype)
+        taken = ~is_jump | (tf.math.log(luck) < moved[2]["lp"] - trace["lp"] + odds)
+        return tf.nest.map_structure(functools.partial(tf.where, taken), moved, last)
+
+    places = tf.scan(move, (tf.constant(rows), tf.constant(jumps_left)), first)
+    return tf.nest.map_structure(lambda part: tf.gather(part, np.flatnonzero(jumps_left == 0)), places)

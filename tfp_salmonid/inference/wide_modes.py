@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.backend import as_tensors, tf, tfp
+from tfp_salmonid.backend import tf, tfp
 from tfp_salmonid.inference.advi import Gaussian
 from tfp_salmonid.inference.checkpoints import Arrays
 from tfp_salmonid.inference.modes import Modes, one_of, values_and_gradients
@@ -27,8 +27,6 @@ _FLATTEST, _SAME, _STEP = 0.1, 16.0, 0.05
 _NEGLIGIBLE = 9.0
 # Blocks x width^2. Beyond this a jump would cost more than several gradients.
 _MOST_ENTRIES = 600_000
-# Each picks its mode afresh, and may pick the one that the chain is in.
-_TRIES = 3
 # Of points [start, block, width]: each block's log density and its gradient.
 _ValueAndGradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -47,29 +45,17 @@ class WideModes(NamedTuple):
         odds, rows = tf.reduce_logsumexp(log_shares, -1) - self.modes.log_density(there), self.blocks[:, None]
         return tf.tensor_scatter_nd_update(local, rows, there), tf.scatter_nd(rows, odds, local.shape[:1])
 
+    def one_block(self, seed: tf.Tensor) -> "WideModes":
+        """Of a block drawn at random."""
+        row = tf.random.stateless_uniform([1], seed, 0, self.blocks.shape[0], tf.int32)
+        return tf.nest.map_structure(lambda part: tf.gather(part, row), self)
+
     def arrays(self) -> Arrays:
         return {"blocks": self.blocks, **self.modes._asdict()}
 
     @staticmethod
     def of(arrays: Arrays) -> "WideModes":
         return WideModes(arrays["blocks"], Modes(*(arrays[name] for name in Modes._fields)))
-
-
-def jumped(target: Target, fit: Gaussian, rivals: WideModes, whitened: np.ndarray, seed: list[int]) -> np.ndarray:
-    """The chains [chain, size] after a few jumps, each of which every block accepts or rejects for itself."""
-    layout, rng, rivals = target.layout, np.random.default_rng(seed), as_tensors(rivals)
-    local, rest = layout.split(whitened)[0].astype(float), whitened[:, layout.local :]
-
-    def by_block(points: np.ndarray) -> np.ndarray:
-        return target.density(fit.draw(np.hstack([points.reshape(len(rest), -1), rest])), fit.centring).by_block
-
-    value = by_block(local)
-    for seeds in rng.integers(2**31 - 1, size=(_TRIES, len(local), 2), dtype=np.int32):
-        there, odds = map(np.stack, zip(*map(rivals.jump, as_tensors(local), seeds), strict=True))
-        proposed = by_block(there)
-        taken = np.log(rng.random(value.shape)) < proposed - value + odds
-        local, value = np.where(taken[..., None], there, local), np.where(taken, proposed, value)
-    return np.hstack([local.reshape(len(rest), -1), rest])
 
 
 def find(target: Target, fit: Gaussian, whitened: np.ndarray, rng: np.random.Generator) -> WideModes:

@@ -152,18 +152,20 @@ def test_integrated_scores_are_exact(target, fit, groups):
     np.testing.assert_allclose(integrated_scores(target, fit, groups).loo, expected, atol=2e-3)
 
 
-@given(st.integers(0, 1000), st.booleans())
-def test_non_centring_inverts_and_has_the_stated_jacobian(seed, is_nested):
+@given(st.integers(0, 1000), st.booleans(), st.booleans())
+def test_non_centring_inverts_and_has_the_stated_jacobian(seed, is_nested, follows):
     leader = Variable("leader", ("survey",), (len(SITE),), REAL, scale="survey_sd", local=True, leads=True)
-    variables = [v for v in (*Nested.variables, leader) if is_nested or not v.clustered]
+    second = replace(leader, name="second", scale="site_sd", follows=follows)
+    variables = [v for v in (*Nested.variables, leader, second) if is_nested or not v.clustered]
     layout, rng = Layout(tuple(variables), SITE if is_nested else None), np.random.default_rng(seed)
     point, reference = rng.normal(size=(2, layout.size))
     centring = layout.centred()._replace(
         reference=reference,
         weight=rng.random(layout.size) * layout.is_random_effect,
         borrowed=rng.random(layout.centred().borrowed.shape) * layout.is_scale[-layout.shared :] / 2,
-        follow=rng.normal(size=layout.centred().follow.shape) * [[1], [0]],
+        follow=rng.normal(size=layout.centred().follow.shape) * [[1], [0], [0]],
     )
+    centring.follow[:, 2, 0] = follows * rng.normal(size=layout.blocks)
     centred = layout.centre(point, centring)
     np.testing.assert_allclose(layout.non_centre(centred, centring), point, atol=1e-9)
     steps = 1e-6 * np.eye(layout.size)

@@ -299,11 +299,11 @@ class Rate:
         shape = tuple(len(labels) for labels in dims.values())
         local = grid.has_blocks and next(iter(dims)) == next(iter(grid.dims))
         is_coarse = bool(term.kind) or any(dim not in dims for dim in list(grid.dims)[1:2] if dim not in strata)
-        # Leaders do not give way to each other, and (1 | site:age) is what should give way to (1 | site).
-        is_coarse &= not (local and group[1:] == ["age"] and f"{self.name}_by_{group[0]}" in self._levels)
+        follows = local and is_coarse and group[1:] == ["age"] and f"{self.name}_by_{group[0]}" in self._levels
         clustered = not local and set(group[: -1 if term.is_curve else None]) - {grid.stratum} == {grid.cluster}
         leads, stays_centred = self.spec.leads or is_coarse, self.spec.stays_centred and not (local or clustered)
-        variable = Variable(name, tuple(dims), shape, REAL, (1.0,), sd.name, local, clustered, leads, stays_centred)
+        roles = local, clustered, leads, stays_centred, follows
+        variable = Variable(name, tuple(dims), shape, REAL, (1.0,), sd.name, *roles)
         switch = f"{name}_on" if self._switched_by(term) else None
         basis = f"{name}_basis" if term.is_curve else None
         self.random[term] = RandomEffect(variable, sd, prior, view, bool(term.factors), state, switch, basis)

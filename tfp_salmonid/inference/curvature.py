@@ -94,4 +94,9 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow) -> 
     parts = zip((precision.local, precision.link, precision.border), layout.leaders, strict=True)
     pull = np.concatenate([part[..., leaders][:, free] for part, leaders in parts], axis=-1)
     follow[:, free] = -np.linalg.solve(precision.local[:, free][..., free], pull)
+    if layout.also_follows.any():
+        first = np.flatnonzero(~layout.also_follows)
+        free = np.setdiff1d(np.arange(layout.width), layout.leaders[0][first])
+        rows = precision.local[:, free]
+        follow[:, free[:, None], first] = -np.linalg.solve(rows[..., free], rows[..., layout.leaders[0][first]])
     return NonCentring(mean, weight, follow, borrowed, layout.cluster_of)

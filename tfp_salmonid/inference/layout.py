@@ -35,7 +35,8 @@ class NonCentring(NamedTuple):
     At `reference` the map is the identity to first order, so a mean and curvature survive a change of it.
 
     Data often fix only a sum of effects, such as a site's and its survey's. When the map moves a leader, the others
-    must give way, by `follow` [blocks, width, leaders]: their regression on it.
+    must give way, by `follow` [blocks, width, leaders]: their regression on it. A leader may itself follow the
+    block's other leaders, provided that those follow none.
 
     A site with few surveys is known only as well as their effects are small, so its effect also stretches with their
     sds. `borrowed` [clusters, cluster width, shared] is the share of its precision that each of those sds gives.
@@ -75,6 +76,9 @@ class Layout(Places):
             centred = (own - reference[level] * weight[level] * change) * shrink
             if len(self.leaders[level]):
                 moves[level] = _columns(centred - x[level], self.leaders[level])
+            if level == 0 and self.also_follows.any():
+                among = tf.gather(centring.follow, self.leaders[0], axis=1)[..., : len(self.leaders[0])]
+                moves[0] += tf.reduce_sum(among * moves[0][..., None, :], -1) * (_columns(shrink, self.leaders[0]) - 1)
             if level == 0 and moves:
                 centred += self._followed(moves, centring) * shrink
             levels[level], log_derivatives = _within(centred, *supports[level][:, 0])
@@ -114,7 +118,11 @@ class Layout(Places):
         widening = 1 / self._squeeze(points, centring) - 1
         widened[..., clusters] += (points - centring.reference)[..., clusters] * widening
         alone = (widened - centring.reference * centring.weight * change) / stretch
-        return alone + self._following(alone - points, centring) / stretch
+        move = alone - points
+        if self.also_follows.any():
+            # Such a leader's own move also stretches what it gave way by.
+            move += self._following(move, centring) * (1 / stretch - 1)
+        return alone + self._following(move, centring) / stretch
 
     def non_centre(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
         change, stretch = self._stretch(points, centring)

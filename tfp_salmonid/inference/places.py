@@ -46,6 +46,8 @@ class Places:
         # The random effects that lead, as places in a block, in a cluster and among the shared variables.
         leading = self.mask([v.name for v in variables if v.scale and (v.leads or v not in local) and local])
         self.leaders = [np.flatnonzero(part[0]) for part in self.split(leading)]
+        # Which of a block's leaders give way to the rest of them.
+        self.also_follows = self.split(self.mask([v.name for v in local if v.follows]))[0][0, self.leaders[0]]
 
     def split(self, vector: Any) -> list[Any]:
         """An array or tensor as [..., blocks, width], [..., clusters, cluster width] and [..., 1, shared]."""

@@ -34,6 +34,8 @@ class Variable:
     leads: bool = False
     # A shared random effect whose sum with another the data fix. Nothing gives way to it, so it is never non-centred.
     stays_centred: bool = False
+    # A leader that itself gives way to its block's other leaders, as (1 | site:age) does to (1 | site).
+    follows: bool = False
 
     @property
     def size(self) -> int:

@@ -128,6 +128,19 @@ def test_lengths_that_show_a_short_life_revise_only_what_the_user_left_open(
         assert analyse(revised.design).revision(revised.config, None) is None
 
 
+def test_a_wide_prior_frees_survival_from_age_2_but_keeps_older_ages_alike(frames):
+    def sds_of_steps(priors):
+        root = (
+            Study(COHORT | {"priors": priors}, **frames)
+            ._design.joint()
+            .predictor("survival")
+            .typical_prior.of_logs()[1]
+        )
+        return np.linalg.norm(np.diff(root, axis=0), axis=1)
+
+    assert sds_of_steps(WIDE) / sds_of_steps({}) == pytest.approx([2.5, 2.5, 1, 1])
+
+
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.slow
 def test_growth_that_halts_is_fitted_again_with_two_ages_unless_the_user_chose_them(frames, tmp_path, monkeypatch):

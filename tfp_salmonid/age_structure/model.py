@@ -170,7 +170,9 @@ class AgeStructured(Model):
             ages, leaving = range(options.survival_ages), (options.smolt_age or 99) - 1
             correlations = tuple(_CORRELATIONS[0 if age + 1 == leaving else min(age, 2)] for age in ages[:-1])
             multiples = tuple(_AFTER_SMOLTING if age >= leaving else 1.0 for age in ages)
-            changes["survival"] = {"correlations": correlations, "multiples": multiples}
+            # Otherwise a wide prior lets a few fish of 2 become a long-lived plus group, where HMC diverges.
+            adults = tuple(age for age, correlation in enumerate(correlations) if correlation == _CORRELATIONS[-1])
+            changes["survival"] = {"correlations": correlations, "multiples": multiples, "small_steps": adults}
             if not options.plus_group:
                 # Some reaches are nurseries, and others hold parr. With old ages, this lets sites be misread.
                 changes["survival"]["formula"] = _BY_SURVEY

@@ -63,6 +63,8 @@ class Submodel:
     # prior's median that each stratum has.
     correlations: tuple[float, ...] = ()
     multiples: tuple[float, ...] = ()
+    # Which of those steps from one stratum to the next stay as small as by default, however wide the prior is.
+    small_steps: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -72,8 +72,7 @@ class Rate:
         self.candidates = [term for term in self.candidates if not term.group or term in self.random]
         typical = priors.get(f"typical_{spec.name}", spec.typical, _DOMAINS[spec.link]) if spec.typical else None
         if typical and typical.family == "lognormal" and spec.correlations:
-            multiples = spec.multiples if str(typical) == spec.typical else (1.0,) * len(spec.multiples)
-            typical = replace(typical, correlations=spec.correlations, multiples=multiples)
+            typical = _correlated(typical, spec)
         effect_priors = tuple(self._effect_prior(column, priors) for column in self.columns)
         self.predictor = Predictor(
             spec.name,
@@ -339,3 +338,13 @@ class Rate:
         labels = self.grid.frame[group].drop_duplicates().itertuples(index=False)
         self.coords[f"{name}_level"] = [":".join(map(str, row)) for row in labels]
         return {f"{name}_level": self.coords[f"{name}_level"]}
+
+
+def _correlated(typical: Prior, spec: Submodel) -> Prior:
+    default = parse_prior(spec.typical or "", spec.name)
+    multiples = spec.multiples if typical == default else (1.0,) * len(spec.multiples)
+    correlations = np.array(spec.correlations)
+    if (widening := typical.arguments[1] / default.arguments[1]) > 1:
+        steps = list(spec.small_steps)
+        correlations[steps] = 1 - (1 - correlations[steps]) / widening**2
+    return replace(typical, correlations=tuple(correlations.tolist()), multiples=multiples)

@@ -15,7 +15,7 @@ from tfp_salmonid.inference.monitor import Stage
 from tfp_salmonid.inference.target import Target
 from tfp_salmonid.inference.whitened import CHUNK
 
-_RETRIES = 2
+_RETRIES, _SMALLER_STEPS = 2, " and smaller steps"
 # So many values take a third of a second to diagnose, which is not worth a checkpoint.
 _QUICK_DIAGNOSIS = 1_000_000
 # Chains this far apart after a round had not finished warming up.
@@ -27,12 +27,16 @@ _BETTER_START, _CLEAR_LEAD = "a better solution", 3.0
 
 
 def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) -> Fit:
-    """Sampling begins again at most once from a better solution, and `_RETRIES` times with a new metric."""
+    """Sampling begins again at most once from a better solution, and `_RETRIES` times with a new metric.
+
+    Divergences earn further tries until steps have been made smaller that often, since more draws cannot cure them.
+    """
     settings = hmc.resolved(settings, target)
     state, remedies, retries = _warmed_up(fitter, target, start, settings, "compiling"), list[str](), 0
     while True:
         with fitter.monitor.stage("HMC sampling") as stage:
-            state, fit, trace = _rounds(fitter, target, state, settings, stage, retries < _RETRIES)
+            may_shrink = sum(_SMALLER_STEPS in remedy for remedy in remedies) < _RETRIES
+            state, fit, trace = _rounds(fitter, target, state, settings, stage, retries < _RETRIES, may_shrink)
         if fit is not None:
             break
         if _BETTER_START not in remedies and (better := _better_start(fitter, target, start, state, trace, settings)):
@@ -65,11 +69,13 @@ def _retuned(
     remedy, chunks = "new curvature", 2 * hmc.warmup_chunks(settings)[-1]
     if trace["diverging"].mean() > MAX_DIVERGING:
         state = state._replace(target_accept=1 - (1 - state.target_accept) / 2.5, steps=0.7 * state.steps)
-        remedy += " and smaller steps"
+        remedy += _SMALLER_STEPS
     with fitter.monitor.stage("HMC warm-up", chunks * CHUNK) as stage:
         stage.advance(0, remedy)
         state = hmc.seeking_rivals(target, state, settings)
-        state = hmc.adapt_metric(target, state, trace["point"][:, -200:], fitter.checkpoints)
+        # Rival modes are sought from these draws, and a chain may have visited one early in the round.
+        draws = trace["point"][:, :: max(trace["point"].shape[1] // 200, 1) if state.jumps_singly else 1]
+        state = hmc.adapt_metric(target, state, draws[:, -200:], fitter.checkpoints)
         remedy += ", with jumps between modes" * (settings.sampler == "nuts" and state.rivals is not None)
         watch = partial(report_chunk, stage, "warmup")
         return hmc.advance(target, state, settings, fitter.seed, chunks, watch, True, fitter.checkpoints)[0], remedy
@@ -104,7 +110,7 @@ def _better_start(
 
 
 def _rounds(
-    fitter: Fitter, target: Target, state: hmc.State, settings: Hmc, stage: Stage, may_retry: bool
+    fitter: Fitter, target: Target, state: hmc.State, settings: Hmc, stage: Stage, may_retry: bool, may_shrink: bool
 ) -> tuple[hmc.State, Fit | None, hmc.Trace]:
     """With the last round's trace. There is no fit if sampling should begin again."""
     cap, groups = settings.cap(target.layout.size) // CHUNK, hmc.superchains(settings)
@@ -152,7 +158,8 @@ def _rounds(
         is_far = worst.shortfall > _FAR and done < cap
         diverges = diverging.mean() > MAX_DIVERGING * (1 if is_last or is_far else 1.5)
         could_jump = is_far and hmc.seeking_rivals(target, state, settings).seeks_rivals and not state.seeks_rivals
-        if may_retry and (is_unsettled or diverges or (could_jump and done * worst.shortfall > cap)):
+        is_stuck = is_unsettled or (could_jump and done * worst.shortfall > cap)
+        if (may_retry and is_stuck) or (may_shrink and diverges):
             return state, None, trace
         if is_last:
             return state, fit, trace

@@ -26,7 +26,7 @@ Watch = Callable[[Trace], None]
 _PHASES = (0.1, 0.3, 0.4, 0.2)
 _SUPERCHAINS, _LOCKSTEP_CHAINS, _LOCKSTEP_DRAWS = 4, 64, 50
 # So many of the chains' draws are among the starts from which modes are sought.
-_VISITED = 16
+_VISITED = 32
 _SAMPLERS: dict[str, Sampler[Any]] = {
     "nuts": nuts.Nuts(),
     "blocks": blockwise.Blockwise(),
@@ -47,6 +47,7 @@ class State(NamedTuple):
     # Where the chains also jump, if they do.
     rivals: modes.Modes | wide_modes.WideModes | None = None
     seeks_rivals: bool = False
+    jumps_singly: bool = False
 
 
 def resolved(settings: Hmc, target: Target) -> Hmc:
@@ -103,7 +104,7 @@ def _with_rivals(target: Target, state: State, settings: Hmc) -> State:
 def seeking_rivals(target: Target, state: State, settings: Hmc) -> State:
     """NUTS looks for a wide block's rival modes only once a round has failed, since most small studies have none."""
     is_worth_it = settings.sampler == "nuts" and target.problem.has_rival_modes and target.layout.width > modes.WIDEST
-    return state._replace(seeks_rivals=state.seeks_rivals or is_worth_it)
+    return state._replace(seeks_rivals=True, jumps_singly=True) if is_worth_it else state
 
 
 def advance(
@@ -244,7 +245,7 @@ def adapt_metric(
             state = state._replace(rivals=modes.Modes(**found))
         else:
             visited = new.whitener.whiten(moved(draws[:: -(-len(draws) // _VISITED)]) - new.mean)
-            found = saved.remember(key, lambda: wide_modes.find(target, new, visited, rng).arrays())
+            found = saved.remember(key, lambda: wide_modes.find(target, new, visited, rng, state.jumps_singly).arrays())
             state = state._replace(rivals=wide_modes.WideModes.of(found) if len(found["blocks"]) else None)
     return state._replace(whitened=whitened, geometry=new)
 

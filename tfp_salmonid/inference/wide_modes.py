@@ -27,6 +27,8 @@ _FLATTEST, _SAME, _STEP = 0.1, 16.0, 0.05
 _NEGLIGIBLE = 9.0
 # Blocks x width^2. Beyond this a jump would cost more than several gradients.
 _MOST_ENTRIES = 600_000
+# Where blocks jump one at a time their number costs nothing, but each gets fewer turns.
+_MOST_SINGLY = 4
 # Of points [start, block, width]: each block's log density and its gradient.
 _ValueAndGradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -58,7 +60,9 @@ class WideModes(NamedTuple):
         return WideModes(arrays["blocks"], Modes(*(arrays[name] for name in Modes._fields)))
 
 
-def find(target: Target, fit: Gaussian, whitened: np.ndarray, rng: np.random.Generator) -> WideModes:
+def find(
+    target: Target, fit: Gaussian, whitened: np.ndarray, rng: np.random.Generator, singly: bool = False
+) -> WideModes:
     """Climb from the `whitened` draws and from the prior, with the shared variables at their mean."""
     layout, width = target.layout, target.layout.width
     first, evaluate = layout.local, functools.partial(values_and_gradients, target, fit)
@@ -77,7 +81,8 @@ def find(target: Target, fit: Gaussian, whitened: np.ndarray, rng: np.random.Gen
     mass = value[blocks] - log_root
     mass -= mass.max(axis=1, keepdims=True)
     second = np.sort(mass, axis=1)[:, -2]
-    kept = np.argsort(-second)[: min(np.sum(second > -_NEGLIGIBLE), max(_MOST_ENTRIES // width**2, 1))]
+    most = _MOST_SINGLY if singly else max(_MOST_ENTRIES // width**2, 1)
+    kept = np.argsort(-second)[: min(np.sum(second > -_NEGLIGIBLE), most)]
     # Lesser modes are proposed more often than they are visited, so that a chain leaves them as readily as it enters.
     log_weight = np.where(mass > -_NEGLIGIBLE, mass / 4, -1e30)[kept]
     root, inverse_root = ((axes[kept] * curvature[kept, :, None] ** power) @ axes[kept].mT for power in (-0.5, 0.5))

@@ -160,7 +160,8 @@ def _rounds(
         could_jump = is_far and hmc.seeking_rivals(target, state, settings).seeks_rivals and not state.seeks_rivals
         is_stuck = is_unsettled or (could_jump and done * worst.shortfall > cap)
         if (may_retry and is_stuck) or (may_shrink and diverges):
-            return state, None, trace
+            # The remedy must answer the divergences of every round, and not only this one's.
+            return state, None, trace | {"diverging": diverging}
         if is_last:
             return state, fit, trace
         goal = min(int(np.ceil(done * np.clip(worst.shortfall, 1.1, 1.5))), cap)

@@ -128,6 +128,11 @@ def test_lengths_that_show_a_short_life_revise_only_what_the_user_left_open(
         assert analyse(revised.design).revision(revised.config, None) is None
 
 
+def test_the_integrated_model_judges_life_span_as_the_cohort_model_does(frames):
+    study = Study({"model": "integrated"}, **nursery(frames, 2, 200, 0.03))
+    assert study._analysis.revision(study._config, None).priors == WIDE
+
+
 def test_a_wide_prior_frees_survival_from_age_2_but_keeps_older_ages_alike(frames):
     def sds_of_steps(priors):
         root = (

@@ -52,7 +52,7 @@ def chance_of_the_upper_peak():
 
 @pytest.mark.parametrize(
     ("sampler", "widest", "chunks"),
-    [("blocks", modes.WIDEST, 100), ("blocks", 1, 100), ("nuts", 1, 400)],
+    [("blocks", modes.WIDEST, 100), ("blocks", 1, 100), ("nuts", 1, 250)],
     ids=["narrow blocks", "wide blocks", "NUTS after a failed round"],
 )
 def test_each_peak_gets_its_exact_share_of_the_draws(monkeypatch, sampler, widest, chunks):

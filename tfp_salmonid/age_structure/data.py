@@ -1,7 +1,7 @@
 """Checked tables to a grid of sites by years. No TensorFlow, so that `check` can run all of it."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -30,6 +30,13 @@ from tfp_salmonid.formulas.priors import Priors
 from tfp_salmonid.formulas.rate import Rate
 
 MAX_CELLS = 2_000_000
+# In place of their rate's prior, where yearly lengths alone show growth.
+_YEARLY_PRIORS = {
+    # Two real streams gave 0.04 and 0.1. Much more would let one survey's yearlings pass for fish of age 2.
+    "growth_sd_site_year_age": "lognormal(0.07, 0.3)",
+    # Other yearly effects on length can stand in for this one, so its sd would wander, and HMC diverge.
+    "emergence_sd_site_year": "lognormal(8, 0.25)",
+}
 
 
 class Design(design.Design):
@@ -38,8 +45,6 @@ class Design(design.Design):
     needs_day = True
     # Names that formulas may use, and so no covariate may have.
     own_terms: ClassVar[tuple[str, ...]] = ("age", "density", "mean_length")
-    # Defaults for single random effects, in place of their rate's.
-    own_priors: ClassVar[Mapping[str, str]] = {}
 
     def __init__(
         self, model: type[Model], config: Config, tables: Tables, classes: LengthClasses | None = None
@@ -85,7 +90,7 @@ class Design(design.Design):
             self._note_temperature()
         else:
             self.temperature = steady_temperature(options.temperature_opt, self.sites, self.years)
-        overrides = dict(FLAT_PRIORS if options.flat_priors else self.own_priors)
+        overrides = dict(FLAT_PRIORS if options.flat_priors else _YEARLY_PRIORS if self.has_only_yearly_lengths else {})
         if not self.has_area:
             overrides["typical_recruitment"] = "uniform(0, 100000)" if options.flat_priors else RECRUITS_PER_SITE
         self.priors = Priors(config.priors, overrides)
@@ -94,6 +99,11 @@ class Design(design.Design):
         self.rates = self._rates(config)
         self.priors.refuse_unknown()
         self._note_programme()
+
+    @property
+    def has_only_yearly_lengths(self) -> bool:
+        """Whether neither tags nor seasons help to show growth."""
+        return True
 
     @classmethod
     def read(cls, model: type[Model], config: Config, sources: Sources) -> Self:

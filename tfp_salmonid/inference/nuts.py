@@ -20,8 +20,8 @@ _LONGEST_PATH = 8.0
 # A transition of zero length from this log density is always accepted, and so evaluates the true one.
 # Asking TFP to bootstrap its kernel instead would compile the model twice.
 UNKNOWN = -1e30
-# Where blocks have rival modes, so many jumps are tried before each draw. Each costs about two gradients.
-_JUMPS = 4
+# Where blocks have rival modes, each draw tries a jump for each, within these limits. One costs about two gradients.
+_JUMPS = 4, 16
 # A chain's position, its gradient, and the statistics of the transition that led there.
 _Place = tuple[tf.Tensor, tf.Tensor, Tensors]
 
@@ -119,8 +119,9 @@ def _scan_with_jumps(
     first: _Place,
 ) -> _Place:
     """As `tf.scan`. A jump evaluates its proposal by a transition of no length, so the model is compiled only once."""
-    rows = np.repeat(np.arange(1 + CHUNK), [1] + [1 + _JUMPS] * CHUNK)
-    jumps_left = np.append(0, np.tile(np.arange(_JUMPS, -1, -1), CHUNK)).astype(np.int32)
+    jumps = int(np.clip(rivals.blocks.shape[0], *_JUMPS))
+    rows = np.repeat(np.arange(1 + CHUNK), [1] + [1 + jumps] * CHUNK)
+    jumps_left = np.append(0, np.tile(np.arange(jumps, -1, -1), CHUNK)).astype(np.int32)
 
     def move(last: _Place, planned: tuple[tf.Tensor, tf.Tensor]) -> _Place:
         (whitened, gradient, trace), (row, left) = last, planned

@@ -27,8 +27,8 @@ _FLATTEST, _SAME, _STEP = 0.1, 16.0, 0.05
 _NEGLIGIBLE = 9.0
 # Blocks x width^2. Beyond this a jump would cost more than several gradients.
 _MOST_ENTRIES = 600_000
-# Where blocks jump one at a time their number costs nothing, but each gets fewer turns.
-_MOST_SINGLY = 4
+# Where blocks jump one at a time, only memory limits their number.
+_MOST_ENTRIES_SINGLY = 5_000_000
 # Of points [start, block, width]: each block's log density and its gradient.
 _ValueAndGradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -81,7 +81,7 @@ def find(
     mass = value[blocks] - log_root
     mass -= mass.max(axis=1, keepdims=True)
     second = np.sort(mass, axis=1)[:, -2]
-    most = _MOST_SINGLY if singly else max(_MOST_ENTRIES // width**2, 1)
+    most = max((_MOST_ENTRIES_SINGLY if singly else _MOST_ENTRIES) // width**2, 1)
     kept = np.argsort(-second)[: min(np.sum(second > -_NEGLIGIBLE), most)]
     # Lesser modes are proposed more often than they are visited, so that a chain leaves them as readily as it enters.
     log_weight = np.where(mass > -_NEGLIGIBLE, mass / 4, -1e30)[kept]

@@ -1,7 +1,6 @@
 """The cohort model takes one survey a year at a site, and makes do with a few more."""
 
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,12 +14,6 @@ _MANY_REPEATS = 0.2
 
 class Design(data.Design):
     is_yearly = True
-    own_priors: ClassVar[Mapping[str, str]] = {
-        # Two real streams gave 0.04 and 0.1. Much more would let one survey's yearlings pass for fish of age 2.
-        "growth_sd_site_year_age": "lognormal(0.07, 0.3)",
-        # Other yearly effects on length can stand in for this one, so its sd would wander, and HMC diverge.
-        "emergence_sd_site_year": "lognormal(8, 0.25)",
-    }
 
     def further_arrays(self, daily: np.ndarray) -> dict[str, np.ndarray]:
         if self.is_last.all():

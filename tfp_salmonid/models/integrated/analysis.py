@@ -1,5 +1,6 @@
 """The integrated model with its data: where a fit starts, and what is estimated and checked afterwards."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +34,8 @@ def analyse(design: Design) -> "IntegratedAnalysis":
     readings = readings[::2] if design.has_tags and len(readings) > 2 else readings
     # To take a tagged age as untagged loses a little. The other mistake would report a prior as a finding.
     data |= arrays.own_arrays(design, first := max(_first_tagged_age(design, reading) for reading in readings))
-    return IntegratedAnalysis(design, data, [_start_values(design, reading, first) for reading in readings])
+    starts = [_start_values(design, reading, first) for reading in readings]
+    return IntegratedAnalysis(design, data, starts, readings if design.has_only_yearly_lengths else ())
 
 
 def _first_tagged_age(design: Design, reading: start.Reading) -> int:
@@ -93,10 +95,16 @@ class IntegratedAnalysis(AgeAnalysis):
     state = staticmethod(_state)
     by_age = ("apparent_survival", "immigration", "survey_abundance", "survey_mean_length", "seasonal_survival")
 
-    def __init__(self, design: Design, data: dict[str, np.ndarray], starts: list[dict[str, np.ndarray]]) -> None:
+    def __init__(
+        self,
+        design: Design,
+        data: dict[str, np.ndarray],
+        starts: list[dict[str, np.ndarray]],
+        readings: Sequence[start.Reading] = (),
+    ) -> None:
         if "recaptures" in data:
             data = data | {"recaptured": checks.by_survey(design, data["recaptures"])}
-        super().__init__(design, data, starts)
+        super().__init__(design, data, starts, readings)
         if design.has_tags:
             self.problem = replace(self.problem, uses_float32=True)
         self.is_tagged = data.get("is_tagged_age", np.zeros(design.options.components)) > 0

@@ -84,6 +84,10 @@ class Design(data.Design):
         return (share >= _REPEATED) & self.has_tags & self.options.availability
 
     @property
+    def has_only_yearly_lengths(self) -> bool:
+        return not self.has_tags and self.seasons.count == 1
+
+    @property
     def has_one_pass(self) -> bool:
         return super().has_one_pass and not self.has_tags
 

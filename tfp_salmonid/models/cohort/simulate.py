@@ -29,7 +29,13 @@ DEMO = {
         "years": 10,
         "passes": 3,
         "effects": {"growth:flow": 0.15, "recruitment:flood_days": -0.7},
-        "truth": {"typical_recruitment": 0.2, "growth_sd_site_year": 0.08, "recruitment_sd_site_year": 0.5},
+        # A steadier stream than the paper's. Where year classes vary so much, older ages can swap, and HMC is slow.
+        "truth": {
+            "typical_recruitment": 0.2,
+            "growth_sd_site_year": 0.08,
+            "recruitment_sd_site_year": 0.5,
+            "survival_sd_site_year": 0.3,
+        },
     },
 }
 EFFORT = ("sites", "years", "passes")

@@ -135,12 +135,8 @@ def test_the_integrated_model_judges_life_span_as_the_cohort_model_does(frames):
 
 def test_a_wide_prior_frees_survival_from_age_2_but_keeps_older_ages_alike(frames):
     def sds_of_steps(priors):
-        root = (
-            Study(COHORT | {"priors": priors}, **frames)
-            ._design.joint()
-            .predictor("survival")
-            .typical_prior.of_logs()[1]
-        )
+        joint = Study(COHORT | {"priors": priors}, **frames)._design.joint()
+        _, root = joint.predictor("survival").typical_prior.of_logs()
         return np.linalg.norm(np.diff(root, axis=0), axis=1)
 
     assert sds_of_steps(WIDE) / sds_of_steps({}) == pytest.approx([2.5, 2.5, 1, 1])

@@ -76,7 +76,7 @@ def _retuned(
         # Rival modes are sought from these draws, and a chain may have visited one early in the round.
         draws = trace["point"][:, :: max(trace["point"].shape[1] // 200, 1) if state.jumps_singly else 1]
         state = hmc.adapt_metric(target, state, draws[:, -200:], fitter.checkpoints)
-        remedy += ", with jumps between modes" * (settings.sampler == "nuts" and state.rivals is not None)
+        remedy += ", with jumps between modes" * (state.jumps_singly and state.rivals is not None)
         watch = partial(report_chunk, stage, "warmup")
         return hmc.advance(target, state, settings, fitter.seed, chunks, watch, True, fitter.checkpoints)[0], remedy
 

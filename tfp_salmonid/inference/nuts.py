@@ -20,7 +20,7 @@ _LONGEST_PATH = 8.0
 # A transition of zero length from this log density is always accepted, and so evaluates the true one.
 # Asking TFP to bootstrap its kernel instead would compile the model twice.
 UNKNOWN = -1e30
-# Where blocks have rival modes, each draw tries a jump for each, within these limits. One costs about two gradients.
+# A draw tries as many jumps as there are blocks with rivals, within these limits. Each costs about two gradients.
 _JUMPS = 4, 16
 # A chain's position, its gradient, and the statistics of the transition that led there.
 _Place = tuple[tf.Tensor, tf.Tensor, Tensors]

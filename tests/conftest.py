@@ -10,8 +10,11 @@ settings.register_profile("quick", max_examples=30, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 os.environ.setdefault("SALMONID_CACHE", "off")
-# The tests' fits are short, and this takes a fifth off their compiling.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# The tests' fits are short, so they gain by quick compiling, although its code is slower.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
+)
 
 ROOT = Path(__file__).parent.parent
 

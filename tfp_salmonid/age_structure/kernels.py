@@ -27,9 +27,11 @@ def sampled_start(model: Any, values: Tensors, data: Tensors) -> Tensors:
 
 
 def _growth_from_lengths(model: Any, values: Tensors, data: Tensors) -> Tensors:
-    """Sample growth relative to what each site's rough mean lengths need, which the data fix.
+    """Sample the first two years' growth relative to what each site's rough mean lengths need, which the data fix.
 
     The growth exponent, the temperature limits and emergence can otherwise move only along a narrow, bent ridge.
+    Non-centring draws an effect toward zero, so the shift must stay small: it leaves out the site's own level, and
+    the older ages, whose rough lengths are poor.
     """
     law, typical = model.law(values, data, 2), model.predictor("growth").typical
     has_variables = _GROWTH[1] in values and typical and typical.support == POSITIVE
@@ -42,12 +44,12 @@ def _growth_from_lengths(model: Any, values: Tensors, data: Tensors) -> Tensors:
     size, at_emergence = law.size(data["site_lengths"]), law.size(model.emergence_length(values, data, 2))
     least = 0.2 * size[..., :1]
     fry = tf.math.log(least * tf.math.softplus((size[..., :1] - at_emergence) / least) / as_fry)
-    older = tf.math.log((size[..., 1:] - size[..., :-1]) / (before + after))
+    yearly = tf.math.log((size[..., 1:2] - size[..., :1]) / (before + after))
     # Part of a yearling's gain was made as a fry, after the survey.
-    yearling = older[..., :1] + (older[..., :1] - fry) * after / (before + after)
-    usual = tf.reduce_mean(older[..., :1], -2, keepdims=True)
-    slowing = (model.slowing(values) + tf.zeros([1, 1, model.options.components], size.dtype))[..., 0, :]
-    by_age = tf.concat([fry, yearling, older[..., 1:]], -1) - usual + slowing[..., : model.options.ages]
+    young = tf.concat([fry - yearly, (yearly - fry) * after / (before + after)], -1)
+    young += (model.slowing(values) + tf.zeros([1, 1, model.options.components], size.dtype))[..., 0, :2]
+    by_age = tf.pad(young, [[0, 0]] * (young.shape.rank - 1) + [[0, model.options.ages - 2]])
+    usual = tf.reduce_mean(yearly, -2, keepdims=True)
     shifted = values[_GROWTH[0]] * (tf.exp(usual) / law.gain)[..., 0, 0], values[_GROWTH[1]] + by_age
     return dict(zip(_GROWTH, shifted, strict=True))
 

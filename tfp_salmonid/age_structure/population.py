@@ -89,15 +89,14 @@ def by_ages(yearly: Tensors, gain: tf.Tensor, fry: tf.Tensor, ages: int) -> Coho
     def last_year(size: tf.Tensor, log_density: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return tf.concat([first + fry, size[..., :-1]], -1), tf.concat([first + _LOG_ABSENT, log_density[..., :-1]], -1)
 
-    def one_age(younger: tuple[tf.Tensor, tf.Tensor], now: tuple[tf.Tensor, tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
-        size, log_density = last_year(*younger)
-        return size + now[0], log_density + now[1]
+    def one_age(younger: tf.Tensor, now: tf.Tensor) -> tf.Tensor:
+        return tf.concat([absent, younger[..., :-1]], -1) + now
 
-    grown = before + after
-    youngest = fry + grown[..., 0], yearly["recruitment"][..., 0] + zeros[..., 0]
-    steps = _moveaxis(grown[..., 1:ages], -1, 0), _moveaxis(log_survival[..., : ages - 1], -1, 0)
-    older = tf.scan(one_age, steps, youngest)
-    groups = [youngest, *zip(*map(tf.unstack, older), strict=True)]
+    # Size and log density go through the scan as one array, which halves its operations.
+    grown, absent = before + after, tf.stack([first + fry, first + _LOG_ABSENT])
+    youngest = tf.stack([fry + grown[..., 0], yearly["recruitment"][..., 0] + zeros[..., 0]])
+    steps = _moveaxis(tf.stack([grown[..., 1:ages], log_survival[..., : ages - 1]]), -1, 0)
+    groups = [tf.unstack(group) for group in (youngest, *tf.unstack(tf.scan(one_age, steps, youngest)))]
     if ages < zeros.shape[-1]:
         entering, oldest = last_year(*groups[-1])
         joining = oldest + log_survival[..., -2]

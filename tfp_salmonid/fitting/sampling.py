@@ -7,6 +7,7 @@ import numpy as np
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.errors import listing
 from tfp_salmonid.fitting.fitter import CHECK_DRAWS, Fit, Fitter
+from tfp_salmonid.fitting.progress import UNSETTLED_R_HAT, Progress, Retunings
 from tfp_salmonid.inference import advi, blockwise, diagnostics, hmc
 from tfp_salmonid.inference.checkpoints import Arrays, fingerprint
 from tfp_salmonid.inference.diagnostics import MAX_DIVERGING, MAX_R_HAT, MIN_ESS, Mixing
@@ -15,34 +16,27 @@ from tfp_salmonid.inference.monitor import Stage
 from tfp_salmonid.inference.target import Target
 from tfp_salmonid.inference.whitened import CHUNK
 
-_RETRIES, _SMALLER_STEPS = 2, " and smaller steps"
 # So many values take a third of a second to diagnose, which is not worth a checkpoint.
 _QUICK_DIAGNOSIS = 1_000_000
-# Chains this far apart after a round had not finished warming up.
-_UNSETTLED_R_HAT = 1.1
-# Draws are far from enough if this many times as many are needed.
-_FAR = 2.0
 # A solution this far ahead in ELBO has about twenty times the probability.
 _BETTER_START, _CLEAR_LEAD = "a better solution", 3.0
 
 
 def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) -> Fit:
-    """Sampling begins again at most once from a better solution, and `_RETRIES` times with a new metric.
-
-    Divergences earn further tries until steps have been made smaller that often, since more draws cannot cure them.
-    """
+    """Sampling begins again at most once from a better solution, and otherwise with a new metric."""
     settings = hmc.resolved(settings, target)
-    state, remedies, retries = _warmed_up(fitter, target, start, settings, "compiling"), list[str](), 0
+    state, remedies, tried = _warmed_up(fitter, target, start, settings, "compiling"), list[str](), Retunings()
     while True:
         with fitter.monitor.stage("HMC sampling") as stage:
-            may_shrink = sum(_SMALLER_STEPS in remedy for remedy in remedies) < _RETRIES
-            state, fit, trace = _rounds(fitter, target, state, settings, stage, retries < _RETRIES, may_shrink)
+            state, fit, trace = _rounds(fitter, target, state, settings, stage, tried)
         if fit is not None:
             break
         if _BETTER_START not in remedies and (better := _better_start(fitter, target, start, state, trace, settings)):
             state, remedy = _warmed_up(fitter, target, better, settings, _BETTER_START), _BETTER_START
         else:
-            (state, remedy), retries = _retuned(fitter, target, state, trace, settings), retries + 1
+            shrinks = bool(trace["diverging"].mean() > MAX_DIVERGING)
+            state, remedy = _retuned(fitter, target, state, trace["point"], settings, shrinks)
+            tried = Retunings(tried.times + 1, tried.with_smaller_steps + shrinks)
         remedies.append(remedy)
     fit.facts |= {
         "chains": settings.chains,
@@ -63,18 +57,18 @@ def _warmed_up(fitter: Fitter, target: Target, start: advi.Gaussian, settings: H
 
 
 def _retuned(
-    fitter: Fitter, target: Target, state: hmc.State, trace: hmc.Trace, settings: Hmc
+    fitter: Fitter, target: Target, state: hmc.State, points: np.ndarray, settings: Hmc, shrinks: bool
 ) -> tuple[hmc.State, str]:
     """A second warm-up from where the chains are, and what it changed."""
     remedy, chunks = "new curvature", 2 * hmc.warmup_chunks(settings)[-1]
-    if trace["diverging"].mean() > MAX_DIVERGING:
+    if shrinks:
         state = state._replace(target_accept=1 - (1 - state.target_accept) / 2.5, steps=0.7 * state.steps)
-        remedy += _SMALLER_STEPS
+        remedy += " and smaller steps"
     with fitter.monitor.stage("HMC warm-up", chunks * CHUNK) as stage:
         stage.advance(0, remedy)
         state = hmc.seeking_rivals(target, state, settings)
         # Rival modes are sought from these draws, and a chain may have visited one early in the round.
-        draws = trace["point"][:, :: max(trace["point"].shape[1] // 200, 1) if state.jumps_singly else 1]
+        draws = points[:, :: max(points.shape[1] // 200, 1) if state.jumps_singly else 1]
         state = hmc.adapt_metric(target, state, draws[:, -200:], fitter.checkpoints)
         remedy += ", with jumps between modes" * (state.jumps_singly and state.rivals is not None)
         watch = partial(report_chunk, stage, "warmup")
@@ -86,7 +80,7 @@ def _better_start(
 ) -> advi.Gaussian | None:
     """Chains that disagree on the shared variables may be leaving `start`, one by one, for a more probable solution."""
     layout, groups, points = target.layout, hmc.superchains(settings), trace["point"]
-    if not np.fmax.reduce(diagnostics.mixing(points[..., -layout.shared :], groups).r_hat) > _UNSETTLED_R_HAT:
+    if not np.fmax.reduce(diagnostics.mixing(points[..., -layout.shared :], groups).r_hat) > UNSETTLED_R_HAT:
         return None
 
     def settled(mean: np.ndarray) -> advi.State:
@@ -110,7 +104,7 @@ def _better_start(
 
 
 def _rounds(
-    fitter: Fitter, target: Target, state: hmc.State, settings: Hmc, stage: Stage, may_retry: bool, may_shrink: bool
+    fitter: Fitter, target: Target, state: hmc.State, settings: Hmc, stage: Stage, tried: Retunings
 ) -> tuple[hmc.State, Fit | None, hmc.Trace]:
     """With the last round's trace. There is no fit if sampling should begin again."""
     cap, groups = settings.cap(target.layout.size) // CHUNK, hmc.superchains(settings)
@@ -152,19 +146,14 @@ def _rounds(
         fit.facts = {"max_r_hat": float(worst.r_hat), "min_ess": float(worst.ess), "divergences": int(diverging.sum())}
         stage.scalars("hmc", max_r_hat=float(worst.r_hat), min_ess=float(worst.ess))
         stage.advance(0, f"{done * CHUNK:,} draws a chain, R-hat {worst.r_hat:.3f}, ESS {worst.ess:.0f}")
-        is_last = worst.shortfall <= 1 or done == cap
-        is_unsettled = worst.r_hat > _UNSETTLED_R_HAT and done < cap
-        # A few too many divergences may average out, but that is a poor bet when most of the draws are still to come.
-        is_far = worst.shortfall > _FAR and done < cap
-        diverges = diverging.mean() > MAX_DIVERGING * (1 if is_last or is_far else 1.5)
-        could_jump = is_far and hmc.seeking_rivals(target, state, settings).seeks_rivals and not state.seeks_rivals
-        is_stuck = is_unsettled or (could_jump and done * worst.shortfall > cap)
-        if (may_retry and is_stuck) or (may_shrink and diverges):
+        could_jump = hmc.seeking_rivals(target, state, settings).seeks_rivals and not state.seeks_rivals
+        progress = Progress(worst, float(diverging.mean()), done, cap)
+        if progress.calls_for_retuning(tried, could_jump):
             # The remedy must answer the divergences of every round, and not only this one's.
             return state, None, trace | {"diverging": diverging}
-        if is_last:
+        if progress.is_last:
             return state, fit, trace
-        goal = min(int(np.ceil(done * np.clip(worst.shortfall, 1.1, 1.5))), cap)
+        goal = progress.goal
         # Extra cycles take no memory, unlike extra draws.
         cycles = round(state.cycles * float(np.clip(worst.shortfall / 2, 1, 3)))
         state = state._replace(cycles=min(cycles, blockwise.MAX_CYCLES))

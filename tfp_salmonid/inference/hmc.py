@@ -10,7 +10,7 @@ import numpy as np
 
 from tfp_salmonid.backend import CPU, as_tensors, tf
 from tfp_salmonid.config import ConfigError, Hmc
-from tfp_salmonid.inference import advi, blockwise, devices, lockstep, modes, nuts, wide_modes
+from tfp_salmonid.inference import advi, blockwise, devices, lockstep, modes, nuts, segmented, wide_modes
 from tfp_salmonid.inference.block_arrow import Whitener
 from tfp_salmonid.inference.checkpoints import Checkpoints, fingerprint
 from tfp_salmonid.inference.curvature import curvature, zero_curvature
@@ -48,6 +48,8 @@ class State(NamedTuple):
     rivals: modes.Modes | wide_modes.WideModes | None = None
     seeks_rivals: bool = False
     jumps_singly: bool = False
+    # The factors of the geometry's local root, if it is large.
+    factors: segmented.Segmented | None = None
 
 
 def resolved(settings: Hmc, target: Target) -> Hmc:
@@ -65,7 +67,7 @@ def resolved(settings: Hmc, target: Target) -> Hmc:
         sampler = "lockstep" if device != "cpu" else "blocks" if is_large else "nuts"
     sampler = "nuts" if sampler == "blocks" and not layout.width else sampler
     if precision == "auto":
-        is_quick = sampler == "nuts" and layout.size < MANY_VARIABLES and not target.uses_float32
+        is_quick = sampler == "nuts" and target.is_small and not target.uses_float32
         precision = "float64" if is_quick else "float32"
     chosen: dict[str, object] = {"device": device, "sampler": sampler, "precision": precision}
     if sampler == "lockstep":
@@ -87,11 +89,17 @@ def init(target: Target, fit: advi.Gaussian, settings: Hmc, seed: int) -> State:
     """Each group of chains starts at its own draw from ADVI; of two draws, the more probable."""
     settings = resolved(settings, target)
     groups, steps = superchains(settings), _SAMPLERS[settings.sampler].init(target.layout)
+    fit, factors = _factored(target, fit)
     noise = np.random.default_rng([seed, 1]).standard_normal((2 * groups, target.layout.size))
     values = np.nan_to_num(target.density(fit.draw(noise), fit.centring).value, nan=-np.inf)
     better = 2 * np.arange(groups) + values.reshape(-1, 2).argmax(axis=1)
     state = State(noise[better].repeat(settings.chains // groups, axis=0), fit, steps, settings.target_accept)
-    return _with_rivals(target, state, settings)
+    return _with_rivals(target, state._replace(factors=factors), settings)
+
+
+def _factored(target: Target, fit: advi.Gaussian) -> tuple[advi.Gaussian, segmented.Segmented | None]:
+    factors = segmented.segmented(target.layout, fit.whitener.local)
+    return fit._replace(whitener=fit.whitener._replace(local=factors.dense())) if factors else fit, factors
 
 
 def _with_rivals(target: Target, state: State, settings: Hmc) -> State:
@@ -165,7 +173,9 @@ def _common(target: Target, state: State, settings: Hmc, reference: np.ndarray) 
     fit, dtype = state.geometry, settings.precision
     mean, centring, rivals = as_tensors((fit.mean, fit.centring, state.rivals), dtype)
     data = as_tensors({**target.density_data, "block_reference": reference}, dtype)
-    return Geometry(mean, as_tensors(fit.whitener, tf.float32), centring, rivals), data
+    whitener = fit.whitener._replace(local=np.zeros(0)) if state.factors else fit.whitener
+    whitener, factors = as_tensors((whitener, state.factors), tf.float32)
+    return Geometry(mean, whitener, centring, rivals, factors), data
 
 
 def _own(target: Target, state: State, settings: Hmc, seed: list[int], start: np.ndarray) -> tuple:
@@ -181,7 +191,8 @@ def compile_ahead(target: Target, start: np.ndarray, settings: Hmc) -> None:
         return
     zeros = zero_curvature(layout)
     fit = advi.Gaussian(start, zeros, Whitener(*zeros), layout.centred())
-    state = _with_rivals(target, State(0 * start[None], fit, 100 * sampler.init(layout), 0), settings)
+    state = State(0 * start[None], fit, 100 * sampler.init(layout), 0, factors=segmented.blank(layout))
+    state = _with_rivals(target, state, settings)
     program = sampler.step(target.graphs, settings.max_tree_depth)
 
     def run() -> None:
@@ -236,6 +247,7 @@ def adapt_metric(
 
     slices = np.split(draws, range(target.draws_at_once, len(draws), target.draws_at_once))
     new = new._replace(whitener=_widened(new.whitener, np.concatenate(list(pool().map(standardised, slices)))))
+    new, factors = _factored(target, new)
     whitened = new.whitener.whiten(moved(old.draw(state.whitened)) - new.mean)
     if state.seeks_rivals and is_last:
         rng, saved = np.random.default_rng(state.chunks), checkpoints or Checkpoints()
@@ -247,7 +259,7 @@ def adapt_metric(
             visited = new.whitener.whiten(moved(draws[:: -(-len(draws) // _VISITED)]) - new.mean)
             found = saved.remember(key, lambda: wide_modes.find(target, new, visited, rng, state.jumps_singly).arrays())
             state = state._replace(rivals=wide_modes.WideModes.of(found) if len(found["blocks"]) else None)
-    return state._replace(whitened=whitened, geometry=new)
+    return state._replace(whitened=whitened, geometry=new, factors=factors)
 
 
 def _widened(whitener: Whitener, whitened: np.ndarray) -> Whitener:

@@ -7,6 +7,7 @@ import numpy as np
 from tfp_salmonid.backend import tf
 from tfp_salmonid.inference.block_arrow import Triangular
 from tfp_salmonid.inference.places import Places
+from tfp_salmonid.inference.products import times_rows
 
 
 def _within(x: tf.Tensor, low: np.ndarray, high: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
@@ -77,19 +78,24 @@ class Layout(Places):
             if len(self.leaders[level]):
                 moves[level] = _columns(centred - x[level], self.leaders[level])
             if level == 0 and self.also_follows.any():
-                among = tf.gather(centring.follow, self.leaders[0], axis=1)[..., : len(self.leaders[0])]
-                moves[0] += tf.reduce_sum(among * moves[0][..., None, :], -1) * (_columns(shrink, self.leaders[0]) - 1)
+                moves[0] += self._given_way(moves[0], centring) * (_columns(shrink, self.leaders[0]) - 1)
             if level == 0 and moves:
                 centred += self._followed(moves, centring) * shrink
             levels[level], log_derivatives = _within(centred, *supports[level][:, 0])
             log_jacobians[level] = tf.reduce_sum(log_derivatives - tf.math.log(inverse_square * squeeze) / 2, -1)
         return self._named(levels), log_jacobians
 
+    def _given_way(self, moves: tf.Tensor, centring: NonCentring) -> tf.Tensor:
+        """How far each of a block's leaders follows the others. Few of them do."""
+        follows, count = np.flatnonzero(self.also_follows), len(self.also_follows)
+        among = tf.gather(centring.follow, self.leaders[0][follows], axis=1)[..., :count]
+        return tf.tensordot(times_rows(among, moves), tf.constant(np.eye(count)[follows], moves.dtype), 1)
+
     def _followed(self, moves: dict[int, tf.Tensor], centring: NonCentring) -> tf.Tensor:
-        follow = tf.split(centring.follow, [len(places) for places in self.leaders], -1)
         if 1 in moves:
             moves = moves | {1: tf.gather(moves[1], centring.cluster_of, axis=-2)}
-        return sum(tf.reduce_sum(follow[level] * move[..., None, :], -1) for level, move in moves.items())
+        by_block = [tf.broadcast_to(m, [*m.shape[:-2], self.blocks, m.shape[-1]]) for _, m in sorted(moves.items())]
+        return times_rows(centring.follow, tf.concat(by_block, -1))
 
     def _stretch(self, points: np.ndarray, centring: NonCentring) -> tuple[np.ndarray, np.ndarray]:
         change = (points - centring.reference)[..., self.scale_of] * (centring.weight > 0)

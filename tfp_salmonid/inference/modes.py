@@ -12,6 +12,7 @@ import numpy as np
 from tfp_salmonid.backend import tf, tfp
 from tfp_salmonid.inference.advi import Gaussian
 from tfp_salmonid.inference.layout import Layout
+from tfp_salmonid.inference.products import flat, times_rows
 from tfp_salmonid.inference.target import Target
 
 # A Gaussian proposal is too seldom accepted in a wider block. See `wide_modes` for those.
@@ -39,16 +40,21 @@ class Modes(NamedTuple):
 
     def placed(self, offset: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         """Each block's standardised `offset` [blocks, width], from a mode that is drawn by weight."""
-        return one_of(self.centre + tf.reduce_sum(self.root * offset[:, None, None], -1), self.log_weight, seed)
+        moves = _times(self.root, tf.broadcast_to(offset[:, None], self.centre.shape))
+        return one_of(self.centre + moves, self.log_weight, seed)
 
     def offsets(self, local: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The standardised offset from each mode, and the log of that mode's part in the mixture's density."""
-        offsets = tf.reduce_sum(self.inverse_root * (local[:, None] - self.centre)[:, :, None], -1)
+        offsets = _times(self.inverse_root, local[:, None] - self.centre)
         return offsets, self.log_height - tf.reduce_sum(offsets**2, -1) / 2
 
     def log_density(self, local: tf.Tensor) -> tf.Tensor:
         """Of each block's mixture, up to a constant."""
         return tf.reduce_logsumexp(self.offsets(local)[1], -1)
+
+
+def _times(matrices: tf.Tensor, by_mode: tf.Tensor) -> tf.Tensor:
+    return tf.reshape(times_rows(flat(matrices), flat(by_mode)), by_mode.shape)
 
 
 def one_of(by_mode: tf.Tensor, log_weight: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:

@@ -103,6 +103,15 @@ class Places:
         return result
 
     @property
+    def year_of(self) -> np.ndarray:
+        """For each place in a block, the number of its year, or -1."""
+        year = np.full(self.size, -1)
+        for variable in self.levels[0]:
+            if "year" in variable.dims[1:]:
+                year[self.index[variable.name]] = np.indices(variable.shape)[variable.dims.index("year")]
+        return year[: self.width]
+
+    @property
     def is_random_effect(self) -> np.ndarray:
         return self.mask([name for name, variable in self.variables.items() if variable.scale])
 

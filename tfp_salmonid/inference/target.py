@@ -129,8 +129,8 @@ class Graphs:
             terms = self.terms(x, centring, data)
         (local, by_cluster, shared), by_unit = terms
         members = tf.gather(tf.concat([by_unit, tf.zeros_like(by_unit[..., :1])], -1), data["block_units"], axis=-1)
-        # In float32 a sum over all blocks would swamp HMC's acceptance test, unless each is near zero.
-        by_block = tf.reduce_sum(members, -1) - data["block_reference"] + local
+        # In float32 a long sum would swamp HMC's acceptance test, unless it stays near zero all the way.
+        by_block = tf.reduce_sum(members - data["block_reference"][:, None] / members.shape[-1], -1) + local
         return Terms(by_block, by_cluster, shared, tape.gradient(terms, x))
 
     def _unit_likelihood(self, predictors: tf.Tensor, data: Tensors) -> tuple[tf.Tensor, tf.Tensor]:

@@ -94,21 +94,23 @@ def test_skewed_lengths_keep_their_mean_and_cv(skew):
     assert lengths.stats(moments="s") == pytest.approx(3 * 0.12 * skew, abs=0.05)
 
 
+@pytest.mark.parametrize("count", [7, 8, 22, 70])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(tf.float64, 1e-8), (tf.float32, 2e-3)])
-def test_the_hand_written_gradient_is_right(dtype, tolerance):
-    weights = np.random.default_rng(0).normal(size=len(EDGES) + 1)
+def test_the_hand_written_gradient_is_right(dtype, tolerance, count):
+    edges = np.linspace(39.5, 249.5, count)
+    weights = np.random.default_rng(0).normal(size=len(edges) + 1)
     point = np.array([5, 2, np.log(70), np.log(140), -2, -2.2, 0.4])
 
     def reference(x):
         power, cv = 1 - x[6], np.exp(x[4:6, None])
         median = np.exp(x[2:4, None] - x[6] * cv**2 / 2)
-        below = stats.norm.cdf(((EDGES / median) ** power - 1) / (power * cv))
+        below = stats.norm.cdf(((edges / median) ** power - 1) / (power * cv))
         return x[:2] @ np.diff(below, prepend=0, append=1) @ weights
 
     x = tf.constant(point, dtype)
     with tf.GradientTape() as tape:
         tape.watch(x)
-        value = tf.reduce_sum(class_totals(x[:2], normals(x[2:4], x[4:6], tf.constant(EDGES, dtype), x[6:])) * weights)
+        value = tf.reduce_sum(class_totals(x[:2], normals(x[2:4], x[4:6], tf.constant(edges, dtype), x[6:])) * weights)
     slopes = [(reference(point + step) - reference(point - step)) / 2e-6 for step in 1e-6 * np.eye(7)]
     assert value.numpy() == pytest.approx(reference(point), abs=tolerance)
     np.testing.assert_allclose(tape.gradient(value, x), slopes, atol=max(tolerance, 1e-7))

@@ -13,6 +13,8 @@ from tfp_salmonid.backend import tf
 
 # XLA works on a row in vectors of this many numbers, and on any remainder singly, so rows are padded.
 _VECTOR = 8
+# XLA does not vectorise what it fuses into a pad. Up to so many classes, a product pads them sooner.
+_FEW_CLASSES = 48
 # In sds: where the padding's edges lie.
 _FAR = 40.0
 
@@ -105,10 +107,15 @@ def _totals(amount: tf.Tensor, mean: tf.Tensor, sd: tf.Tensor, edges: tf.Tensor)
     (tail, density), holds_mean = _tail_and_density(upper), _step(upper) - _step(lower)
 
     def gradient(by_class: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        upstream = padded(by_class[..., :-1] - by_class[..., 1:])
+        if len(place) > _FEW_CLASSES:
+            within, upstream = padded(by_class), padded(by_class[..., :-1] - by_class[..., 1:])
+        else:
+            same = np.eye(inner + 1, len(place))
+            across = (same - np.eye(inner + 1, len(place), -1)) * (place < inner)
+            within, upstream = (tf.tensordot(by_class, tf.constant(part, sd.dtype), 1) for part in (same, across))
         plain, by_edge = times(density, upstream), times(density, upstream * padded(edges))
         return (
-            times(tail, upstream) + times(holds_mean, padded(by_class)),
+            times(tail, upstream) + times(holds_mean, within),
             -amount * plain / sd,
             amount * (mean * plain - by_edge) / sd**2,
             (upstream * times(density, amount / sd, transpose_a=True))[..., :inner],

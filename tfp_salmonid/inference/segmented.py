@@ -15,8 +15,8 @@ from tfp_salmonid.inference.places import Places
 _MANY_ENTRIES = 300_000
 # So many linked directions are kept for each of a year's variables. Sizes are rounded up to whole vectors.
 _RANK, _VECTOR = 1.4, 8
-# By how much the factors may miss the sd in any direction.
-_TOLERANCE = 1.5
+# The factors' sd in any direction, over the dense root's. One too wide shortens every step, and so costs more.
+_NARROWEST, _WIDEST = 0.4, 1.5
 
 
 class Segmented(NamedTuple):
@@ -74,4 +74,4 @@ def segmented(layout: Places, root: np.ndarray) -> Segmented | None:
     found.coupling[:] = np.linalg.inv(np.linalg.cholesky(half.mT @ half + np.diag(is_padding))).mT
     half = inverse @ found.dense()[:, found.order]
     variances = np.linalg.eigvalsh(half.mT @ half)
-    return found if np.abs(np.log(variances)).max() / 2 < np.log(_TOLERANCE) else None
+    return found if variances.min() > _NARROWEST**2 and variances.max() < _WIDEST**2 else None

@@ -10,7 +10,6 @@ from test_components import removal_by_summing
 
 from tfp_salmonid import Study
 from tfp_salmonid.age_structure import checks, counts, thermal
-from tfp_salmonid.age_structure.options import FIRST_RELEASE
 from tfp_salmonid.backend import as_tensors, tf, uncompiled
 from tfp_salmonid.core.parts import analyse
 from tfp_salmonid.inference.target import Target
@@ -160,6 +159,7 @@ def by_brute_force(model, values, frames):
     return total
 
 
+PAPER_AGES = {"plus_group_ages": 1, "growth_by_age": False, "varying_spread": False}
 FEEDBACK = {
     "growth": "flow + density + (1 | site/year)",
     "survival": "flow + density + mean_length + (1 | site:year)",
@@ -169,9 +169,9 @@ FEEDBACK = {
 @pytest.mark.parametrize(
     ("formulas", "options"),
     [
-        ({}, {"plus_group": False, "outliers": False, "skew": False} | FIRST_RELEASE),
-        ({}, FIRST_RELEASE),
-        (FEEDBACK, FIRST_RELEASE),
+        ({}, {"plus_group": False, "outliers": False, "skew": False} | PAPER_AGES),
+        ({}, PAPER_AGES),
+        (FEEDBACK, PAPER_AGES),
         ({}, {}),
         ({}, {"counts": "negative_binomial"}),
         ({}, {"estimate_temperatures": True}),

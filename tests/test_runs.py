@@ -104,7 +104,7 @@ def test_the_folder_has_the_public_format(finished, study_folder):
 
     folder = study_folder / "run"
     info = json.loads((folder / "run.json").read_text(encoding="utf-8"))
-    assert (info["format_version"], info["status"], info["method"], info["seed"]) == (1, "ok", "hmc", 1)
+    assert (info["format_version"], info["status"], info["method"], info["seed"]) == (2, "ok", "hmc", 1)
     assert set(info["inputs"]) == {"fish", "surveys", "environment", "covariates"}
     estimates = pd.read_csv(folder / "estimates.csv")
     assert " ".join(estimates).startswith("quantity term site year age mean sd lower upper ess r_hat")

@@ -14,8 +14,6 @@ WEIGHT_A, WEIGHT_B = 1.09e-5, 3.010
 LABORATORY_EXPONENT = 0.31
 # The chance of capture on one pass that starting values assume.
 USUAL_CAPTURE = 0.6
-# The form that runs saved before these options existed were fitted in.
-FIRST_RELEASE = {"plus_group_ages": 1, "growth_by_age": False, "varying_spread": False}
 
 
 class Options(Section):

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.age_structure.data import Design
-from tfp_salmonid.age_structure.options import FIRST_RELEASE
 from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.age_structure.resolution import UNRESOLVED, first_unresolved
 from tfp_salmonid.backend import Tensors, as_tensors
@@ -189,6 +188,5 @@ def forecaster(design: Design) -> AgeForecaster:
 def restore(
     model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
 ) -> tuple[Design, AgeForecaster]:
-    config = config.model_copy(update={"options": FIRST_RELEASE | config.options})
     design: Any = design_class(model).read(model, config, reopened(model, config, inputs))
     return design, AgeForecaster(design, tables)

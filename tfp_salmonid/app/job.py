@@ -3,7 +3,7 @@
 import contextlib
 import json
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,73 +12,16 @@ from filelock import FileLock, Timeout
 from tfp_salmonid._version import __version__
 from tfp_salmonid.app import registry
 from tfp_salmonid.app.request import Folder, check_seed
-from tfp_salmonid.config import Config, ConfigError, Hmc
-from tfp_salmonid.core.design import Design, Revision
+from tfp_salmonid.app.setup import Setup
+from tfp_salmonid.config import Hmc
 from tfp_salmonid.core.model import Model
-from tfp_salmonid.core.parts import design_class
-from tfp_salmonid.data.plausibility import doubts
-from tfp_salmonid.data.sources import Sources
-from tfp_salmonid.errors import Caution, InputError, listing, suggest
-from tfp_salmonid.formulas.estimability import unestimable
+from tfp_salmonid.errors import InputError, listing
 from tfp_salmonid.results.folder import RESULT_ENTRIES, WORK_ENTRIES, WORKBOOK, refuse_locked, remove, taken_entries
 from tfp_salmonid.results.run import FINISHED, FORMAT_VERSION, write_info
-from tfp_salmonid.screening.candidates import Candidates
 
 # A resumed run may ask for more draws.
 _MAY_CHANGE = ("config.hmc.draws", "config.hmc.max_draws")
 _PENDING = "checkpoints/pending"
-
-
-class Setup:
-    """A config with its data read, its design built and its candidates checked."""
-
-    # The settings that the data called for, if any.
-    revisions: tuple[Revision, ...] = ()
-
-    def __init__(self, model: type[Model], config: Config, sources: Sources) -> None:
-        self.model, self.config, self.sources = model, config, sources
-        self.design = design_class(model).read(model, config, sources.fresh())
-        self.candidates = Candidates(self.design.rates, config.search)
-        of_rates = [text for rate in self.design.rates.values() for text in rate.cautions]
-        self.cautions = (
-            list(dict.fromkeys(str(note) for note in self.design.notes if isinstance(note, Caution))) + of_rates
-        )
-        self.notes = (
-            list(dict.fromkeys(map(str, self.design.notes)))
-            + of_rates
-            + doubts(sources, self.design.notes)
-            + unestimable(self.design.rates)
-            + self.candidates.notes
-        )
-        for key, value in self.candidates.options.values():
-            if key not in model.structural:
-                advice = suggest(key, model.structural) or "Remove it."
-                raise ConfigError(f"search.options: screening cannot vary '{key}'. {advice}")
-            if getattr(self.design_with({key: value}).options, key) == getattr(self.design.options, key):
-                raise ConfigError(
-                    f"search.options.{key}: {value!r} is already the setting. List only the alternatives."
-                )
-
-    def revised(self, revision: Revision) -> "Setup | None":
-        """None if the config's formulas or priors need what the revision would remove."""
-        config = self._config_with(revision.options)
-        config = config.model_copy(update={"priors": config.priors | dict(revision.priors)})
-        try:
-            other = Setup(self.model, config, self.sources)
-        except InputError:
-            return None
-        other.revisions = (*self.revisions, revision)
-        for each in other.revisions:
-            (other.cautions if each.is_warning else other.notes).insert(0, each.reason)
-        return other
-
-    def _config_with(self, options: Mapping[str, object]) -> Config:
-        return self.config.model_copy(update={"options": self.config.options | dict(options)})
-
-    def design_with(self, options: Mapping[str, object]) -> Design:
-        if not options:
-            return self.design
-        return type(self.design).read(self.model, self._config_with(options), self.sources.fresh())
 
 
 class Job(NamedTuple):
@@ -117,7 +60,8 @@ def describe(setup: Setup, job: Job) -> dict[str, Any]:
         "seed": job.seed,
         "requested": job.hmc.model_dump(include={"device", "precision"}),
         "versions": {"tfp-salmonid": __version__},
-        "config": setup.config.model_dump(mode="json", exclude_unset=True),
+        "given_config": setup.given.model_dump(mode="json", exclude_unset=True),
+        "config": setup.written_out(setup.design),
         "inputs": {kind: {"name": table.name, "sha256": table.sha256} for kind, table in setup.sources.tables.items()},
         "summary": setup.design.summary(),
         "notes": setup.notes,
@@ -217,9 +161,9 @@ def _settings(info: dict[str, Any]) -> dict[str, Any]:
         return {key: leaf for name, part in value.items() for key, leaf in flat(f"{prefix}.{name}", part).items()}
 
     return (
-        {key: info[key] for key in ("command", "method", "seed")}
+        {key: info[key] for key in ("command", "method", "seed", "format_version")}
         | {"the version of tfp-salmonid": info["versions"]["tfp-salmonid"]}
         | {f"the data in {table['name']}": table["sha256"] for table in info["inputs"].values()}
         | info.get("requested", {})
-        | flat("config", info["config"])
+        | flat("config", info.get("given_config", {}))
     )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.app.job import Job, Setup, describe
+from tfp_salmonid.app.job import Job, describe
 from tfp_salmonid.app.request import (
     ConfigLike,
     Folder,
@@ -20,6 +20,7 @@ from tfp_salmonid.app.request import (
     simulated_settings,
     validated,
 )
+from tfp_salmonid.app.setup import Setup
 from tfp_salmonid.config import Config, validate
 from tfp_salmonid.core import synthetic
 from tfp_salmonid.core.model import Model

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from tfp_salmonid.app import registry
-from tfp_salmonid.app.job import Job, Setup, describe, new_job, occupy
+from tfp_salmonid.app.job import Job, describe, new_job, occupy
 from tfp_salmonid.app.request import (
     ConfigLike,
     Folder,
@@ -21,6 +21,7 @@ from tfp_salmonid.app.request import (
     validated,
 )
 from tfp_salmonid.app.run import Run
+from tfp_salmonid.app.setup import Setup
 from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.config import Config, ConfigError, Data, Hmc, validate
 from tfp_salmonid.core.model import Model

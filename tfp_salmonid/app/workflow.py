@@ -15,8 +15,10 @@ from threadpoolctl import threadpool_limits
 
 from tfp_salmonid.app import registry
 from tfp_salmonid.app.competitors import competitor_abundance, with_competitors
-from tfp_salmonid.app.job import Job, Setup, result_entries, write_status
+from tfp_salmonid.app.job import Job, write_status
 from tfp_salmonid.app.run import Run
+from tfp_salmonid.app.saving import save_run
+from tfp_salmonid.app.setup import Setup
 from tfp_salmonid.backend import CPU, tf
 from tfp_salmonid.core.checking import QUICK, Probe, run_tests
 from tfp_salmonid.core.parts import analyse
@@ -30,9 +32,7 @@ from tfp_salmonid.inference.target import Target
 from tfp_salmonid.report.preview import previews
 from tfp_salmonid.results.curves import effect_changes, effect_curves, every_draw
 from tfp_salmonid.results.estimates import estimates_table, with_remarks
-from tfp_salmonid.results.folder import WORKBOOK, replacing
 from tfp_salmonid.results.posterior import data_tree, replicates
-from tfp_salmonid.results.run import save
 from tfp_salmonid.screening.candidates import TermSet
 
 _PACKAGES = ("tensorflow-probability", "numpy", "pandas", "scipy", "arviz", "xarray")
@@ -72,14 +72,7 @@ def execute(setup: Setup, job: Job, info: dict[str, Any]) -> Run:
             with monitor.stage("Tables"):
                 run = _results(setup, job, info, outcome, clock)
         if folder:
-            with monitor.stage("Saving"):
-                checkpoints.release()
-                _save(run, job, folder)
-                checkpoints.release()
-                run.report(folder)
-                for path in sorted(folder.glob("report_figures/*.png")):
-                    monitor.picture(f"report/{path.stem}", path.read_bytes())
-            checkpoints.discard_summaries()
+            save_run(run, job, folder, monitor, checkpoints)
         return run
     except BaseException as error:
         if folder:
@@ -92,17 +85,6 @@ def execute(setup: Setup, job: Job, info: dict[str, Any]) -> Run:
 def _versions() -> dict[str, str]:
     # TensorFlow may be installed as tensorflow-cpu or tensorflow-tpu.
     return {"tensorflow": tf.__version__} | {name: version(name) for name in _PACKAGES}
-
-
-def _save(run: Run, job: Job, folder: Path) -> None:
-    entries = result_entries(folder, run.info)
-    run.info["workbook"] = WORKBOOK in entries
-    if WORKBOOK not in entries:
-        run.info["notes"] = [*run.info["notes"], f"{WORKBOOK} was not written, since a file of yours has that name."]
-    with replacing(folder, entries, "run.json", "run again with --resume, which keeps the fit") as draft:
-        save(run, draft)
-        if job.attach:
-            job.attach(draft / "simulated")
 
 
 def _fit(
@@ -237,6 +219,7 @@ def _results(setup: Setup, job: Job, info: dict[str, Any], outcome: _Outcome, cl
         + (selection.warnings if selection else [])
         + analysis.warnings(fit.draws, tables)
         + _cautions(fit),
+        "config": setup.written_out(design),
         "options": design.options.model_dump(mode="json"),
         "priors": {name: str(prior) for name, prior in design.priors.used.items()},
         "formulas": {name: rate.formula(terms) for name, rate in design.rates.items()},

@@ -106,6 +106,15 @@ def extends_default(text: str) -> bool:
     return bool(_DEFAULT.match(text))
 
 
+def labels_in(formula: str) -> list[str]:
+    """The terms of a formula as it was fitted, which is their labels joined by plus signs."""
+    labels: list[str] = []
+    for piece in formula.split(" + "):
+        is_open = bool(labels) and labels[-1].count("(") > labels[-1].count(")")
+        labels.append(f"{labels.pop()} + {piece}" if is_open else piece)
+    return labels
+
+
 def unique(terms: list[Term]) -> list[Term]:
     first: dict[object, Term] = {}
     for term in terms:
@@ -116,12 +125,17 @@ def unique(terms: list[Term]) -> list[Term]:
 class _Parser:
     def __init__(self, text: str) -> None:
         self.names: list[str] = []
-        # Placeholders let a column be called `pass` or `flow.max`. `**` binds as tightly as R's `:` and `^`.
+        # Placeholders let a column be called `pass` or `flow.max`. R's `:` becomes `**`, which binds as tightly as `^`.
         source = _TOKEN.sub(self._placeholder, text.strip().removeprefix("~"))
         if re.search(r"[^\w\s.,+\-*/:^|()]", source):
             raise SyntaxError
-        source = source.replace("||", "|").replace(":", "**").replace("^", "**")
-        self.tree = ast.parse(" ".join(source.split()), mode="eval").body
+        # This copy has the same offsets as what is parsed, and still shows which was written.
+        marked = " ".join(source.replace("||", "|").split())
+        self._marked = marked.replace(":", "::").replace("^", "**")
+        self.tree = ast.parse(self._marked.replace("::", "**"), mode="eval").body
+
+    def _is_colon(self, node: ast.BinOp) -> bool:
+        return ":" in self._marked[node.left.end_col_offset : node.right.col_offset]
 
     def _placeholder(self, match: re.Match[str]) -> str:
         quoted, number, name, call = match.groups()
@@ -166,10 +180,12 @@ class _Parser:
         raise SyntaxError
 
     def _random(self, node: ast.BinOp) -> list[Term]:
-        inside, intercept = node.left, [Term(())]
-        if isinstance(inside, ast.BinOp) and isinstance(inside.left, ast.Constant) and inside.left.value == 0:
-            inside, intercept = inside.right, []
-        effects, groups = intercept + self.expand(inside), self.expand(node.right)
+        first, summands = node.left, list[ast.expr]()
+        while isinstance(first, ast.BinOp) and isinstance(first.op, ast.Add):
+            first, summands = first.left, [first.right, *summands]
+        has_no_intercept = bool(summands) and isinstance(first, ast.Constant) and first.value == 0
+        effects = [] if has_no_intercept else [Term(()), *self.expand(first)]
+        effects, groups = effects + [term for part in summands for term in self.expand(part)], self.expand(node.right)
         if any(term.group for term in effects + groups) or not all(
             group.factors and all(factor.is_plain for factor in group.factors) for group in groups
         ):
@@ -219,6 +235,8 @@ class _Parser:
         function: Callable[..., np.ndarray]
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
             function, operands = np.negative, [node.operand]
+        elif isinstance(node, ast.BinOp) and self._is_colon(node):
+            raise ValueError("inside a function, write a product as a * b, and a power as a^b.")
         elif isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
             function, operands = _OPERATORS[type(node.op)], [node.left, node.right]
         elif isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:

@@ -48,6 +48,7 @@ class Rate:
         added: Sequence[str] = (),
     ) -> None:
         self.added, self.cautions = list(added), list[str]()
+        self.written = " + ".join([formula.strip(), *added])
         self.name, self.spec, self.grid = spec.name, spec, grid
         self.arrays: dict[str, np.ndarray] = {}
         self.coords: dict[str, list] = {}

@@ -14,12 +14,13 @@ from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import formula_variables, needed_part
 from tfp_salmonid.data.sources import Sources, open_sources
 from tfp_salmonid.errors import InputError
+from tfp_salmonid.formulas.parse import labels_in
 from tfp_salmonid.formulas.priors import Prior
 from tfp_salmonid.prediction.forecaster import Forecaster
 from tfp_salmonid.results.run import Results
 
 DRAWS = 1000
-_SETTINGS = ("model", "formulas", "screen", "priors", "covariates", "competitors")
+_SETTINGS = ("model", "options", "formulas", "screen", "priors", "covariates", "competitors")
 
 
 @dataclass(frozen=True)
@@ -62,16 +63,16 @@ def from_run(run: Results, model: type[Model]) -> Basis:
         raise unusable("its subfolder inputs/ is missing or unreadable")
     try:
         given = {key: value for key, value in run.info["config"].items() if key in _SETTINGS}
-        config = validate(Config, given | {"options": run.info["options"]})
-        config = config.with_added_terms(run.info.get("added_terms", {}))
+        config = validate(Config, given).with_added_terms(run.info.get("added_terms", {}))
+        fitted = {name: set(labels_in(formula)) for name, formula in run.info["formulas"].items()}
         design, forecaster = predictions.restore(model, config, run._inputs, run.tables)
         chosen = frozenset(
             rate.full_name(term.label)
             for name, rate in design.rates.items()
             for term in rate.candidates
-            if f" + {term.label} + " in f"{run.info['formulas'][name]} + "
+            if term.label in fitted[name]
         )
-        if {name: rate.formula(chosen) for name, rate in design.rates.items()} != run.info["formulas"]:
+        if {name: set(labels_in(rate.formula(chosen))) for name, rate in design.rates.items()} != fitted:
             raise InputError("its inputs do not give the formulas that were fitted")
         return Basis(config, design, forecaster, chosen, _posterior(run, design, chosen, forecaster.setting.latent))
     except (ValueError, KeyError, IndexError) as error:

@@ -12,13 +12,14 @@ import pandas as pd
 from tfp_salmonid.config import Data
 from tfp_salmonid.errors import InputError
 from tfp_salmonid.results.folder import PROGRAMME, WORKBOOK
+from tfp_salmonid.results.migrations import migrated
 from tfp_salmonid.results.tabular import read_csv, write_csv
 from tfp_salmonid.results.workbook import write_workbook
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FINISHED = ("ok", "diagnostics_failed")
 
 
@@ -78,7 +79,7 @@ def read(folder: str | os.PathLike[str]) -> Results:
         with xr.open_datatree(path / "posterior.nc", engine="h5netcdf") as tree:
             data = tree.load()
         return Results(
-            info,
+            migrated(info),
             read_csv(path / "estimates.csv").astype({"year": "Int64", "age": "Int64"}),
             read_csv(path / "screen.csv") if info["screening"] else None,
             {name: read_csv(path / "tables" / f"{name}.csv") for name in info["tables"]},

@@ -150,8 +150,7 @@ def restore(
 ) -> tuple[Design, TaggingForecaster]:
     """The saved histories are already clean, so no length in them may count as misread a second time."""
     lenient = {"max_shrink_mm": 2000, "max_growth_mm_per_day": 100, "min_tag_length_mm": 0}
-    # A run that does not name its links had them all.
-    config, inputs = config.model_copy(update={"options": {"links": "all"} | config.options | lenient}), dict(inputs)
+    config, inputs = config.model_copy(update={"options": config.options | lenient}), dict(inputs)
     fish, days = inputs["fish"], day_numbers(pd.to_datetime(inputs["surveys"]["date"]))
     inputs["fish"] = _with_untagged(fish, inputs["surveys"])
     if is_undated := np.isnan(days).all():

@@ -1,0 +1,82 @@
+"""A config with its data read and its defaults settled. Nothing here needs TensorFlow."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from tfp_salmonid.config import Config, ConfigError
+from tfp_salmonid.core.design import Design, Revision
+from tfp_salmonid.core.model import Model
+from tfp_salmonid.core.parts import design_class
+from tfp_salmonid.data.plausibility import doubts
+from tfp_salmonid.data.sources import Sources
+from tfp_salmonid.errors import Caution, InputError, suggest
+from tfp_salmonid.formulas.estimability import unestimable
+from tfp_salmonid.screening.candidates import Candidates
+
+
+class Setup:
+    """A config with its data read, its design built and its candidates checked."""
+
+    # The settings that the data called for, if any.
+    revisions: tuple[Revision, ...] = ()
+
+    def __init__(self, model: type[Model], config: Config, sources: Sources) -> None:
+        self.model, self.config, self.sources = model, config, sources
+        # The user's own, without any revision.
+        self.given = config
+        self.design = design_class(model).read(model, config, sources.fresh())
+        self.candidates = Candidates(self.design.rates, config.search)
+        of_rates = [text for rate in self.design.rates.values() for text in rate.cautions]
+        self.cautions = (
+            list(dict.fromkeys(str(note) for note in self.design.notes if isinstance(note, Caution))) + of_rates
+        )
+        self.notes = (
+            list(dict.fromkeys(map(str, self.design.notes)))
+            + of_rates
+            + doubts(sources, self.design.notes)
+            + unestimable(self.design.rates)
+            + self.candidates.notes
+        )
+        for key, value in self.candidates.options.values():
+            if key not in model.structural:
+                advice = suggest(key, model.structural) or "Remove it."
+                raise ConfigError(f"search.options: screening cannot vary '{key}'. {advice}")
+            if getattr(self.design_with({key: value}).options, key) == getattr(self.design.options, key):
+                raise ConfigError(
+                    f"search.options.{key}: {value!r} is already the setting. List only the alternatives."
+                )
+
+    def revised(self, revision: Revision) -> "Setup | None":
+        """None if the config's formulas or priors need what the revision would remove."""
+        config = self._config_with(revision.options)
+        config = config.model_copy(update={"priors": config.priors | dict(revision.priors)})
+        try:
+            other = Setup(self.model, config, self.sources)
+        except InputError:
+            return None
+        other.given, other.revisions = self.given, (*self.revisions, revision)
+        for each in other.revisions:
+            (other.cautions if each.is_warning else other.notes).insert(0, each.reason)
+        return other
+
+    def written_out(self, design: Design) -> dict[str, Any]:
+        """The config with every default of `design` in it, so that it means the same to any later release."""
+        config = self.config.model_dump(mode="json", exclude={"simulate"})
+        return (
+            config
+            | {
+                "data": self.config.data.model_dump(mode="json", exclude_unset=True),
+                "options": design.options.model_dump(mode="json"),
+                "formulas": {name: rate.written for name, rate in design.rates.items()},
+                "priors": {name: str(prior) for name, prior in design.priors.used.items()},
+            }
+            | self.config.model_dump(mode="json", include={"simulate"}, exclude_unset=True)
+        )
+
+    def _config_with(self, options: Mapping[str, object]) -> Config:
+        return self.config.model_copy(update={"options": self.config.options | dict(options)})
+
+    def design_with(self, options: Mapping[str, object]) -> Design:
+        if not options:
+            return self.design
+        return type(self.design).read(self.model, self._config_with(options), self.sources.fresh())

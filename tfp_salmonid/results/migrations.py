@@ -1,0 +1,39 @@
+"""run.json of an earlier format, as the present format would have it. The folder itself is never changed."""
+
+import re
+from typing import Any
+
+from tfp_salmonid.formulas.parse import labels_in, parse_formula
+
+# By model: for each option that a run of format 1 may not name, the value that gives the model as it was fitted.
+_AGES = {"plus_group_ages": 1, "growth_by_age": False, "varying_spread": False}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "cohort": _AGES,
+    "integrated": _AGES,
+    "tagging": {"links": "all"},
+}
+
+
+def migrated(info: dict[str, Any]) -> dict[str, Any]:
+    """`format_version` stays that of the folder."""
+    if info["format_version"] > 1:
+        return info
+    given = info["config"]
+    options = _OPTIONS.get(info.get("based_on") or info["model"], {}) | info["options"]
+    formulas = {name: _as_written(name, fitted, given) for name, fitted in info["formulas"].items()}
+    return info | {
+        "given_config": given,
+        "config": given | {"options": options, "formulas": formulas},
+        "options": options,
+    }
+
+
+def _as_written(rate: str, fitted: str, config: dict[str, Any]) -> str:
+    """From the labels of the terms that were fitted to a formula, less the candidates under [screen]."""
+    screen = config.get("screen", {}).get(rate, [])
+    candidates = {term.label for text in screen for term in parse_formula(text, rate)}
+    kept = (label for label in labels_in(fitted) if label not in candidates)
+    formula = " + ".join(re.sub(r"^\((?!1 \|)", "(0 + ", label) for label in kept)
+    quoted = re.findall(r"`([^`]+)`", " ".join([config.get("formulas", {}).get(rate, ""), *screen]))
+    names = sorted((re.escape(" ".join(name.split())) for name in quoted), key=len, reverse=True)
+    return re.sub(rf"(?<!\w)({'|'.join(names)})(?!\w)", r"`\1`", formula, flags=re.IGNORECASE) if names else formula

@@ -3,7 +3,8 @@
 Real covariates and surrogates are scored alike, in closed form, against a fit that has neither.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,13 +59,17 @@ class Placebo(NamedTuple):
     by_term: dict[str, Test]
     # Recommended terms that have no surrogate, each with the reason.
     untested: dict[str, str]
+    # Terms that the scores favoured, and that noise matched too often.
+    not_shown: Mapping[str, Test] = MappingProxyType({})
 
     @property
-    def is_doubtful(self) -> bool:
-        return any(test.share > DOUBTFUL for test in self.by_term.values())
+    def most_doubtful(self) -> str | None:
+        doubted = [name for name, test in self.by_term.items() if test.share > DOUBTFUL]
+        return min(doubted, key=lambda name: (-self.by_term[name].share, self.by_term[name].gain), default=None)
 
     def facts(self) -> dict[str, Any]:
         found: dict[str, Any] = {"verdict": self.verdict(), "untested": list(self.untested)}
+        found["not_shown"] = {name: test.share for name, test in self.not_shown.items()}
         if self.whole:
             found |= {"count": len(self.whole.placebos), "share": self.whole.share, "strength": self.whole.strength}
         terms = {
@@ -73,7 +78,9 @@ class Placebo(NamedTuple):
         return found | {"terms": terms}
 
     def table(self) -> pd.DataFrame:
-        tests = {test.terms: test for test in filter(None, (self.whole, *self.by_term.values()))}
+        tests = {
+            test.terms: test for test in filter(None, (self.whole, *self.by_term.values(), *self.not_shown.values()))
+        }
         rows = [(terms, test.gain, *pair) for terms, test in tests.items() for pair in enumerate(test.placebos, 1)]
         return pd.DataFrame(rows, columns=["terms", "gain", "placebo", "placebo_gain"])
 
@@ -91,18 +98,19 @@ class Placebo(NamedTuple):
             if len(self.by_term) > 1:
                 each = [f"as {name} in {test.as_good}" for name, test in self.by_term.items()]
                 sentences.append(f"With the other terms in place, noise did as well {'; '.join(each)}.")
-        elif self.whole:
+        elif self.whole and not self.not_shown:
             sentences.append(f"Noise did as well as the best of the candidates in {self.whole.tally}.")
-        return " ".join(sentences + self._omissions())
+        if self.not_shown:
+            each = [f"{name} ({test.tally})" for name, test in self.not_shown.items()]
+            sentences.append(f"Not shown, and left out, since noise did as well too often: {listing(each, 6)}.")
+        return " ".join(sentences + self.warnings())
 
     def warnings(self) -> list[str]:
-        doubted = [f"{name} ({test.tally})" for name, test in self.by_term.items() if test.share > DOUBTFUL]
-        text = f"Noise with no link to the fish often did as well as {listing(doubted, 6)}. That is not yet a finding."
-        return [text] * bool(doubted) + self._omissions()
-
-    def _omissions(self) -> list[str]:
         names = {why: [name for name in self.untested if self.untested[name] == why] for why in self.untested.values()}
-        return [f"No placebo test was made of {listing(own)}: {why}." for why, own in names.items()]
+        return [
+            f"No placebo test was made of {listing(own)}, so it rests on the scores alone: {why}."
+            for why, own in names.items()
+        ]
 
 
 class _Part(NamedTuple):

@@ -73,9 +73,11 @@ class Ranking:
     """By default the recommended set has the most evidence among those that do not predict clearly worse than the best.
 
     By the criterion "loo" or "waic", it has the best such score among the sets whose scores are reliable.
+    Once placebos have removed terms from that set, what is `left` of it is recommended.
     """
 
-    def __init__(self, sets: Collection[Scored], candidates: Candidates) -> None:
+    def __init__(self, sets: Collection[Scored], candidates: Candidates, left: TermSet | None = None) -> None:
+        self._is_pruned = left is not None
         self._candidates, self._criterion = candidates, candidates.search.criterion
         # A cluster returns sets in any order.
         self.sets = sorted(sets, key=lambda scored: (-scored.merit(self._criterion), candidates.label(scored.terms)))
@@ -92,6 +94,11 @@ class Ranking:
         if self._criterion != "evidence":
             behind = set(self._loo) - set(trusted or self._loo)
         self.eligible = [scored for scored in self.sets if scored.scores and scored.terms not in behind] or self.sets
+        if left is not None:
+            within = [scored for scored in self.sets if scored.scores and scored.terms <= left]
+            if not within:
+                raise FitError(f"The set that beat its placebos, {candidates.label(left)}, could not be fitted.")
+            self.eligible = sorted(within, key=lambda scored: scored.terms != left)
         self.chosen = self.eligible[0]
         self._probability = special.softmax([scored.evidence for scored in self.sets])
 
@@ -134,13 +141,14 @@ class Ranking:
         ]
         return pd.DataFrame(rows, columns=["terms", "term", "mean", "sd", "lower", "upper"])
 
-    def reason(self, left_out: str, with_odds: bool = True) -> str:
-        """Odds would mislead where placebos show that noise can earn them too."""
+    def reason(self, left_out: str) -> str:
         label, chosen = self._candidates.label, self.chosen
         if not self._candidates.names:
             return "There are no candidates under [screen], so the formulas were fitted as they stand."
         if len(self._loo) == 1:
             return "It is the only set that was fitted."
+        if self._is_pruned:
+            return "It is the set with the best scores, less the terms that did not beat their placebos."
         if self._criterion != "evidence":
             return self._reason_by_score(left_out)
         sentences = []
@@ -148,7 +156,7 @@ class Ranking:
             sentences.append(
                 f"{label(self.sets[0].terms)} has more evidence, but predicts a left-out {left_out} clearly worse."
             )
-        rivals = [scored for scored in self.sets if with_odds and scored.scores and scored.evidence < chosen.evidence]
+        rivals = [scored for scored in self.sets if scored.scores and scored.evidence < chosen.evidence]
         for rival in rivals[:1] + [scored for scored in rivals[1:] if not scored.terms]:
             odds = _odds(chosen.evidence - rival.evidence)
             sentences.append(f"The data favour it {odds} to 1 over {self._difference(rival.terms)}.")

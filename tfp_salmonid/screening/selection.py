@@ -1,5 +1,6 @@
 """A whole screen: search, cross-validate where that is needed, recommend, and confirm by HMC."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Selection(NamedTuple):
         support = self.ranking.support()
         tables = {"term_support": support, "set_effects": self.ranking.effects()}
         if self.placebo:
-            shares = {name: test.share for name, test in self.placebo.by_term.items()}
+            shares = {name: test.share for name, test in {**self.placebo.by_term, **self.placebo.not_shown}.items()}
             tables["term_support"] = support.assign(placebo_share=support["term"].map(shares).astype(float))
             tables["placebo"] = self.placebo.table()
         return {name: table for name, table in tables.items() if len(table)}
@@ -58,15 +59,26 @@ def select(screen: Screen, monitor: Monitor, unit_name: str) -> Selection:
             stage.advance(0, "K-fold refits")
             level = screen.cross_validate([scored.terms for scored in leaders], folds or _FALLBACK_FOLDS)
             ranking, facts["folds_by"] = Ranking(screen.scored.values(), candidates), level or unit_name
-        facts["recommended"] = candidates.label(ranking.chosen.terms)
-        stage.advance(0, f"{len(screen.scored)} sets; recommended: {facts['recommended']}")
-    placebo, warnings = None, ranking.warnings()
+        stage.advance(0, f"{len(screen.scored)} sets; the best is {candidates.label(ranking.chosen.terms)}")
+    placebo = None
     if candidates.search.placebos and candidates.covariates:
         with monitor.stage("Placebos") as stage:
-            placebo = placebo_test(screen, ranking.chosen.terms, lambda: stage.advance(1))
-        facts["placebo"], warnings = placebo.facts(), placebo.warnings() + warnings
-    facts["reason"] = ranking.reason(facts["left_out"], not (placebo and placebo.is_doubtful))
+            screen.watch = lambda scored: None
+            ranking, placebo = _beyond_placebos(screen, ranking, lambda: stage.advance(1))
+        facts["placebo"] = placebo.facts()
+    facts |= {"recommended": candidates.label(ranking.chosen.terms), "reason": ranking.reason(facts["left_out"])}
+    warnings = (placebo.warnings() if placebo else []) + ranking.warnings()
     return Selection(ranking, ranking.table(), facts, warnings, placebo)
+
+
+def _beyond_placebos(screen: Screen, ranking: Ranking, tick: Callable[[], None]) -> tuple[Ranking, Placebo]:
+    """Drop the term that noise matches most often, and test the rest again, until each beats its placebos."""
+    not_shown = {}
+    while name := (placebo := placebo_test(screen, ranking.chosen.terms, tick)).most_doubtful:
+        not_shown[name] = placebo.by_term[name]
+        screen.best_of([rest := screen.candidates.without_term(ranking.chosen.terms, name)])
+        ranking = Ranking(screen.scored.values(), screen.candidates, rest)
+    return ranking, placebo._replace(not_shown=not_shown)
 
 
 def confirm(screen: Screen, selection: Selection, final: Fit, settings: Hmc) -> Selection:

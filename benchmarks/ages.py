@@ -18,6 +18,8 @@ from real_fish import read, shipped
 import tfp_salmonid
 
 REAL = ("trebuscica", "upper_idrijca", "lipovscek", "westbrook")
+# These were fished before their fry could be caught.
+EARLY = ("upper_idrijca_june", "lipovscek_june", "westbrook_spring")
 # A survey's aged fish are compared with the model where there are this many of an age.
 FEWEST = 10
 
@@ -26,12 +28,19 @@ def study_of(name: str, seed: int) -> tuple[dict, dict[str, pd.DataFrame], pd.Da
     """A config, tables with no ages, and the fish with theirs."""
     if name in unruly_fish.LIVES:
         return {"model": "cohort"}, *unruly_fish.stream(name, seed)
+    if name == "westbrook_spring":
+        fish = read("westbrook/captures.csv").query("species == 'bkt' and season == 1 and river == 'west brook'")
+        fish = fish[(fish["area"] == "inside") & fish["pass"].notna() & (fish["year"] >= 2002)]
+        config = shipped("westbrook")
+        config["data"]["fish"]["where"] = {"season": 1, "river": "west brook", "year": {"min": 2002}}
+        return config, {"fish": fish}, fish.assign(site=fish["river"], age=fish["year"] - fish["cohort"])
     if name == "westbrook":
         fish = read("westbrook/captures.csv").query("species == 'bkt' and season == 3 and 2002 <= year <= 2014")
         fish = fish[fish["area"].isin(["inside", "trib"])]
         aged = fish.assign(site=fish["river"], age=(fish["year"] - fish["cohort"]).where(lambda age: age >= 0))
         return shipped("westbrook"), {"fish": fish}, aged
-    aged = read("slovenia/fish.csv").query("site == @name and month == 9")
+    fish = read("slovenia/fish.csv")
+    aged = fish[(fish["site"] == name.removesuffix("_june")) & (fish["month"] == (6 if name in EARLY else 9))]
     tables = {"fish": aged.drop(columns=["age", "tag"]), "environment": read("slovenia/environment.csv")}
     return {"model": "cohort"}, tables, aged
 
@@ -66,6 +75,7 @@ def one_fit(name: str, seed: int, given: argparse.Namespace) -> tuple[pd.DataFra
         f"{name} {seed}: adult survival {adults['mean']:.2f} ({adults['lower']:.2f} to {adults['upper']:.2f}) against "
         f"{ratio:.3f}; diagnostics {adults['diagnostics']}, R-hat {run.info['max_r_hat'] or np.nan:.3f}, ESS "
         f"{run.info['min_ess'] or np.nan:.0f}; {time.process_time() - started:.0f} CPU s",
+        *run.info["failures"],
         *run.info["warnings"],
         sep="\n  ",
     )
@@ -74,13 +84,15 @@ def one_fit(name: str, seed: int, given: argparse.Namespace) -> tuple[pd.DataFra
 
 def main(name: str, given: argparse.Namespace) -> bool:
     parts, held = zip(
-        *(one_fit(name, seed, given) for seed in range(1 if name in REAL else given.studies)), strict=True
+        *(one_fit(name, seed, given) for seed in range(1 if name in REAL + EARLY else given.studies)), strict=True
     )
     rows = pd.concat(parts)
     table = rows.groupby(["age", "resolved"]).agg(rows=("off", "size"), off=("off", "mean"), agree=("agrees", "mean"))
     print(table.round(2).to_string())
     resolved, met = rows[rows["resolved"]].groupby("age"), []
-    limits = dict.fromkeys(range(4), 8) if given.aged else {0: 2, 1: 4} if name in REAL else {}
+    limits = (
+        dict.fromkeys(range(4), 8) if given.aged else {0: 2, 1: 4} if name in REAL else {1: 6} if name in EARLY else {}
+    )
     for age, limit in limits.items():
         own = rows[rows["age"] == age]
         is_good = own["resolved"].all() and not own["off"].mean() > limit
@@ -94,7 +106,7 @@ def main(name: str, given: argparse.Namespace) -> bool:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("streams", nargs="*", default=REAL)
+    parser.add_argument("streams", nargs="*", default=REAL + EARLY)
     parser.add_argument("--aged", type=float, default=0.0, help="the share of fish whose ages the model is given")
     parser.add_argument("--advi", action="store_true")
     parser.add_argument("--studies", type=int, default=5)

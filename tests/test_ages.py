@@ -10,7 +10,6 @@ import pytest
 from tfp_salmonid import InputError, Study, init, load, predict
 from tfp_salmonid.age_structure import counts, life_span, resolution
 from tfp_salmonid.age_structure.species import PRESETS, recognised
-from tfp_salmonid.core.parts import analyse
 
 COHORT = {"model": "cohort"}
 
@@ -120,17 +119,18 @@ def test_lengths_that_show_a_short_life_revise_only_what_the_user_left_open(
     frames, sites, fish, older, settings, expected
 ):
     study = Study(COHORT | settings, **nursery(frames, sites, fish, older))
-    found = study._analysis.revision(study._config, None)
-    assert (found and {**found.options, **found.priors}) == expected
-    if found:
-        revised = study._setup.revised(found)
-        assert found.reason in (revised.cautions if found.options else revised.notes)
-        assert analyse(revised.design).revision(revised.config, None) is None
+    setup = study._setup
+    assert [{**found.options, **found.priors} for found in setup.revisions] == [expected] * bool(expected)
+    for found in setup.revisions:
+        assert found.reason in (setup.cautions if found.options else setup.notes) and found.reason in study.check()
+        assert study.initial_values()["typical_survival"].shape == (
+            1 if found.options else setup.design.options.groups,
+        )
 
 
 def test_the_integrated_model_judges_life_span_as_the_cohort_model_does(frames):
     study = Study({"model": "integrated"}, **nursery(frames, 2, 200, 0.03))
-    assert study._analysis.revision(study._config, None).priors == WIDE
+    assert study._setup.revisions[0].priors == WIDE
 
 
 def test_a_wide_prior_frees_survival_from_age_2_but_keeps_older_ages_alike(frames):
@@ -139,7 +139,9 @@ def test_a_wide_prior_frees_survival_from_age_2_but_keeps_older_ages_alike(frame
         _, root = joint.predictor("survival").typical_prior.of_logs()
         return np.linalg.norm(np.diff(root, axis=0), axis=1)
 
-    assert sds_of_steps(WIDE) / sds_of_steps({}) == pytest.approx([2.5, 2.5, 1, 1])
+    assert sds_of_steps(WIDE) / sds_of_steps({"typical_survival": "lognormal(0.4, 0.8)"}) == pytest.approx(
+        [2.5, 2.5, 1, 1]
+    )
 
 
 @pytest.mark.usefixtures("no_figures")
@@ -183,7 +185,7 @@ def test_species_are_recognised_as_crews_name_them(label, name):
 
 def test_a_preset_yields_to_any_option_and_estimates_what_has_no_source(frames):
     salmon = design_of(frames, species="atlantic_salmon", temperature_opt=16).options
-    assert (salmon.groups, salmon.temperature_min, salmon.temperature_opt) == (2, 5, 16)
+    assert (salmon.groups, salmon.temperature_min, salmon.temperature_opt) == (2, 0, 16)
     assert not salmon.estimate_temperatures
     assert {"emergence_length", "temperature_opt"} <= design_of(frames, species="marble trout").parameters.keys()
     given = design_of(frames, species="brook_trout", temperature_min=2, emergence_length_mm=24)

@@ -15,10 +15,11 @@ from tfp_salmonid.core.parts import analyse
 from tfp_salmonid.inference.target import Target
 
 AGES, B_W, A_W = 3, 3.01, 1.09e-5
+TEMPERATURES = {"temperature_min": 3.56, "temperature_opt": 13.11, "temperature_max": 19.48}
 
 
 def build(frames, formulas=None, **options):
-    config = {"model": "cohort", "options": {"ages": AGES, **options}, "formulas": formulas or {}}
+    config = {"model": "cohort", "options": {"ages": AGES, **TEMPERATURES, **options}, "formulas": formulas or {}}
     model = analyse(Study(config, **frames)._design)
     rng = np.random.default_rng(1)
     values = dict(model.starts[0])
@@ -69,7 +70,8 @@ def follow_cohorts(model, values, frames, site):
         t, day = celsius[str(year)].to_numpy(), np.arange(1, len(celsius[str(year)]) + 1)
         n = (t - 3.56) * (t - 19.48)
         warmth = np.where((t > 3.56) & (t < 19.48), n / (n - (t - 13.11) ** 2), 0)[:, None] + 0 * age
-        warmth[:, 0] *= np.where(day <= design.survey_day[s, y], special.expit((day - emergence) / 4), 1)
+        is_out = (day > design.survey_day[s, y]) & (not options.fry_missed)
+        warmth[:, 0] *= np.where(is_out, 1, special.expit((day - emergence) / 4))
         return {
             "growth": growth + effect.get("growth:flow", 0) * x,
             "survival": of_ages(survival),
@@ -116,6 +118,10 @@ def follow_cohorts(model, values, frames, site):
     return found
 
 
+def by_pass(first, passes, values):
+    return [first / (1 + values["capture_decline"] * earlier ** values["decline_shape"]) for earlier in range(passes)]
+
+
 def by_brute_force(model, values, frames):
     design, v, total = model.design, values, {"catch": 0.0, "known_ages": 0.0}
     lower = design.classes.lower
@@ -130,8 +136,13 @@ def by_brute_force(model, values, frames):
         length, age, skew = daily[date.day_of_year - 1], np.arange(len(density)), v.get("skew", 0)
         if "fry_length_by_site_year" in v:
             length = length * np.exp(v["fry_length_by_site_year"][s, y] * (age == 0))
+        density = density * np.exp(v["reach_share_by_site_year"][s, y])
         if early := design.survey_day[s, y] - date.day_of_year:
-            density = density * np.exp(np.where(age, v["earlier_older"], v["earlier_fry"]) * early / 100)
+            density *= np.exp(np.where(age, v["earlier_older"], v["earlier_fry"]) * early / 100)
+            density *= np.exp(v["earlier_share_by_site_year_visit"][s, y, 0])
+        if design.options.fry_missed and date.day_of_year < 105 + 120:
+            out = special.expit((date.day_of_year - 105) / 15)
+            density[0] *= v["typical_fry_seen"] * np.exp(v["fry_seen_by_site_year"][s, y]) * out
         log_cv = v["spread_by_site"][s] + 0.0 * age
         if "spread_by_site_year_age" in v:
             log_cv += v["spread_by_site_year_age"][s, y, age.clip(max=design.options.ages - 1)]
@@ -144,13 +155,18 @@ def by_brute_force(model, values, frames):
         present = survey.area_m2 * getattr(survey, "proportion_sampled", 1) * density[:, None] * shares
         slope = v["typical_capture_slope"] + v["capture_slope_by_site"][s]
         p = special.expit(
-            special.logit(v["typical_capture"]) + v["capture_by_site"][s] + slope * (lower + 4.5 - 100) / 1000
+            special.logit(v["typical_capture"])
+            + v["capture_by_site"][s]
+            + v["capture_by_site_year"][s, y]
+            + slope * (lower + 4.5 - 100) / 1000
         )
         fish = frames["fish"][(frames["fish"]["site"] == survey.site) & (frames["fish"]["date"] == survey.date)]
         for c, least in enumerate(lower):
             these = fish[fish["length_mm"].clip(lower[0], lower[-1]).between(least, least + 9)]
             catches = [(these["pass"] == number + 1).sum() for number in range(survey.passes)]
-            total["catch"] += removal_by_summing(catches, present[:, c].sum(), p[c], v.get("dispersion"))
+            total["catch"] += removal_by_summing(
+                catches, present[:, c].sum(), by_pass(p[c], survey.passes, v), v.get("dispersion")
+            )
             if "age" in these and these["age"].notna().any():
                 ages = np.bincount(these["age"].dropna().clip(0, len(density) - 1).astype(int), minlength=len(density))
                 true, wrong = present[:, c] / present[:, c].sum(), design.options.ageing_error / 2
@@ -187,6 +203,17 @@ def test_the_likelihood_equals_brute_force(frames, formulas, options):
     # Estimated temperatures act through a series, which the next test holds to the daily sums.
     model.problem = replace(model.problem, data=by_days(model) if "temperature_opt" in values else model.problem.data)
     assert log_likelihood(model, values)["catch"] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("day", ["03-01", "06-10"])
+def test_the_likelihood_of_early_surveys_equals_brute_force(frames, day):
+    for table in (frames["fish"], frames["surveys"]):
+        table["date"] = table["date"].replace({"2002-09-20": f"2002-{day}", "2003-10-02": f"2003-{day}"})
+    model, values = build(frames, fry_missed=True)
+    expected = by_brute_force(model, values, frames)["catch"]
+    assert log_likelihood(model, values)["catch"] == pytest.approx(expected, abs=0.02)
+    model.problem = replace(model.problem, data=by_days(model))
+    assert log_likelihood(model, values)["catch"] == pytest.approx(expected, abs=0.02)
 
 
 def by_days(model):
@@ -296,7 +323,11 @@ def test_recovered_abundance_has_the_mean_and_variance_of_n_given_the_catch(fram
     ):
         n = np.arange(catches.sum(), 500)
         prior = stats.poisson.pmf(n, present) if k is None else stats.nbinom.pmf(n, k, k / (k + present))
-        chance = prior * stats.binom.pmf(catches[0], n, p) * stats.binom.pmf(catches[1], n - catches[0], p)
+        chance = (
+            prior
+            * stats.binom.pmf(catches[0], n, p)
+            * stats.binom.pmf(catches[1], n - catches[0], p / (1 + values["capture_decline"]))
+        )
         given = stats.rv_discrete(values=(n, chance / chance.sum()))
         mean, variance = mean + given.mean(), variance + given.var()
     assert totals.min() >= design.catch[0].sum()

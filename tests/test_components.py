@@ -24,8 +24,8 @@ def removal_by_summing(catches, mean, p, k=None):
     """The paper's model: a number of fish, then a binomial removal on each pass."""
     number = np.arange(2000)
     chance = stats.poisson.pmf(number, mean) if k is None else stats.nbinom.pmf(number, k, k / (k + mean))
-    for caught in catches:
-        chance = chance * stats.binom.pmf(caught, np.maximum(number, 0), p) * (number >= caught)
+    for caught, own in zip(catches, np.broadcast_to(p, len(catches)), strict=True):
+        chance = chance * stats.binom.pmf(caught, np.maximum(number, 0), own) * (number >= caught)
         number = number - caught
     return np.log(chance.sum())
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit, logit
-from test_cohort import AGES, B_W, follow_cohorts
+from test_cohort import AGES, B_W, TEMPERATURES, by_pass, follow_cohorts
 from test_components import removal_by_summing
 
 from tfp_salmonid import Study
@@ -47,7 +47,9 @@ def tagged(frames, seasons):
 
 
 def build(frames, model="integrated", priors=None, **options):
-    options = {"ages": AGES, **options} | ({"min_tag_length_mm": 100} if "tag" in frames["fish"] else {})
+    options = {"ages": AGES, **TEMPERATURES, **options} | (
+        {"min_tag_length_mm": 100} if "tag" in frames["fish"] else {}
+    )
     found = analyse(Study({"model": model, "options": options, "priors": priors or {}}, **frames)._design)
     rng, values = np.random.default_rng(1), {}
     for variable in found.joint.variables:
@@ -102,7 +104,7 @@ def occasions(model, v, frames, site):
     power, found, followed = v["growth_exponent"] * B_W, {}, np.append(last_length(0)[:-1], [np.nan] * 5)
     for y, year in list(enumerate(design.years))[1:]:
         end, time = last_length(y), np.diff(design.seasons.years[s, y], prepend=design.seasons.years[s, y - 1, -1])
-        start = np.append(30, last_length(y - 1)[:-1])
+        start = np.append(v["emergence_length"], last_length(y - 1)[:-1])
         start[-1] = end[-1] * start[-2] / end[-2]
         grown = timing("growth_timing", y, data["growth_time"][s, y]).cumsum(axis=0)
         lives = np.append(v.get("fry_survival", 1), staying[s, y, group[:-1]])
@@ -122,6 +124,8 @@ def occasions(model, v, frames, site):
             capture = logit(v["typical_capture"]) + v["capture_by_site"][s]
             if seasons > 1:
                 capture += v["seasonal_capture_by_season"][j] + v["seasonal_capture_by_site_year_season"][s, y, j]
+            else:
+                capture += v["capture_by_site_year"][s, y]
             available = logit(v["typical_availability"]) + v["availability_by_site"][s]
             available += v.get("availability_by_season", [0])[j] + v["availability_by_site_year_season"][s, y, j]
             slope = (v["typical_capture_slope"] + v["capture_slope_by_site"][s]) / 1000
@@ -157,7 +161,7 @@ def catch_by_brute_force(now, fish, lower, v):
     for least, mean in zip(lower, present, strict=True):
         these = fish[fish["length_mm"].clip(lower[0], lower[-1]).between(least, least + 9)]
         catches = [(these["pass"] == number + 1).sum() for number in range(now.survey.passes)]
-        total += removal_by_summing(catches, mean, now.capture(least + 4.5), None)
+        total += removal_by_summing(catches, mean, by_pass(now.capture(least + 4.5), now.survey.passes, v), None)
     return total
 
 
@@ -181,7 +185,11 @@ def history_by_brute_force(site, captures, v, least):
                 now, age, found = site[keys[at]], ages[at], 0
                 if now.survey:
                     p = now.capture(least + 10 * np.logaddexp(0, (now.length[age] - least) / 10))
-                    found = now.available * now.survey.proportion_sampled * (1 - (1 - p) ** now.survey.passes)
+                    found = (
+                        now.available
+                        * now.survey.proportion_sampled
+                        * (1 - np.prod(1 - np.array(by_pass(p, now.survey.passes, v))))
+                    )
                 chance *= now.lives[age] * (found if at in caught else 1 - found)
                 if at in caught and not np.isnan(length := lengths[now.survey.date]):
                     own, slope = (part[years[at]] for part in rank(now, length, v["skew"], "followed"))
@@ -268,7 +276,9 @@ def test_recruits_follow_last_year_s_eggs(frames, curve):
         own.joint.population(as_tensors(values | {"compensation": np.array(b)}), data) for own in (plain, model)
     )
     log_cv = model.joint.log_cv(as_tensors(values), data)
-    eggs = life_cycle.log_egg_density(model.design.options, population.log_length, log_cv, population.log_density)
+    eggs = life_cycle.log_egg_density(
+        model.design.options, population.log_length, log_cv, population.log_density, 150.0
+    )
     x = np.exp(eggs)[:, -3:-1] / model.problem.data["usual_eggs"][:, None] + 1e-3
     expected = x * np.exp(b * (1 - x)) if curve == "ricker" else x * (1 + b) / (1 + b * x)
     ratio = np.exp(population.log_density - without.log_density)[..., 0]
@@ -280,7 +290,7 @@ def test_recruits_follow_last_year_s_eggs(frames, curve):
 def test_a_cohort_s_eggs_are_those_of_its_fish(mean, cv, power):
     options, length = Options(fecundity_exponent=power), mean * (1 + cv * stats.norm.ppf(np.linspace(0, 1, 4001)[1:-1]))
     each = 0.5 * 250 * (length / 200) ** power * expit((length - 150) * 2 * np.log(19) / 60)
-    found = np.exp(life_cycle.log_eggs(options, tf.constant(np.log(mean)), tf.constant(cv, tf.float64)))
+    found = np.exp(life_cycle.log_eggs(options, tf.constant(np.log(mean)), tf.constant(cv, tf.float64), 150.0))
     assert found == pytest.approx(each.mean(), rel=0.05, abs=1)
 
 

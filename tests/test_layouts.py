@@ -323,7 +323,11 @@ def test_any_layout_gives_the_true_surveys_or_is_refused(tmp_path_factory, layou
     true = truth.groupby(["stream", "section", "date", "area"], as_index=False)["count"].sum()
     assert sorted(surveys["caught"]) == sorted(true["count"])
     assert (surveys["passes"] == 3).all()
-    assert surveys["area_m2"].isna().all() or sorted(surveys["area_m2"]) == sorted(true["area"])
+    # A header in a language that the package does not know may go unused, and must then be named.
+    if "terület" in text and surveys["area_m2"].isna().all():
+        assert "terület" in Study(config).check()
+    else:
+        assert sorted(surveys["area_m2"]) == sorted(true["area"])
 
 
 HEADERS = (
@@ -362,11 +366,11 @@ def test_carle_strub_gives_the_published_estimates(catch, published):
 def test_the_maximum_likelihood_matches_a_search(catch, extra):
     catch = np.array(sorted(catch, reverse=True))
     catch[0] += extra
-    n, p = np.arange(catch.sum(), 12 * catch.sum())[:, None], np.linspace(0.01, 1, 397)
+    n, p = np.arange(catch.sum(), 12 * catch.sum())[:, None], np.linspace(0.01, 1, 3961)
     before = np.cumsum(catch) - catch
     fit = sum(stats.binom.logpmf(caught, n - gone, p) for caught, gone in zip(catch, before, strict=True)).max(axis=1)
     found = classical(catch[None], np.ones((1, len(catch))))["maximum_likelihood"].item()
-    assert fit[found - catch.sum()] > fit.max() - 0.02 or found == catch.sum()
+    assert fit[found - catch.sum()] > fit.max() - 0.02
 
 
 def test_the_page_of_what_was_read_needs_no_tensorflow(tmp_path):

@@ -108,7 +108,7 @@ def test_passes_of_unequal_effort_are_the_sum_over_the_number_present(p, later, 
     for earlier, (own, caught) in enumerate(zip(effort, catches, strict=True)):
         capture = 1 - (1 - p / (1 + earlier * (decline or 0))) ** own
         chance, left = chance * stats.binom.pmf(caught, left, capture), (left - caught).clip(0)
-    given = np.array([25.0]), special.logit([p]), np.ones(3), None, None, decline and np.array([decline]), effort
+    given = np.array([25.0]), special.logit([p]), np.ones(3), None, None, decline and decline * np.arange(3), effort
     value = np.column_stack([catches, np.zeros(3)])
     assert RemovalCatch(*as_tensors(given)).log_prob(value).numpy() == pytest.approx(np.log(chance.sum()), abs=1e-6)
 
@@ -139,7 +139,7 @@ def mixed_study(**options):
 
 
 def test_the_model_gives_each_survey_the_likelihood_of_its_kind():
-    study, fish = mixed_study(groups=[])
+    study, fish = mixed_study(groups=[], capture_decline=False, effort_exponent=1)
     model, rng = analyse(study._design), np.random.default_rng(0)
     v = {name: value + rng.normal(0, 0.03, np.shape(value)) for name, value in model.starts[0].items()}
     data = as_tensors(dict(model.problem.data))
@@ -158,13 +158,13 @@ def test_the_model_gives_each_survey_the_likelihood_of_its_kind():
 
 
 def test_a_study_of_both_kinds_is_recovered_reported_and_reopened(tmp_path):
-    study, _ = mixed_study(bounds_mm=[0, 100, 200])
+    study, _ = mixed_study(bounds_mm=[0, 100, 200], capture_decline=False)
     study.fit(tmp_path / "run", method="advi", progress=False)
     run = tfp_salmonid.load(tmp_path / "run")
     found = run.table("abundance")
     assert found["mean"].tolist() == pytest.approx([500, 600], rel=0.1)
     assert (found["lower"] < [500, 600]).all() and (found["upper"] > [500, 600]).all()
     page = (tmp_path / "run" / "report.html").read_text()
-    assert all(words in page for words in ("Chapman", "Carle-Strub", "released with a mark", "1 - (1 - p)^e"))
+    assert all(words in page for words in ("Chapman", "Carle-Strub", "released with a mark", "1 - (1 - p)^(e^g)"))
     catch = tfp_salmonid.predict(tmp_path / "run", new_sites="C").table.query("quantity == 'total_catch'")["mean"]
     assert len(catch) and catch.between(100, 3000).all()

@@ -60,7 +60,14 @@ def test_a_kernel_is_integrated_over_classes(kernel, centre, sd):
 
 @pytest.mark.parametrize(("kernel", "decline"), [("gaussian", False), ("gaussian", True), ("triweight", True)])
 def test_the_likelihood_is_the_papers(frames, kernel, decline):
-    model, v = build(frames, kernel=kernel, capture_decline=decline, bounds_mm=BOUNDS.tolist())
+    model, v = build(
+        frames,
+        kernel=kernel,
+        capture_decline=decline,
+        decline_shape=1,
+        capture_from_catch=True,
+        bounds_mm=BOUNDS.tolist(),
+    )
     found, lower = log_likelihood(model, v), model.design.classes.lower
     for s, survey in frames["surveys"].iterrows():
         fish, site = frames["fish"].query("date == @survey.date"), "AB".index(survey["site"])
@@ -101,14 +108,18 @@ def test_an_empty_site_cannot_be_put_down_to_poor_capture(frames, model, options
         ) == matters
 
 
-def test_a_river_with_no_fish_has_no_capture_effect_but_its_surveys_do(frames):
+def test_only_passes_with_fish_bear_on_capture(frames):
     frames["surveys"] = frames["surveys"].assign(site=list("AABCD"))
     frames["covariates"] = pd.DataFrame({"site": list("ABCD"), "river": ["Wye", "Wye", "Usk", "Usk"]})
     frames["fish"] = frames["fish"].query("date < '2003' and site == 'A'")
     config = {"model": "removal", "formulas": {"capture": "1 + (1 | river) + (1 | site) + (1 | survey)"}}
     found = analyse(Study(config, **frames)._design)
     applies = {name: mask.tolist() for name, mask in found.problem.data.items() if name.endswith("_applies")}
-    assert applies == {"capture_by_river_applies": [1, 1, 1, 0, 0], "capture_by_site_applies": [1, 1, 0, 0, 0]}
+    assert applies == {
+        "capture_by_river_applies": [1, 1, 1, 0, 0],
+        "capture_by_site_applies": [1, 1, 0, 0, 0],
+        "capture_by_survey_applies": [1, 1, 0, 0, 0],
+    }
 
 
 def test_plain_depletion_is_the_sum_over_n(frames):
@@ -118,9 +129,11 @@ def test_plain_depletion_is_the_sum_over_n(frames):
     for s, survey in frames["surveys"].iterrows():
         fish, site = frames["fish"].query("date == @survey.date"), "AB".index(survey["site"])
         mean = survey["area_m2"] * v["typical_density"] * np.exp(v["density_by_survey"][s] + v["density_by_site"][site])
-        p = special.expit(special.logit(v["typical_capture"]) + v["capture_by_survey"][s] + v["capture_by_site"][site])
+        own = v["capture_by_survey"][s] * (survey.passes > 1)
+        p = special.expit(special.logit(v["typical_capture"]) + own + v["capture_by_site"][site])
+        p = p[:, None] / (1 + v["capture_decline"] * np.arange(survey.passes) ** v["decline_shape"])
         catch = pd.crosstab(fish["age"], fish["pass"]).to_numpy()
-        assert found[s] == pytest.approx(sum(summed_over_n(catch[a], mean[a], [p[a]] * survey.passes) for a in (0, 1)))
+        assert found[s] == pytest.approx(sum(summed_over_n(catch[a], mean[a], p[a]) for a in (0, 1)))
 
     # Fish of a group weigh what its weighed fish do.
     draws, _ = derive(model, v, 400)
@@ -148,7 +161,8 @@ def test_abundance_and_biomass_add_the_missed_fish_to_the_catch(frames):
     surveys, lengths = frames["surveys"], model.design.classes.centres
     for s, survey in surveys.iterrows():
         caught = frames["fish"].query("date == @survey.date")["length_mm"]
-        escaping = (1 - state["first_pass"][0, s]) ** survey["passes"] + 1 / survey["proportion_sampled"] - 1
+        declines = values["capture_decline"] * np.arange(survey["passes"])[:, None] ** values["decline_shape"]
+        escaping = (1 - state["first_pass"][0, s] / (1 + declines)).prod(axis=0) + 1 / survey["proportion_sampled"] - 1
         missed = state["fish"][0, s].sum(axis=0) * escaping
         assert draws["abundance"][:, s].min() >= len(caught)
         assert draws["abundance"][:, s].mean() == pytest.approx(len(caught) + missed.sum(), rel=0.01)
@@ -192,4 +206,6 @@ def test_depletion_of_mack_creek_agrees_with_the_two_pass_formula(field_data):
     first, second = catch[..., 0].T
     assert draws.shape == (1000, 20, 1)
     assert (draws >= catch.sum(axis=1)).all()
-    assert np.median(draws.mean(axis=0)[:, 0] / (first**2 / (first - second))) == pytest.approx(1, abs=0.03)
+    # The formula takes capture as steady, and so is the least that the fish can be.
+    ratios = np.median(np.quantile(draws[..., 0], [0.1, 0.5], axis=0) / (first**2 / (first - second)), axis=1)
+    assert ratios[0] < 1 < ratios[1] < 1.1

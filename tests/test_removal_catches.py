@@ -27,7 +27,7 @@ def counts(*catches, **options):
         ((5, 9, 14), "rests on the prior", 40, 400),
         ((2, 1, 0), "Under 10 fish", 3, 10),
         ((40_000, 20_000, 10_000), "", 79_500, 80_500),
-        ((10_000, 20_000, 30_000), "do not fit a steady capture", 1e6, 1e12),
+        ((10_000, 20_000, 30_000), "do not fall from pass to pass", 1e6, 1e12),
         ((80, None, 20), "made but not recorded", 100, 1000),
     ],
 )
@@ -42,15 +42,17 @@ def test_an_awkward_catch_gets_a_sane_answer(catches, warning, low, high):
 
 
 def test_hmc_gives_the_exact_posterior_of_one_survey():
-    run = counts(38, 26, 12).fit(progress=False)
-    p, density = np.linspace(0.002, 0.998, 400)[:, None], np.exp(np.linspace(-3, 3, 900))
-    weight = stats.beta.pdf(p, 3, 2) * stats.norm.pdf(np.log(density / 0.2), 0, 2)
+    run = counts(38, 26, 12, decline_shape=1).fit(progress=False)
+    p, density = np.linspace(0.002, 0.998, 200)[:, None], np.exp(np.linspace(-3, 3, 400))
+    decline, left = stats.beta.ppf((np.arange(60) + 0.5) / 60, 0.6, 2.5)[:, None, None], 200 * density
+    weight = stats.beta.pdf(p, 6.9, 4.3) * stats.norm.pdf(np.log(density / 0.2), 0, 2)
     for earlier, catch in enumerate((38, 26, 12)):
-        weight = weight * stats.poisson.pmf(catch, 200 * density * p * (1 - p) ** earlier)
+        caught = left * p / (1 + earlier * decline)
+        weight, left = weight * stats.poisson.pmf(catch, caught), left - caught
     found = run.estimates.set_index("quantity")["mean"]
     assert run.passed
-    assert found["abundance"] == pytest.approx(76 + np.average(200 * density * (1 - p) ** 3, weights=weight), abs=2)
-    assert found["capture_probability"] == pytest.approx(np.average(p + 0 * density, weights=weight), abs=0.01)
+    assert found["abundance"] == pytest.approx(76 + np.average(left, weights=weight), abs=2)
+    assert found["capture_probability"] == pytest.approx(np.average(p + 0 * left, weights=weight), abs=0.01)
 
 
 def test_one_pass_rests_on_the_prior(frames):

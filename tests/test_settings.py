@@ -113,7 +113,7 @@ def test_one_site_drops_the_effects_that_it_cannot_have(frames):
     found = rates(
         frames, data={"fish": {"where": {"site": "A"}}}, formulas={"growth": "(1|site) + (1|year) + (1|site:year)"}
     )
-    assert (found["growth"].formula(), found["capture"].formula()) == ("1 + (1 | year)", "1")
+    assert (found["growth"].formula(), found["capture"].formula()) == ("1 + (1 | year)", "1 + (1 | site:year)")
 
 
 def test_a_specific_prior_wins_over_a_general_one(frames):

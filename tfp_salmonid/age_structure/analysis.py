@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,13 @@ _FEW_DRAWS = 20
 def analyse(design: Design) -> "AgeAnalysis":
     data, readings = first_readings(design)
     data["site_lengths"] = start.site_lengths(design, readings)
-    return AgeAnalysis(design, data, [start.start_values(design, reading) for reading in readings], readings)
+    return AgeAnalysis(design, data, [start.start_values(design, reading) for reading in readings])
 
 
 def first_readings(design: Design) -> tuple[dict[str, np.ndarray], list[start.Reading]]:
     """The model's arrays, and the readings of the histograms that a fit starts from."""
     # With its own capture, an empty site can be read as full of fish that nobody can catch.
-    data = arrays.build_arrays(design) | design.rates["capture"].kept_off(design.tables.empty_sites())
+    data = arrays.build_arrays(design) | design.rates["capture"].kept_off(~design.is_absent[:, None])
     readings = start.readings(design, design.joint(), data)
     return data | arrays.state_scales(readings[0].length, readings[0].density), readings
 
@@ -44,7 +45,7 @@ def population_state(joint: AgeStructured, values: Tensors, data: Tensors) -> di
 
 
 def state_of(joint: AgeStructured, population: Population, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
-    return population.by_group(joint.options.groups)._asdict() | {
+    return joint.catchable(population, values, data).by_group(joint.options.groups)._asdict() | {
         "log_adults": population.log_density[..., 2:],
         "predictors": joint.at_surveys(population, values, data),
         "emergence_day": joint.emergence_day(values, data),
@@ -57,16 +58,24 @@ class AgeAnalysis(Analysis):
     state: Callable[[Any, Tensors, Tensors], dict[str, tf.Tensor]] = staticmethod(population_state)
     # A subclass's quantities by site and age, which get the remark `unresolved` too.
     by_age: tuple[str, ...] = ()
+    headlines = (
+        *("total_abundance", "abundance", "density", "mean_length", "survival", "adult_apparent_survival"),
+        *("adult_survival", "population_growth", "effect"),
+    )
+    bears_on = MappingProxyType(
+        {"catch": ("total_abundance",), "known_ages": ("abundance",), "recaptured": ("survival", "adult_survival")}
+    )
+    further_data = (
+        "The ages of a few dozen fish of all sizes, and some surveys of three passes, would settle most doubts."
+    )
 
     def __init__(
         self,
         design: Design,
         data: dict[str, np.ndarray],
         starts: list[dict[str, np.ndarray]],
-        readings: Sequence[start.Reading] = (),
     ) -> None:
         super().__init__(design)
-        self._readings = readings
         self.starts, self.restarts = starts, [start.younger_first_cohorts(design)]
         self.problem = Problem(self.joint, data, design.site_of, has_rival_modes=True)
         self.units = checks.survey_keys(design)
@@ -151,13 +160,12 @@ class AgeAnalysis(Analysis):
     def warnings(self, draws: Values, tables: dict[str, pd.DataFrame]) -> list[str]:
         found = resolution.warnings(tables["age_resolution"], draws["typical_survival"])
         length, has_fish = np.median(draws["mean_length"][:, :_FEW_DRAWS], axis=(0, 1, 3)), ~self.design.is_absent
+        has_fish &= ~(self.design.misses_fry & self.design.surveyed).any(axis=1)
         found += resolution.shifted_sites(length[has_fish], np.array(self.design.sites)[has_fish].tolist())
         return found + life_span.halted_growth(draws.get("slowing_at_2", np.zeros(1)))
 
-    def revision(self, config: Config, values: Values | None) -> Revision | None:
-        if values is not None:
-            return life_span.from_fit(self.design, config, values.get("slowing_at_2", np.zeros(1)))
-        return life_span.from_lengths(self.design, config, self._readings[0].density) if self._readings else None
+    def revision(self, config: Config, values: Values) -> Revision | None:
+        return life_span.from_fit(self.design, config, values.get("slowing_at_2", np.zeros(1)))
 
     def observed_data(self, observations: Values) -> ByUnit:
         design, catch = self.design, observations["catch"]
@@ -205,21 +213,25 @@ class AgeAnalysis(Analysis):
         remark = joined(gap[..., None], older)
         number = "fish/m2" if design.has_area else "fish per site"
 
-        def yearly(unit: str, reported: np.ndarray = within) -> Quantity:
-            return Quantity(cells, ("site", "year"), unit, reported, gap)
+        is_missed = design.misses_fry[..., None] & (np.array(ages) == 0)
+        is_seen, was_seen = ~is_missed[:, self._first :], ~is_missed[:, self._first - 1 : -1, : options.survival_ages]
+        without_fry = joined(gap, np.where(is_seen[..., 0], "", resolution.WITHOUT_FRY))
+
+        def yearly(unit: str, reported: np.ndarray = within, remark: np.ndarray = gap) -> Quantity:
+            return Quantity(cells, ("site", "year"), unit, reported, remark)
 
         def by_age(unit: str, reported: np.ndarray = within) -> Quantity:
-            return Quantity(cells | {"age": ages}, ("site", "year", "age"), unit, reported[..., None], remark)
+            return Quantity(cells | {"age": ages}, ("site", "year", "age"), unit, reported[..., None] & is_seen, remark)
 
-        after_first = (within & (np.cumsum(within, axis=1) > 1))[..., None]
+        after_first = (within & (np.cumsum(within, axis=1) > 1))[..., None] & was_seen
         survival_dims, survivals = ("site", "year", "age_at_start"), options.survival_ages
         at_start, leaving = {"age": ages[:survivals]}, self._survival_remarks()
         return {
             "mean_length": by_age("mm"),
             "density": by_age(number),
             "abundance": by_age("fish", surveyed),
-            "total_density": yearly(number),
-            "total_abundance": yearly("fish", surveyed),
+            "total_density": yearly(number, within, without_fry),
+            "total_abundance": yearly("fish", surveyed, without_fry),
             "survival": Quantity(cells | at_start, survival_dims, "", after_first, joined(gap[..., None], leaving)),
             "growth_rate": yearly(""),
             "emergence_day": replace(yearly("day of year"), remark=joined(gap, np.array("inferred from lengths"))),
@@ -245,7 +257,12 @@ class AgeAnalysis(Analysis):
         rates, dims = self.design.rates, {"year": "model_year", "age": "model_age"}
         labels = variable_labels(self.design.parameters, rates.values(), units, dims)
         labels |= variable_labels((), [rates["survival"]], units, dims | {"age": "age_at_start"})
-        return labels | {"typical_survival": replace(labels["typical_survival"], remark=self._survival_remarks())}
+        has_fry = not self.design.misses_fry[self.design.surveyed].all()
+        is_shown = has_fry | (np.arange(self.design.options.survival_ages) > 0)
+        return labels | {
+            "typical_recruitment": replace(labels["typical_recruitment"], reported=has_fry),
+            "typical_survival": replace(labels["typical_survival"], reported=is_shown, remark=self._survival_remarks()),
+        }
 
 
 def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:

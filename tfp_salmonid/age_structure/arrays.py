@@ -7,8 +7,6 @@ import pandas as pd
 
 from tfp_salmonid.age_structure import thermal
 from tfp_salmonid.age_structure.data import Design
-from tfp_salmonid.backend import tf
-from tfp_salmonid.components import growth
 
 
 def build_arrays(design: Design) -> dict[str, np.ndarray]:
@@ -28,9 +26,10 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
         "edges": design.classes.edges,
         "centres": design.classes.centres,
         "site_passes": site_mean(surveys["passes"].to_numpy()),
+        "steady_capture": _steady_capture(design),
         "site_length": site_mean(by_class @ design.classes.centres / by_class.sum(axis=1)),
         "survey_day": design.survey_day.astype(float),
-        "celsius": _celsius(design),
+        "celsius": design.celsius,
         "weight_a": np.asarray(design.weight_a),
         "weight_b": np.asarray(design.weight_b),
         "complete_year": (years >= design.first_survey_year).astype(float),
@@ -45,20 +44,16 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
     arrays |= design.rate_arrays()
     arrays |= design.marks.arrays() if design.marks else {}
     arrays |= {} if design.effort is None else {"effort": design.effort}
-    daily = daily_suitability(design)
+    daily = design.suitability
     arrays |= design.further_arrays(daily)
     return arrays | thermal.tables(options, design.temperature.celsius, daily, design.survey_day)
 
 
-def _celsius(design: Design) -> np.ndarray:
-    """The day that a common year lacks is too cold to grow in."""
-    return np.nan_to_num(design.temperature.celsius, nan=-273.0)
-
-
-def daily_suitability(design: Design) -> np.ndarray:
-    """X(T) by [site, year, day], at the limits that the options give."""
-    limits = design.options.temperature_min, design.options.temperature_opt, design.options.temperature_max
-    return growth.suitability(tf.constant(_celsius(design)), *limits).numpy()
+def _steady_capture(design: Design) -> np.ndarray:
+    """Roughly the logit of capture, if it did not decline."""
+    first, *later = design.catch[design.surveys["passes"] > 1].sum(axis=(0, 2))
+    left = np.clip((sum(later[:1]) + 4) / (first + 10), 0.1, 0.8)
+    return np.asarray(np.log((1 - left) / left))
 
 
 def state_scales(length: np.ndarray, density: np.ndarray) -> dict[str, np.ndarray]:

@@ -26,7 +26,7 @@ class Expectations(NamedTuple):
 def _expectations(joint: AgeStructured, predictors: tf.Tensor, data: Tensors) -> Expectations:
     survey = joint.unpack(predictors)
     logit = joint.capture_logit(survey, data)
-    caught = pass_shares(logit, data["fished"], None, data.get("effort"))
+    caught = pass_shares(logit, data["fished"], *joint.passes(survey, data["fished"], data.get("effort")))
     recaptured = tf.sigmoid(logit + survey.recapture_shift) * data.get("recapture_made", 0.0)
     return Expectations(joint.fish_by_age(survey, data), caught, tf.exp(survey.log_dispersion), recaptured)
 

@@ -8,11 +8,16 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.age_structure import life_span, reading
 from tfp_salmonid.age_structure.lengths import length_classes, length_weight
 from tfp_salmonid.age_structure.model import FLAT_PRIORS, RECRUITS_PER_SITE
+from tfp_salmonid.age_structure.species import recognised
+from tfp_salmonid.components import growth
+from tfp_salmonid.components.capture import PASS_PRIORS
 from tfp_salmonid.config import Config, ConfigError
 from tfp_salmonid.core import design
 from tfp_salmonid.core.model import Model, Parameter
+from tfp_salmonid.data import cells
 from tfp_salmonid.data.classes import LengthClasses
 from tfp_salmonid.data.doubtful_surveys import doubtful, labels
 from tfp_salmonid.data.effort import relative_effort
@@ -37,6 +42,20 @@ _YEARLY_PRIORS = {
     # Other yearly effects on length can stand in for this one, so its sd would wander, and HMC diverge.
     "emergence_sd_site_year": "lognormal(8, 0.25)",
 }
+
+
+def with_species(config: Config, sources: Sources, tables: Tables) -> Config:
+    """With the preset that the fish table names, unless the config has chosen."""
+    labels = sources.tables["fish"].text("species").reindex(tables.fish.index[tables.fish["count"] > 0]).dropna()
+    names = {recognised(label) for label in labels[~cells.is_missing(labels)].unique()}
+    if "species" in config.options or len(names) != 1 or not (name := names.pop()):
+        return config
+    tables.notes.append(f"The fish are taken to be {name}, from the column 'species'. That sets other defaults.")
+    # Known ages, or a structure that the user chose, overrule the age at which the species usually leaves.
+    has_ages = tables.fish["age"].max() >= 2 or {"known_ages", *life_span.STRUCTURE} & set(config.options)
+    return config.model_copy(
+        update={"options": {"species": name} | ({"smolt_age": None} if has_ages else {}) | config.options}
+    )
 
 
 class Design(design.Design):
@@ -107,7 +126,31 @@ class Design(design.Design):
 
     @classmethod
     def read(cls, model: type[Model], config: Config, sources: Sources) -> Self:
-        return cls(model, config, load_tables_with_air(config, sources))
+        tables = load_tables_with_air(config, sources)
+        return cls(model, with_species(config, sources, tables), tables)
+
+    def revision(self, config: Config) -> design.Revision | None:
+        return reading.missed_fry(self) or (
+            life_span.from_lengths(self, config) if self.has_only_yearly_lengths else None
+        )
+
+    @property
+    def celsius(self) -> np.ndarray:
+        """By [site, year, day]. The day that a common year lacks is too cold to grow in."""
+        return np.nan_to_num(self.temperature.celsius, nan=-273.0)
+
+    @functools.cached_property
+    def suitability(self) -> np.ndarray:
+        """X(T) by [site, year, day], at the limits that the options give."""
+        options = self.options
+        return growth.suitability(
+            self.celsius, options.temperature_min, options.temperature_opt, options.temperature_max
+        )
+
+    @property
+    def misses_fry(self) -> np.ndarray:
+        """By [site, year]."""
+        return self.options.is_early(self.survey_day) & bool(self.options.fry_missed)
 
     @functools.cached_property
     def is_absent(self) -> np.ndarray:
@@ -136,7 +179,9 @@ class Design(design.Design):
         return {}
 
     def _parameters(self) -> Sequence[Parameter]:
-        return self.model.parameters()
+        estimated = self.options.estimated(self.catch.shape[1], self.effort is not None)
+        self.priors.allow(unused := set(PASS_PRIORS) - set(estimated))
+        return [each for each in self.model.parameters() if each.name not in unused]
 
     def _has_temperature(self, config: Config) -> bool:
         """A table without it has probably mislaid the column, unless it is there for its other series."""
@@ -183,12 +228,13 @@ class Design(design.Design):
     def summary(self) -> list[str]:
         options, lower = self.options, self.classes.lower
         plus = f", and a plus group of {options.ages} and older" if options.plus_group else ""
+        youngest = int(self.misses_fry[self.surveyed].all())
         span = f"{self.years[0]}-{self.years[-1]}"
         celsius = f"mean {np.nanmean(self.temperature.celsius):.1f} C over {span}" if self.has_temperature else "none"
         return [
             *self.tables.summary(),
             *[f"Species: {options.species}, emerging on day {options.emergence_day}"] * bool(options.species),
-            f"Ages: 0 to {options.ages - 1}{plus}; known for {self.aged.sum():,.0f} fish",
+            f"Ages: {youngest} to {options.ages - 1}{plus}; known for {self.aged.sum():,.0f} fish",
             f"Length classes: {len(lower)} of {self.classes.width:g} mm, from under {lower[1]:g} to over {lower[-1]:g}",
             f"Temperature: {celsius}",
         ]
@@ -202,11 +248,11 @@ class Design(design.Design):
     def _refuse_early_surveys(self) -> None:
         surveys, name = self.surveys, self.tables.name("surveys")
         early = surveys[self.is_last & (self.survey_day[self.site_of, self.year_of] <= self.options.emergence_day)]
-        if len(early):
+        if len(early) and self.options.fry_missed is False:
             raise InputError(
                 f"{name}, row {early['row'].iloc[0]}, column 'date': {early['date'].iloc[0]:%Y-%m-%d} is not after "
-                f"fry emerge (day {self.options.emergence_day}). Use surveys that can catch young of the year, or "
-                "lower options.emergence_day."
+                f"fry emerge (day {self.options.emergence_day}). Remove options.fry_missed, or lower "
+                "options.emergence_day."
             )
 
     def _survey_days(self) -> np.ndarray:

@@ -25,7 +25,7 @@ class Advice(advice.Advice):
         if species := chosen.get("species"):
             yield from comment(f"Check options.species: {species} was taken from the fish, and sets other defaults.")
         else:
-            yield from comment("Check options.species: without it, emergence and temperatures are brown trout's.")
+            yield from comment("Check options.species: without it, emergence and temperatures have wide priors.")
             yield from comment(f"The presets are {listing(PRESETS, 20)}.")
         if "temperature_opt" in chosen:
             yield from comment("Check the three temperatures: they are rough guesses for air, and will be estimated.")

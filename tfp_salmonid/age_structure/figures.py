@@ -8,7 +8,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from tfp_salmonid.age_structure import growth_figures
-from tfp_salmonid.age_structure.pooling import label, pooled_columns, pooled_from, pooled_rows
+from tfp_salmonid.age_structure.pooling import label, pooled_columns, pooled_from, pooled_rows, youngest
 from tfp_salmonid.report import catch_plots
 from tfp_salmonid.report.lookup import rows
 from tfp_salmonid.report.plots import (
@@ -42,7 +42,7 @@ def figures(run: Results) -> list[Plot]:
     apparent = "apparent_survival" if len(rows(run, "apparent_survival")) else "survival"
     drawn = [
         by_year(run, "density", sites, "Density by year", density),
-        _recruits_everywhere(run) if len(sites) > _SERIES_SITES else None,
+        _recruits_everywhere(run) if len(sites) > _SERIES_SITES and not youngest(run) else None,
         by_year(run, apparent, sites, "Apparent survival by year", survival),
         _decline(run, sites),
         *growth_figures.figures(run, sites),
@@ -125,8 +125,8 @@ def _histograms(run: Results, fitted: pd.DataFrame, sites: list[str]) -> Plot:
         panel.locator_params(nbins=3)
     legend(figure)
     caption = (
-        "Bars are the catch, and lines the expected catch of each age. Check that the first mode is the young of the "
-        f"year. {catch_plots.MARKS} tables/fitted_catch.csv has every survey."
+        "Bars are the catch, and lines the expected catch of each age. Check that the first mode is "
+        f"{label(run, youngest(run))}. {catch_plots.MARKS} tables/fitted_catch.csv has every survey."
     )
     return Plot("Length histograms and fitted ages", caption + selection(chosen, surveys, "surveys"), figure)
 

@@ -1,11 +1,20 @@
 """Whether fish stay long enough for the default structure, judged from the lengths before a fit and after one."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.reading import DECLINES, rough_reading
 from tfp_salmonid.config import Config
 from tfp_salmonid.core.design import Revision
 
+if TYPE_CHECKING:
+    from tfp_salmonid.age_structure.data import Design
+
+# The options by which a user chooses the ages.
+STRUCTURE = frozenset({"ages", "plus_group", "plus_group_ages", "smolt_age"})
 # Reports know a run that was cut to two ages by these words.
 NO_AGE_2 = "These lengths cannot show fish of age 2"
 _TWO_GROUPS = (
@@ -26,12 +35,12 @@ _MOST_SLOWING = 1.4
 _DOUBTFUL_SLOWING = 1.0
 
 
-def from_lengths(design: Design, config: Config, density: np.ndarray) -> Revision | None:
-    """`density` [yearly survey, age] is from the reading that has the fewest old fish."""
+def from_lengths(design: Design, config: Config) -> Revision | None:
     if not design.options.has_old_ages:
         return None
     catch = design.catch[design.is_last].sum(axis=(1, 2))
-    fry, yearlings, *rest = catch @ (density / density.sum(axis=1, keepdims=True))
+    # This reading has the fewest old fish.
+    fry, yearlings, *rest = catch @ rough_reading(design, DECLINES[0], design.misses_fry).shares
     if not (older := sum(rest)) < min(_OF_ALL * catch.sum(), _OF_YEARLINGS_AND_OLDER * (yearlings + older)):
         return None
     share = f"{older / (fry + yearlings + older):.0%}"
@@ -55,8 +64,7 @@ def from_fit(design: Design, config: Config, slowing_at_2: np.ndarray) -> Revisi
 
 def _is_free(design: Design, config: Config) -> bool:
     """Whether the user has left the number of ages to the data."""
-    is_chosen = {"ages", "plus_group", "plus_group_ages", "smolt_age"} & config.options.keys()
-    return not (is_chosen or design.options.smolt_age or design.aged.any())
+    return not (STRUCTURE & config.options.keys() or design.options.smolt_age or design.aged.any())
 
 
 def halted_growth(slowing_at_2: np.ndarray) -> list[str]:

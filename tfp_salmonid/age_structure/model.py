@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from tfp_salmonid.age_structure.options import LABORATORY_EXPONENT, Options
 from tfp_salmonid.age_structure.population import LifeCycle, Population, by_ages, by_years, with_earlier_years
 from tfp_salmonid.age_structure.species import PRESETS
 from tfp_salmonid.backend import Tensors, tf
-from tfp_salmonid.components import growth
+from tfp_salmonid.components import capture, growth
 from tfp_salmonid.core.linear import linear_predictor
 from tfp_salmonid.core.model import Model, Parameter
 from tfp_salmonid.data.tables import SURVEY_TABLES
@@ -61,12 +62,20 @@ RATES = (
         leads=True,
     ),
     Submodel("spread", _BY_SITE, "log", "lognormal(0.12, 0.5)", "normal(0, 0.2)", "lognormal(0.12, 0.5)"),
-    Submodel("capture", _BY_SITE, "logit", "beta(3, 2)", "normal(0, 0.5)", "lognormal(0.3, 0.4)"),
+    Submodel("capture", _BY_SURVEY, "logit", capture.TYPICAL_CAPTURE, "normal(0, 0.5)", capture.CAPTURE_SD, leads=True),
     Submodel("capture_slope", _BY_SITE, "identity", "normal(0, 10)", "normal(0, 2)", "lognormal(1.5, 0.4)"),
 )
 # Fry move, so much of what makes them long or short in one reach is not passed on to its next year's yearlings.
 # Without this rate, `growth_exponent` is pushed toward 1 to hide that.
 _FRY = Submodel("fry_length", "(1 | site:year)", "log", None, "normal(0, 0.1)", "lognormal(0.03, 0.35)", leads=True)
+# Fish come and go, so a survey meets more or fewer than the reach's usual share of the population. Taken for real
+# change, that makes every crowded year seem to be followed by poor survival.
+REACH_SHARE = Submodel("reach_share", "(1 | site:year)", "log", None, sd="lognormal(0.1, 0.7)", leads=True)
+_FRY_SEEN = Submodel(
+    "fry_seen", "1 + (1 | site:year)", "log", "lognormal(0.05, 2)", sd="lognormal(0.8, 0.3)", unit="share of the fry"
+)
+# Fry that emerge at an unknown time are out by a given day with a chance that has this scale.
+_EMERGENCE_DOUBT_DAYS = 15
 RECRUITS_PER_SITE = "lognormal(100, 2)"
 
 # Table 2 and section 2.2.4 of the paper.
@@ -95,6 +104,10 @@ class Survey(NamedTuple):
     log_dispersion: tf.Tensor
     # What a recapture run adds to the logit of its marking run.
     recapture_shift: tf.Tensor
+    # These three are `capture.linked`.
+    capture_decline: tf.Tensor
+    decline_shape: tf.Tensor
+    effort_exponent: tf.Tensor
 
 
 @dataclass(frozen=True)
@@ -104,7 +117,7 @@ class AgeStructured(Model):
     tables: ClassVar[Mapping[str, Collection[str]]] = SURVEY_TABLES | AIR_TABLES
     unit_name, Options, package = "survey", Options, __package__
     structural: ClassVar[tuple[str, ...]] = ("counts", "growth_law", "skew", "outliers", "estimate_temperatures")
-    reparameterise = kernels.reparameterise
+    reparameterise, shifted_shares = kernels.reparameterise, ("typical_capture",)
 
     def growth_parameters(self) -> Sequence[Parameter]:
         """The parameters of `growth_law`."""
@@ -136,7 +149,7 @@ class AgeStructured(Model):
             ("adult_slowing", "lognormal(0.2, 0.7)", older >= 3),
             ("yearling_spread", "normal(0, 0.15)", options.varying_spread),
             ("adult_spread", "normal(-0.05, 0.1)", options.varying_spread),
-            ("emergence_length", f"lognormal({options.emergence_length_mm:g}, 0.15)", options.estimates_fry_length),
+            ("emergence_length", f"lognormal({options.emergence_length_mm:g}, 0.15)", options.estimate_fry_length),
             ("temperature_opt", f"normal({best}, {doubt})", has_limits),
             ("degrees_below_opt", f"lognormal({best - options.temperature_min}, {below})", has_limits),
             ("degrees_above_opt", f"lognormal({options.temperature_max - best}, 0.25)", has_limits),
@@ -145,7 +158,8 @@ class AgeStructured(Model):
             ("dispersion", "lognormal(20, 1.2)", options.counts == "negative_binomial"),
         ]
         used = [Parameter(name, prior, "mm" * (name == "emergence_length")) for name, prior, is_on in optional if is_on]
-        return [*self.growth_parameters(), *used]
+        # The design keeps only those that its passes bear on.
+        return [*self.growth_parameters(), *used, *(Parameter(name, *own) for name, own in capture.PASS_PRIORS.items())]
 
     def submodels(self) -> Sequence[Submodel]:
         """Equation 11, with the further random effects that real fish need."""
@@ -158,14 +172,13 @@ class AgeStructured(Model):
         if options.varying_spread:
             # In aged fish, a year's fry and yearlings vary apart. If they must agree, age 2 is bent to fit yearlings.
             changes["spread"] = {"formula": f"{_BY_SITE} + (1 | site:year:age)"}
-        if options.species:
-            # Sources give a month at best, and for other rivers than the user's.
-            days = 15 if PRESETS[options.species].emergence_day else 25
-            # Where each age has a typical growth of its own, little but the prior holds the day in place.
-            changes["emergence"] = {"typical": f"normal(0, {days // 3 if options.holds_exponent else days})"}
+        # Sources give a month at best, and for other rivers than the user's.
+        days = 15 if options.species and PRESETS[options.species].emergence_day else 25
+        # Where each age has a typical growth of its own, little but the prior holds the day in place.
+        changes["emergence"] = {"typical": f"normal(0, {days // 3 if options.holds_exponent else days})"}
         if options.holds_exponent:
             # So few ages cannot tell a late year from `fry_length`.
-            changes["emergence"] = changes.get("emergence", {}) | {"formula": "1"}
+            changes["emergence"]["formula"] = "1"
         if options.plus_group_ages > 1:
             ages, leaving = range(options.survival_ages), (options.smolt_age or 99) - 1
             correlations = tuple(_CORRELATIONS[0 if age + 1 == leaving else min(age, 2)] for age in ages[:-1])
@@ -178,7 +191,9 @@ class AgeStructured(Model):
                 changes["survival"]["formula"] = _BY_SURVEY
             if multiples == (_AFTER_SMOLTING,):
                 changes["survival"]["typical"] = f"lognormal({0.4 * _AFTER_SMOLTING:g}, 0.8)"
-        return tuple(replace(spec, **changes.get(spec.name, {})) for spec in RATES) + (_FRY,) * options.growth_by_age
+        added = [(_FRY, options.growth_by_age), (REACH_SHARE, options.reach_share), (_FRY_SEEN, options.fry_missed)]
+        rates = (replace(spec, **changes.get(spec.name, {})) for spec in RATES)
+        return (*rates, *(spec for spec, is_on in added if is_on))
 
     # The population
 
@@ -238,8 +253,12 @@ class AgeStructured(Model):
         yearly = {name: self.rate(name, values, data) for name in ("growth", "recruitment", "survival")}
         yearly["growth"] -= self.slowing(values)
         zeros = tf.zeros([*as_fry.shape[:-1], options.components], as_fry.dtype)
-        yearly["before"] = tf.concat([as_fry, before + zeros[..., 1:]], -1)
         yearly["after"] = after + zeros[..., :1]
+        if options.fry_missed:
+            # Where fry emerge after the survey, `as_fry` is negative: they miss so much of what follows it.
+            grown = tf.math.softplus(as_fry)
+            as_fry, yearly["after"] = grown, tf.concat([after + as_fry - grown, after + zeros[..., 1:]], -1)
+        yearly["before"] = tf.concat([as_fry, before + zeros[..., 1:]], -1)
         if options.plus_group and not options.has_old_ages:
             yearly["first_survey"] = (data["complete_year"] - data["complete_last_year"])[:, None] + zeros[..., :1]
             extra_year = yearly["first_survey"] * (before + after)
@@ -274,7 +293,22 @@ class AgeStructured(Model):
         return self.at_surveys(self.population(values, data), values, data)
 
     def at_surveys(self, population: Population, values: Tensors, data: Tensors) -> tf.Tensor:
-        return kernels.at_surveys(tf.concat(list(self.everywhere(population, values, data)), -1), data)
+        seen = self.everywhere(population, values, data)
+        seen = seen._replace(log_density=seen.log_density + self.log_reach_share(values, data))
+        return kernels.at_surveys(tf.concat(list(seen), -1), data)
+
+    def catchable(self, population: Population, values: Tensors, data: Tensors) -> Population:
+        """Without the fry that an early survey cannot catch."""
+        if not self.options.fry_missed:
+            return population
+        day, is_fry = data["survey_day"][..., None], np.arange(self.options.components) == 0
+        log_out = tf.math.log_sigmoid((day - self.options.emergence_day) / _EMERGENCE_DOUBT_DAYS)
+        log_seen = (self.rate("fry_seen", values, data) + log_out) * tf.cast(self.options.is_early(day), day.dtype)
+        return population._replace(log_density=population.log_density + log_seen * (is_fry * 1.0))
+
+    def log_reach_share(self, values: Tensors, data: Tensors) -> tf.Tensor:
+        has_share = any(rate.name == REACH_SHARE.name for rate in self.rates)
+        return self.rate(REACH_SHARE.name, values, data) if has_share else tf.zeros_like(data["survey_day"])[..., None]
 
     def log_cv(self, values: Tensors, data: Tensors) -> tf.Tensor:
         """log nu, by [..., sites, years, ages]."""
@@ -291,7 +325,7 @@ class AgeStructured(Model):
 
         return Survey(
             population.log_length,
-            population.log_density,
+            self.catchable(population, values, data).log_density,
             zeros + self.log_cv(values, data),
             self.rate("capture", values, data),
             self.rate("capture_slope", values, data),
@@ -299,14 +333,19 @@ class AgeStructured(Model):
             constant("outlier_share"),
             constant("dispersion"),
             zeros[..., :1],
+            *(constant(name, partial(capture.linked, name)) for name in capture.PASS_PRIORS),
         )
 
     def unpack(self, predictors: tf.Tensor) -> Survey:
-        return Survey(*tf.split(predictors, [self.options.components] * 3 + [1] * 6, -1))
+        return Survey(*tf.split(predictors, [self.options.components] * 3 + [1] * (len(Survey._fields) - 3), -1))
 
     def capture_logit(self, survey: Survey, data: Tensors) -> tf.Tensor:
         """logit p, by length class."""
         return survey.capture + survey.capture_slope * (data["centres"] - 100) / 1000
+
+    def passes(self, survey: Survey, made: tf.Tensor, effort: tf.Tensor | None = None) -> capture.Passes:
+        estimated = {v.name: getattr(survey, v.name) for v, _ in self.parameter_priors if v.name in capture.PASS_PRIORS}
+        return capture.later_passes(self.options, estimated, made.shape[-1], effort)
 
     def fish_by_age(self, survey: Survey, data: Tensors) -> tf.Tensor:
         """Expected fish in the area fished, [..., surveys, ages, classes]."""
@@ -346,9 +385,8 @@ class AgeStructured(Model):
             expected += odd * tf.reduce_sum(number, -1, keepdims=True) / expected.shape[-1]
         dispersion = tf.exp(survey.log_dispersion) if self.options.counts == "negative_binomial" else None
         logit = self.capture_logit(survey, data)
-        catch = RemovalCatch(
-            expected, logit, data["fished"], data.get("measured"), dispersion, None, data.get("effort")
-        )
+        passes = self.passes(survey, data["fished"], data.get("effort"))
+        catch = RemovalCatch(expected, logit, data["fished"], data.get("measured"), dispersion, *passes)
         if "recapture_run" in data:
             nodes["recapture_run"] = recapture_run(expected, logit, logit + survey.recapture_shift, data, dispersion)
         return {"catch": catch, **nodes}

@@ -5,8 +5,8 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from tfp_salmonid.age_structure.species import PRESETS, Name, recognised
-from tfp_salmonid.config import Section
+from tfp_salmonid.age_structure.species import PRESETS, UNNAMED, Name, recognised
+from tfp_salmonid.components.capture import PassOptions
 
 # Brown trout, from Laplanche et al. (2019).
 WEIGHT_A, WEIGHT_B = 1.09e-5, 3.010
@@ -14,9 +14,11 @@ WEIGHT_A, WEIGHT_B = 1.09e-5, 3.010
 LABORATORY_EXPONENT = 0.31
 # The chance of capture on one pass that starting values assume.
 USUAL_CAPTURE = 0.6
+# Until so many days after they emerge, fry may be too small for the gear.
+SMALL_FRY_DAYS = 120
 
 
-class Options(Section):
+class Options(PassOptions):
     species: Name | None = None
     ages: int = Field(default=4, ge=2, le=12)
     plus_group: bool = True
@@ -24,6 +26,9 @@ class Options(Section):
     smolt_age: int | None = Field(default=None, ge=1, le=8)
     growth_by_age: bool = True
     varying_spread: bool = True
+    reach_share: bool = True
+    # None leaves it to the dates and the lengths.
+    fry_missed: bool | None = None
     ageing_error: float = Field(default=0.0, ge=0, le=0.5)
     outliers: bool = True
     skew: bool = True
@@ -39,6 +44,7 @@ class Options(Section):
     temperature_opt: float = Field(default=13.11, ge=-10, le=40)
     temperature_max: float = Field(default=19.48, ge=-10, le=40)
     estimate_temperatures: bool = False
+    estimate_fry_length: bool = False
     weight_a: float | None = Field(default=None, ge=1e-8, le=1e-2)
     weight_b: float | None = Field(default=None, ge=2, le=4)
     flat_priors: bool = False
@@ -50,6 +56,8 @@ class Options(Section):
             return given
         if isinstance(label := given.get("species"), str) and (name := recognised(label)):
             given = PRESETS[name].options(given) | given | {"species": name}
+        elif label is None:
+            given = UNNAMED.options(given) | given
         if isinstance(smolt_age := given.get("smolt_age"), int):
             # Those that stay are the shortest, and a plus group for them would be used to split the last mode.
             given = {"ages": min(max(smolt_age, 2), 8), "plus_group": False, "plus_group_ages": 2} | given
@@ -92,11 +100,9 @@ class Options(Section):
         """The few ages before smolting cannot show the growth law's shape, so each has a typical rate of its own."""
         return self.smolt_age is not None and self.growth_by_age and self.growth_law == "power"
 
-    @property
-    def estimates_fry_length(self) -> bool:
-        """The species has no source for it, and the user has given none."""
-        is_default = self.emergence_length_mm == type(self).model_fields["emergence_length_mm"].default
-        return bool(self.species and PRESETS[self.species].emergence_length_mm is None and is_default)
+    def is_early(self, day: Any) -> Any:
+        """Whether a survey on this day of the year may come too soon for the fry."""
+        return day < self.emergence_day + SMALL_FRY_DAYS
 
     @property
     def has_published_optimum(self) -> bool:

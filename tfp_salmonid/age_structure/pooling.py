@@ -14,6 +14,11 @@ def pooled_from(run: Results) -> int:
     return ages if resolution is None else first_unresolved(resolution).get(None, ages)
 
 
+def youngest(run: Results) -> int:
+    """1 where every survey came too early for the fry."""
+    return int(rows(run, "density")["age"].min())
+
+
 def label(run: Results, age: int) -> str:
     options = run.info["options"]
     has_stayers = options.get("smolt_age") and not options["plus_group"] and age == options["ages"] - 1

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.age_structure.population import Population
-from tfp_salmonid.age_structure.resolution import UNRESOLVED, first_unresolved
+from tfp_salmonid.age_structure.resolution import UNRESOLVED, WITHOUT_FRY, first_unresolved
 from tfp_salmonid.backend import Tensors, as_tensors
 from tfp_salmonid.config import Config
 from tfp_salmonid.core.model import Model
@@ -59,11 +59,13 @@ class AgeForecaster:
         older = np.char.strip(np.char.add(older, np.where(is_unresolved, f"; {UNRESOLVED}", "")), "; ")
         number = "fish/m2" if design.has_area else "fish per site"
         effort = catches.like_surveys(grid, design.surveys)[1][:, self._first :]
-        by_age = Quantity(cells | {"age": list(range(options.groups))}, (), "mm", wanted[..., None], older)
+        is_missed = options.is_early(self._days(grid))[:, self._first :] & bool(options.fry_missed)
+        is_seen = ~is_missed[..., None] | (np.arange(options.groups) > 0)
+        by_age = Quantity(cells | {"age": list(range(options.groups))}, (), "mm", wanted[..., None] & is_seen, older)
         return {
             "mean_length": by_age,
             "density": replace(by_age, unit=number),
-            "total_density": Quantity(cells, (), number, wanted),
+            "total_density": Quantity(cells, (), number, wanted, np.where(is_missed, WITHOUT_FRY, "")),
             "total_catch": Quantity(cells, (), "fish", wanted, effort),
             "catch_length": Quantity(cells, (), "mm", wanted),
         }
@@ -75,7 +77,7 @@ class AgeForecaster:
         total, length = np.full((2, conditions.count, *grid.shape), np.nan)
         caught = self._catch(conditions, joint, joint.at_surveys(population, values, data), data)
         total[:, grid.predicted], length[:, grid.predicted] = caught
-        found = self._by_age(population) | {"total_catch": total, "catch_length": length}
+        found = self._by_age(joint.catchable(population, values, data)) | {"total_catch": total, "catch_length": length}
         return {name: array[:, :, self._first :] for name, array in found.items()}
 
     def _given(self, conditions: Conditions) -> tuple[Any, Tensors]:
@@ -103,7 +105,8 @@ class AgeForecaster:
         if self.design.options.counts == "negative_binomial":
             shape = conditions.draws["dispersion"][:, None, None]
             fish *= conditions.random("clumping").gamma(shape, 1 / shape, fish.shape)
-        caught = fish * pass_shares(joint.capture_logit(survey, data), data["fished"]).numpy().sum(axis=-2)
+        passes = joint.passes(survey, data["fished"])
+        caught = fish * pass_shares(joint.capture_logit(survey, data), data["fished"], *passes).numpy().sum(axis=-2)
         total = catches.poisson(caught.sum(axis=-1), conditions.random("catch"))
         return total, catches.mean_length(caught, self.design.classes.centres)
 
@@ -123,9 +126,6 @@ class AgeForecaster:
     def _arrays(self, conditions: Conditions) -> dict[str, np.ndarray]:
         design, grid, years = self.design, conditions.grid, np.array(conditions.grid.years)
         like = design.surveys.iloc[catches.like_surveys(grid, design.surveys)[0][grid.predicted]]
-        day = np.full(grid.shape, np.median(design.survey_day).round())
-        day[: grid.fitted[0]] = np.median(design.survey_day, axis=1, keepdims=True).round()
-        day[: grid.fitted[0], : grid.fitted[1]] = design.survey_day
         celsius = self._temperature(conditions)
         return {
             **self._state_scales,
@@ -133,13 +133,21 @@ class AgeForecaster:
             "cell": np.flatnonzero(grid.predicted),
             "edges": design.classes.edges,
             "centres": design.classes.centres,
-            "survey_day": day,
+            "survey_day": self._days(grid),
             "celsius": np.where(np.isnan(celsius), _TOO_COLD, celsius),
             "weight_a": np.asarray(design.weight_a),
             "weight_b": np.asarray(design.weight_b),
             "complete_year": (years >= design.first_survey_year).astype(float),
             "complete_last_year": (years > design.first_survey_year).astype(float),
         }
+
+    def _days(self, grid: PredictionGrid) -> np.ndarray:
+        """By [site, year], the day of the survey, or the usual one."""
+        fitted = self.design.survey_day
+        day = np.full(grid.shape, np.median(fitted).round())
+        day[: grid.fitted[0]] = np.median(fitted, axis=1, keepdims=True).round()
+        day[: grid.fitted[0], : grid.fitted[1]] = fitted
+        return day
 
     def _temperature(self, conditions: Conditions) -> np.ndarray:
         design, grid = self.design, conditions.grid

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.age_structure.life_span import NO_AGE_2
-from tfp_salmonid.age_structure.pooling import label, pooled_draws, pooled_from, pooled_rows
+from tfp_salmonid.age_structure.pooling import label, pooled_draws, pooled_from, pooled_rows, youngest
 from tfp_salmonid.errors import counted
 from tfp_salmonid.report import drivers, trust
 from tfp_salmonid.report.lookup import draws, rows
@@ -39,8 +39,9 @@ def report_text(run: Results) -> ReportText:
         answers,
         [*drivers.tables(run, _RESPONSES), _by_site(run, surveys)],
         trust.catches_by_class(run.tables["fitted_catch"], remedy) + _gaps(run, surveys),
-        "Ages are read from the modes of the lengths, so check in the histograms that the first mode is the young of "
-        "the year; older ages overlap and are less certain. No fish may enter or leave during a survey.",
+        "Ages are read from the modes of the lengths, so check in the histograms that the first mode is "
+        f"{label(run, youngest(run))}; older ages overlap and are less certain. No fish may enter or leave "
+        "during a survey.",
         _method(run, surveys),
         "Laplanche, C., Leunda, P. M., Boithias, L., Ardaíz, J. and Juanes, F. (2019). Advantages and insights from a "
         "hierarchical Bayesian growth and dynamics model based on salmonid electrofishing removal data. Ecological "
@@ -84,6 +85,11 @@ def _numbers(run: Results, surveys: pd.DataFrame) -> Answer:
 
 
 def _recruitment(run: Results, surveys: pd.DataFrame) -> Answer:
+    if youngest(run):
+        return Answer(
+            "Recruitment", "The surveys came before the fry could be caught, so numbers are of age 1 and older."
+        )
+    surveys = surveys.merge(rows(run, "density").query("age == 0")[["site", "year"]])
     typical = rows(run, "typical_recruitment").iloc[0]
     usual = Estimate.in_row(typical).text(typical["unit"])
     text = f"Young of the year number {usual} at a typical site in a typical year."
@@ -104,7 +110,8 @@ def _ages(run: Results) -> list[Answer]:
     if "age_resolution" not in run.tables:
         return []
     first, advice = pooled_from(run), run.tables["age_resolution"].iloc[0]
-    known = "No age is" if not first else "Age 0 is" if first == 1 else f"Ages 0 to {first - 1} are"
+    count = first - (least := youngest(run))
+    known = "No age is" if not count else f"Age {least} is" if count == 1 else f"Ages {least} to {first - 1} are"
     text = f"{known} resolved."
     if first < run.info["options"]["ages"]:
         text += (
@@ -149,9 +156,14 @@ def _growth(run: Results, surveys: pd.DataFrame) -> Answer:
     # Where a site has no fish, its lengths are only those of the others.
     fished = run.tables["fitted_catch"].query("catch > 0")["site"].unique()
     lengths = pooled_draws(run, "mean_length", surveys[surveys["site"].isin(fished)]).mean(axis=1)
-    ages = range(min(lengths.shape[1], run.info["options"]["ages"]))
+    ages = range(int(bool(run.info["options"]["fry_missed"])), min(lengths.shape[1], run.info["options"]["ages"]))
     parts = [f"{Estimate.of(lengths[:, age]).text('mm')} at {label(run, age)}" for age in ages]
     return Answer("Growth", f"Over all surveys, mean length is {in_words(parts)}.")
+
+
+def _cells(surveys: pd.DataFrame, found: pd.DataFrame, unit: str) -> list[str]:
+    both = surveys.merge(found, how="left")
+    return texts(both.dropna(subset="mean"), unit).str.replace(" fish", "").reindex(both.index, fill_value="").tolist()
 
 
 def _by_site(run: Results, surveys: pd.DataFrame) -> Table:
@@ -159,12 +171,14 @@ def _by_site(run: Results, surveys: pd.DataFrame) -> Table:
 
     def column(quantity: str, age: int | None = None) -> list[str]:
         found = rows(run, quantity) if age is None else pooled_rows(run, quantity).query("age == @age")
-        return texts(latest.merge(found), "fish" * (age is None)).str.replace(" fish", "").tolist()
+        return _cells(latest, found, "fish" * (age is None))
 
-    first, oldest = pooled_from(run), int(rows(run, "density")["age"].max())
+    least, first, oldest = youngest(run), pooled_from(run), int(rows(run, "density")["age"].max())
     cells = {"fish present": column("total_abundance")}
-    cells |= {f"{label(run, age)} ({unit})": column("density", age) for age in range(min(first, oldest, 2) + 1)}
-    cells |= {f"length at {label(run, age)} (mm)": column("mean_length", age) for age in range(min(first, 2))}
+    cells |= {f"{label(run, age)} ({unit})": column("density", age) for age in range(least, min(first, oldest, 2) + 1)}
+    cells |= {
+        f"length at {label(run, age)} (mm)": column("mean_length", age) for age in range(least, min(first, least + 2))
+    }
     return Table(
         "Each site's latest survey", latest.astype(str).assign(**cells), "estimates.csv has every year and age."
     )
@@ -184,6 +198,9 @@ def _method(run: Results, surveys: pd.DataFrame) -> str:
         ),
         "a further slowing of growth from age 2": options.get("growth_by_age"),
         "a spread of lengths that changed with age": options.get("varying_spread"),
+        "a fall in capture from pass to pass": "capture_decline" in run.data["posterior"],
+        "an error in the share of the population that each survey met": "reach_share" in run.info["formulas"],
+        "a share of the fry that early surveys could catch": options["fry_missed"],
         "skew in the lengths of a cohort": options["skew"],
         "a small share of outlying lengths": options["outliers"],
         "the known ages of some fish, given their length": "known_ages" in seen,

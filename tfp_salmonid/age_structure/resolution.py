@@ -9,7 +9,7 @@ import pandas as pd
 from tfp_salmonid.age_structure.data import Design
 from tfp_salmonid.errors import listing
 
-UNRESOLVED = "unresolved"
+UNRESOLVED, WITHOUT_FRY = "unresolved", "without the fry that were too small to catch"
 # Length must give this share of an age's fish their right age.
 _ASSIGNED = 0.7
 # From age 2 the model's own estimate of that share is too hopeful, so the modes must also lie this many sds apart.
@@ -53,12 +53,14 @@ def age_resolution(
         table["separation"], table["doubt"] = np.median(separation[own], axis=0), np.median(doubt[own], axis=0)
         by_length = (table["share_assigned"] >= _ASSIGNED) & ((ages < 2) | (table["separation"] >= _SEPARATION))
         is_seen = (fish >= _FEWEST_FISH) | (site is not None)
+        table["resolved"] = (by_length | is_anchored) & (table["doubt"] < _DOUBT) & is_seen
+        table = table[int(design.misses_fry[design.site_of, design.year_of][own].all()) :]
         # An age is known only by counting from the youngest.
-        return table.assign(resolved=((by_length | is_anchored) & (table["doubt"] < _DOUBT) & is_seen).cummin())
+        return table.assign(resolved=table["resolved"].cummin())
 
     whole = judged(None, np.ones(len(mean), bool))
     sites = [judged(site, design.site_of == number) for number, site in enumerate(design.sites)]
-    sites = [table.assign(resolved=table["resolved"] & whole["resolved"]) for table in sites]
+    sites = [table.assign(resolved=table["resolved"] & whole["resolved"][table.index]) for table in sites]
     return pd.concat([whole.assign(**_advice(design, whole, catch.sum(axis=0))), *sites], ignore_index=True)
 
 
@@ -95,7 +97,8 @@ def warnings(resolution: pd.DataFrame, typical_survival: np.ndarray) -> list[str
     """Older ages seldom resolve, and the report says so among its answers. These are the cases that need more care."""
     whole, first = resolution[resolution["site"].isna()].set_index("age"), first_unresolved(resolution)
     survival, found = np.median(typical_survival, axis=(0, 1)), []
-    age = int(survival[: len(whole)].argmax())
+    age = int(pd.Series(survival).reindex(whole.index).fillna(0).idxmax())
+    survival = np.append(survival, 0)
     grows = f"a year class typically multiplies by {survival[age]:.1f} in the year after age {age}"
     if (
         survival[age] > _MOST_SURVIVAL

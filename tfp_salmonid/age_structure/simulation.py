@@ -35,7 +35,9 @@ TRUTH: dict[str, float | list[float]] = {
     "survival_sd_site": 0.2,
     "fry_length_sd_site_year": 0.02,
     "typical_capture": 0.6,
+    "capture_decline": 0.1,
     "typical_capture_slope": 4.0,
+    "capture_sd_site_year": 0.2,
 }
 FISH_TYPES = dict.fromkeys(("length_mm", "weight_g", "age", "cohort"), float) | dict.fromkeys(
     ("pass", "count", "survey"), int
@@ -56,7 +58,8 @@ def last_survey_day(options: Options) -> int:
 
 
 def with_true_ages(config: Config) -> Config:
-    options = config.options | {"known_ages": "age", "ageing_error": 0.0}
+    """The fish are the paper's brown trout, unless the config names others."""
+    options = {"species": "brown_trout"} | config.options | {"known_ages": "age", "ageing_error": 0.0}
     return config.model_copy(update={"covariates": {}, "options": options})
 
 
@@ -120,6 +123,7 @@ def as_recorded(
     if options.ageing_error:
         fish["age"] = rng.multinomial(1, options.misreading()[fish["age"]]).argmax(axis=1)
     fish["age"] = fish["age"].astype("Int64").where(rng.random(len(fish)) < share)
+    fish["species"] = options.species
     frames = {
         "fish": fish if share else fish.drop(columns="age"),
         "surveys": tables.surveys[["site", "date", "passes", "area_m2"]],

@@ -18,6 +18,7 @@ Name = Literal[
     "grayling",
 ]
 TEMPERATURES = ("temperature_min", "temperature_opt", "temperature_max")
+_AMID_THE_PRESETS = (3.0, 15.0, 22.5)
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,9 @@ class Species:
         """What the preset sets, unless `given` does."""
         celsius = dict(zip(TEMPERATURES, self.temperatures, strict=True))
         own = {name: getattr(self, name) for name in ("emergence_day", "emergence_length_mm", "smolt_age")} | celsius
+        if self.temperatures == (None,) * 3 and not set(TEMPERATURES) & set(given):
+            own |= dict(zip(TEMPERATURES, _AMID_THE_PRESETS, strict=True))
+        own["estimate_fry_length"] = self.emergence_length_mm is None and "emergence_length_mm" not in given
         own["estimate_temperatures"] = any(value is None and name not in given for name, value in celsius.items())
         return {name: value for name, value in own.items() if value is not None}
 
@@ -48,12 +52,13 @@ PRESETS: dict[str, Species] = {
     "cutthroat_trout": Species(r"cutthroat|clarkii?|ctt?|cct|wct|cutt?", 182, 22.5, (None, 13.6, 19.6)),
     "marble_trout": Species(r"marble|marmorat(us|a)", None, None, (None, None, None)),
     "atlantic_salmon": Species(
-        r"atlantic salmon|^salmon$|salar|ats|saumon|laks|lax|lachs", 105, 28.0, (5, 18.5, 24), 2
+        r"atlantic salmon|^salmon$|salar|ats|saumon|laks|lax|lachs", 105, 28.0, (0, 18.5, 24), 2
     ),
     "coho_salmon": Species(r"coho|kisutch|silver salmon", None, None, (None, None, 25.1), 1),
     "arctic_charr": Species(r"arctic charr?|^charr?$|alpinus|roye|roding", None, None, (1.8, 15.8, 22)),
     "grayling": Species(r"(?<!arctic )grayling|thymallus thymallus|asche|harr", 105, 17.0, (None, 17, None)),
 }
+UNNAMED = Species("", None, None, (None, None, None))
 
 
 def recognised(label: str) -> str | None:

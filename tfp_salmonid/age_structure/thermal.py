@@ -1,5 +1,7 @@
 """Thermal time: sums of X(T) from emergence to the survey, from New Year to the survey, and after the survey.
 
+With `fry_missed`, the first is negative where fry emerge after the survey.
+
 A fit takes the sums ahead, and interpolates only the day of emergence. Where the temperature limits are estimated,
 it sums each term of X's cosine series ahead, so that a gradient need not visit every day of the study.
 """
@@ -49,13 +51,15 @@ def _cosines(place: np.ndarray) -> np.ndarray:
 def _sums(name: str, options: Options, step: int, terms: np.ndarray, is_before: np.ndarray) -> dict[str, np.ndarray]:
     """Of `terms` [site, year, day, term]. Those of fry start at each knot, and come with a slope for interpolation."""
     width, before = options.emergence_width, terms * is_before[..., None]
+    after, lived = (terms - before).sum(axis=-2), terms if options.fry_missed else before
     knots = options.emergence_day + np.arange(-width, width + step, step)
     out = growth.emerged(tf.constant(DAYS), knots[:, None]).numpy()
-    as_fry = np.stack([out @ before, (step * out * (out - 1) / growth.EMERGENCE_SCALE_DAYS) @ before], axis=-2)
+    grown = out @ lived - after[..., None, :] * bool(options.fry_missed)
+    as_fry = np.stack([grown, (step * out * (out - 1) / growth.EMERGENCE_SCALE_DAYS) @ lived], axis=-2)
     return {
         f"{name}_as_fry": as_fry.reshape(-1, *as_fry.shape[2:]),
         f"{name}_before": before.sum(axis=-2),
-        f"{name}_after": (terms - before).sum(axis=-2),
+        f"{name}_after": after,
     }
 
 
@@ -65,7 +69,8 @@ def thermal_time(model: Any, values: Tensors, data: Tensors) -> tuple[tf.Tensor,
     if "thermal_as_fry" not in data:
         daily, day = model.suitability(values, data), tf.constant(DAYS, emergence.dtype)
         before = daily * tf.cast(day <= data["survey_day"][..., None], day.dtype)
-        as_fry = before * growth.emerged(day, emergence[..., None])
+        out = growth.emerged(day, emergence[..., None])
+        as_fry = before * out - (daily - before) * (1 - out) * float(bool(options.fry_missed))
         return tf.reduce_sum(as_fry, -1), tf.reduce_sum(before, -1), tf.reduce_sum(daily - before, -1)
     position = tf.reshape(emergence, [*emergence.shape[:-2], -1]) - (options.emergence_day - options.emergence_width)
     if not options.estimate_temperatures:

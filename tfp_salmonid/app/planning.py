@@ -92,7 +92,7 @@ def survey_design(
                     warnings.append(f"{label} gave no estimates, which makes that design look better: {error}")
                     continue
                 if (table["diagnostics"] == "FAILED").any():
-                    warnings.append(f"{label}: ADVI did not settle.")
+                    warnings.append(f"{label}: the fit failed its diagnostics.")
                 tables.append(pd.DataFrame(size | {"replicate": number + 1}, table.index).join(table))
     if not tables:
         raise FitError(f"No study could be fitted. {warnings[0]}")
@@ -125,7 +125,7 @@ def _simulated(model: type[Model], config: Config, seed: int) -> tuple[Setup, pd
     variables = formula_variables(model, config)
     tables = needed_part(model, "simulate").simulate_study(model, config.with_added_terms({}), variables, seed)
     truth = tables.pop("truth")
-    setup = Setup(model, config, open_sources(config, tables, Path(), model.tables, variables))
+    setup = Setup.settled(model, config, open_sources(config, tables, Path(), model.tables, variables))
     for rate in setup.design.rates.values():
         rate.arrays |= synthetic.switches(config.simulate, [rate])
     return setup, truth

@@ -21,10 +21,10 @@ class Setup:
     revisions: tuple[Revision, ...] = ()
 
     def __init__(self, model: type[Model], config: Config, sources: Sources) -> None:
-        self.model, self.config, self.sources = model, config, sources
+        self.model, self.config, self.sources = model, _without_switches_to_try(model, config), sources
         # The user's own, without any revision.
         self.given = config
-        self.design = design_class(model).read(model, config, sources.fresh())
+        self.design = design_class(model).read(model, self.config, sources.fresh())
         self.candidates = Candidates(self.design.rates, config.search)
         of_rates = [text for rate in self.design.rates.values() for text in rate.cautions]
         self.cautions = (
@@ -45,6 +45,14 @@ class Setup:
                 raise ConfigError(
                     f"search.options.{key}: {value!r} is already the setting. List only the alternatives."
                 )
+
+    @classmethod
+    def settled(cls, model: type[Model], config: Config, sources: Sources) -> "Setup":
+        """With every revision that the data call for before a fit."""
+        setup = cls(model, config, sources)
+        while (found := setup.design.revision(setup.config)) and (revised := setup.revised(found)):
+            setup = revised
+        return setup
 
     def revised(self, revision: Revision) -> "Setup | None":
         """None if the config's formulas or priors need what the revision would remove."""
@@ -80,3 +88,12 @@ class Setup:
         if not options:
             return self.design
         return type(self.design).read(self.model, self._config_with(options), self.sources.fresh())
+
+
+def _without_switches_to_try(model: type[Model], config: Config) -> Config:
+    """Screening tries a switch against its opposite, whichever of the two is the default."""
+    tried = config.search.options.items()
+    others = {
+        key: not on[0] for key, on in tried if key in model.structural and len(on) == 1 and isinstance(on[0], bool)
+    }
+    return config.model_copy(update={"options": others | config.options})

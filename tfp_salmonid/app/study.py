@@ -84,7 +84,9 @@ class Study:
             self._ledger = Ledger(settings, opened, columns, reader.needs_day, reader.has_fish_covariates)
             if self._ledger.is_unreadable:
                 self._ledger.refuse_problems()
-            _, self._setup = all_of(self._ledger.refuse_problems, lambda: Setup(model, settings, self._ledger.sources))
+            _, self._setup = all_of(
+                self._ledger.refuse_problems, lambda: Setup.settled(model, settings, self._ledger.sources)
+            )
         self._design = self._setup.design
         self._files = [folder / source.path for _, source in self._config.data if source and source.path]
 
@@ -330,7 +332,8 @@ def check_model(study: Study, *, seed: int = 0) -> pd.DataFrame:
         seed: chooses the points at which it is tested.
 
     Returns:
-        A row for each test, with its relative `error` and the `limit` on that.
+        A row for each test, with its relative `error` and the `limit` on that. A test that does not apply to the
+        model is `skipped`, and has no error.
 
     Raises:
         ModelError: if a test fails. The message says what to change.

@@ -25,6 +25,7 @@ from tfp_salmonid.core.parts import analyse
 from tfp_salmonid.errors import InputError, plain_disk_errors
 from tfp_salmonid.fitting.fitter import ADVI_DRAWS, Fit, Fitter
 from tfp_salmonid.fitting.sampling import sample
+from tfp_salmonid.guard.judge import judge
 from tfp_salmonid.inference import costs, hmc
 from tfp_salmonid.inference.checkpoints import Checkpoints, fingerprint
 from tfp_salmonid.inference.monitor import Monitor
@@ -117,12 +118,10 @@ def _fit(
         else:
             fit = fitter.from_advi(target, state)
         clock["hmc" if is_hmc else "draws"] = time.monotonic()
-        fit.approximation = state.gaussian
+        fit.approximation = fit.approximation or state.gaussian
         return fit
 
-    if revised := _revised(setup, fitter := build({})):
-        return revised
-    _prepare(fitter, job)
+    _prepare(fitter := build({}), job)
     if job.command == "fit":
         state = fitter.approximate(fitter.target)
         clock["advi"] = time.monotonic()
@@ -170,8 +169,8 @@ def _prepare(fitter: Fitter, job: Job) -> None:
         fitter.monitor.say(sentence + " Screening comes on top of that." * (job.command != "fit"))
 
 
-def _revised(setup: Setup, fitter: Fitter, state: Any = None) -> Setup | None:
-    values = state and fitter.target.values(state.gaussian.mean[None], state.gaussian.centring)
+def _revised(setup: Setup, fitter: Fitter, state: Any) -> Setup | None:
+    values = fitter.target.values(state.gaussian.mean[None], state.gaussian.centring)
     found = fitter.analysis.revision(setup.config, values)
     return setup.revised(found) if found else None
 
@@ -190,8 +189,7 @@ def _test_model(fitter: Fitter, name: str) -> None:
 def _results(setup: Setup, job: Job, info: dict[str, Any], outcome: _Outcome, clock: dict[str, float]) -> Run:
     fitter, target, terms, fit, selection = outcome
     analysis, design = fitter.analysis, fitter.analysis.design
-    verdict = "FAILED" if fit.failures else "passed" if job.method == "hmc" else "approximate"
-    estimates = estimates_table(fit.draws, fit.quantities, fit.mixing).assign(diagnostics=verdict)
+    estimates = estimates_table(fit.draws, fit.quantities, fit.mixing)
     values = target.values(fit.points, fit.centring)
     tables = analysis.checks(target, values, np.random.default_rng([job.seed, 4]))
     tables |= analysis.information(target, fit.approximation) if fit.approximation else {}
@@ -207,13 +205,18 @@ def _results(setup: Setup, job: Job, info: dict[str, Any], outcome: _Outcome, cl
     if selection and setup.candidates.names:
         tables |= selection.tables()
     replicated = replicates(analysis, target, fit, np.random.default_rng([job.seed, 6]))
+    judgement = judge(analysis, fit, estimates, replicated)
+    failures, tables = fit.failures + judgement.failures, tables | judgement.tables
+    verdict = "FAILED" if failures else "passed" if job.method == "hmc" else "approximate"
+    estimates = judgement.estimates.assign(diagnostics=verdict)
     clock["tables"] = time.monotonic()
     info = info | fit.facts
     info |= {
-        "status": "diagnostics_failed" if fit.failures else "ok",
+        "status": "diagnostics_failed" if failures else "ok",
         "seconds": round(clock["tables"] - job.started, 1),
         "seconds_by_stage": dict(zip(list(clock)[1:], np.diff(list(clock.values())).round(1).tolist(), strict=True)),
-        "failures": fit.failures,
+        "failures": failures,
+        "guard": [finding._asdict() | {"affected": list(finding.affected)} for finding in judgement.findings],
         "warnings": fitter.warnings
         + setup.cautions
         + (selection.warnings if selection else [])

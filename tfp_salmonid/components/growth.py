@@ -6,7 +6,7 @@ Each law is a straight line in thermal time on some scale of size, so a season's
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from tfp_salmonid.backend import tf
 
@@ -71,9 +71,10 @@ class Gompertz(VonBertalanffy):
         return tf.math.log(self.l_inf) - tf.exp(-size)
 
 
-def suitability(celsius: tf.Tensor, low: tf.Tensor, best: tf.Tensor, high: tf.Tensor) -> tf.Tensor:
-    """1 at the best temperature, falling to 0 at the limits and staying there."""
-    inside = tf.maximum((celsius - low) * (high - celsius), 0)
+def suitability(celsius: Any, low: Any, best: Any, high: Any) -> Any:
+    """1 at the best temperature, falling to 0 at the limits and staying there. It serves NumPy arrays too."""
+    inside = (celsius - low) * (high - celsius)
+    inside = (inside + abs(inside)) / 2
     return inside / (inside + (celsius - best) ** 2)
 
 

@@ -21,7 +21,7 @@ def pass_shares(
 ) -> tf.Tensor:
     """[..., passes, classes]: p (1 - p)^(r - 1) on each pass whose catch was recorded.
 
-    With `decline`, the fish left for pass r are caught with probability p / (1 + (r - 1) decline).
+    With `decline` [..., passes], the fish left for a pass are caught with probability p / (1 + decline).
     With `effort` [..., passes], a pass's probability p becomes 1 - (1 - p)^effort.
     """
     if effort is not None:
@@ -30,9 +30,9 @@ def pass_shares(
 
 
 def _by_pass(caught: tf.Tensor, missed: tf.Tensor, fished: tf.Tensor, decline: tf.Tensor | None) -> list[tf.Tensor]:
-    shares = [caught]
+    shares, declines = [caught], [] if decline is None else _columns(decline)
     for earlier in range(1, fished.shape[-1]):
-        change = missed if decline is None else (missed + (earlier - 1) * decline) / (1 + earlier * decline)
+        change = (missed + declines[earlier - 1]) / (1 + declines[earlier]) if declines else missed
         shares.append(shares[-1] * change)
     return [share * made for share, made in zip(shares, _columns(fished), strict=True)]
 
@@ -41,7 +41,7 @@ def _by_effort(logit: tf.Tensor, fished: tf.Tensor, decline: tf.Tensor | None, e
     shares, log_left, log_escape = [], tf.zeros_like(logit), -tf.nn.softplus(logit)
     for earlier, (made, own) in enumerate(zip(_columns(fished), _columns(effort), strict=True)):
         if decline is not None and earlier:
-            log_escape = tf.math.log1p(-tf.sigmoid(logit) / (1 + earlier * decline))
+            log_escape = tf.math.log1p(-tf.sigmoid(logit) / (1 + decline[..., earlier, None]))
         shares.append(-tf.math.expm1(own * log_escape) * tf.exp(log_left) * made)
         log_left += own * log_escape
     return shares
@@ -57,7 +57,7 @@ class RemovalCatch(tfd.Distribution):
     Each class holds a Poisson number of fish, or a negative binomial one if `dispersion` is given, and
     each pass removes a binomial share. Catches are then independent Poisson, or negative multinomial.
     `measured` is the chance, by pass, that a caught fish is measured; None means that all are.
-    `effort` is each pass's, over that at which `capture_logit` holds; None means that all are 1.
+    `decline` and `effort` are those of `capture.Passes`.
 
     With both `dispersion` and unmeasured fish there is no closed form. The unmeasured count is then
     Poisson around its exact mean given the measured catch.
@@ -106,13 +106,8 @@ class RemovalCatch(tfd.Distribution):
         else:
             shares = _by_effort(self.capture_logit, self.fished, self.decline, self.effort)
         by_class = total * quick_log(self.expected)
-        if self.decline is None and self.effort is None:
-            escapes = sum(earlier * catch for earlier, catch in enumerate(catches))
-            # log(1 - p) = log p - logit, which saves a logarithm.
-            by_class = by_class - (total + escapes) * quick_log(1 + odds) - escapes * self.capture_logit
-        else:
-            for catch, share, made in zip(catches, shares, _columns(self.fished), strict=True):
-                by_class += catch * quick_log(share + (1 - made))
+        for catch, share, made in zip(catches, shares, _columns(self.fished), strict=True):
+            by_class += catch * quick_log(share + (1 - made))
         seen = shares if self.measured is None else map(tf.multiply, shares, _columns(self.measured))
         mean = self.expected * sum(seen)
         present = self.expected

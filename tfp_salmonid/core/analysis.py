@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,10 @@ class Analysis:
     scored_by: str | None = None
     # Other values of local random effects from which to try each block again; NaN leaves one as it is.
     restarts: Sequence[dict[str, np.ndarray]] = ()
+    # For the verdict: the observations to pool, with the headline numbers that each bears on; by default, all on all.
+    bears_on: Mapping[str, tuple[str, ...]] = MappingProxyType({})
+    # What data would settle a doubt.
+    further_data = ""
 
     def __init__(self, design: Design) -> None:
         self.design: Any = design
@@ -65,11 +70,8 @@ class Analysis:
         """What the user should know, from every quantity's `draws` [chain, draw, ...] and the `tables` of `checks`."""
         return []
 
-    def revision(self, config: Config, values: Values | None) -> Revision | None:
-        """What to fit instead, if the data cannot support the defaults. It must not undo what `config` sets.
-
-        This is asked before any fit, and again with ADVI's `values`.
-        """
+    def revision(self, config: Config, values: Values) -> Revision | None:
+        """As `Design.revision`, for what only a first fit can show. `values` are ADVI's."""
         return None
 
     def response(self, rate: str, change: np.ndarray, values: Values) -> dict[str, np.ndarray] | None:
@@ -82,6 +84,17 @@ class Analysis:
     def observed_data(self, observations: Values) -> ByUnit:
         """For ArviZ, from the real `observations` or from draws of them."""
         return {name: ({}, array) for name, array in observations.items()}
+
+    def pooled(self, observations: Values) -> ByUnit:
+        """As `observed_data`, those that mean something when added up by pass, year, age or site. NaN counts as 0."""
+        found = self.observed_data(observations)
+        return {name: found[name] for name in self.bears_on or found if name in found}
+
+    @property
+    def headlines(self) -> tuple[str, ...]:
+        """The quantities that users quote, which the verdict guards. By default, all that are derived."""
+        variables = {variable.name for variable in self.joint.variables}
+        return (*(name for name in self.quantities if name not in variables), "effect")
 
     def constant_data(self) -> ByUnit:
         return {}

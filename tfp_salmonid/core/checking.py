@@ -16,7 +16,7 @@ _STEP, _DIRECTIONS, _GROUPS = 1e-5, 6, 8
 
 
 class Probe:
-    """Each test gives a relative error, which is 0 for a model that keeps its rule."""
+    """Each test gives a relative error, 0 for a model that keeps its rule; or None if that does not apply."""
 
     def __init__(self, analysis: Analysis, target: Target, seed: int) -> None:
         self.joint, self.target, self.rng = analysis.joint, target, np.random.default_rng(seed)
@@ -29,10 +29,10 @@ class Probe:
         together = self.target.density(self.points, self.centred).value
         return _error(together, [self.target.density(point[None], self.centred).value[0] for point in self.points])
 
-    def blocks_apart(self) -> float:
+    def blocks_apart(self) -> float | None:
         layout, worst = self.layout, 0.0
-        if self.target.problem.block_ties is not None:
-            return worst
+        if self.target.problem.block_ties is not None or layout.blocks < 2:
+            return None
         for moved in _halves(layout.blocks, self.rng):
             which = np.append(np.repeat(moved, layout.width), np.zeros(layout.size - layout.local, bool))
             pair = np.stack([self.points[0], np.where(which, self.points[1], self.points[0])])
@@ -41,9 +41,9 @@ class Probe:
             worst = np.max([worst, _error(*found.by_block[:, ~moved]), _error(*gradients)])
         return float(worst)
 
-    def units_apart(self) -> float:
+    def units_apart(self) -> float | None:
         if not self.joint.has_unit_predictors:
-            return 0.0
+            return None
         ours, theirs = self.target.predictors(self.points[:2], self.centred)
         worst = 0.0
         for moved in _halves(len(ours), self.rng):
@@ -79,7 +79,7 @@ class Probe:
 
 
 # By name: the test, the error that it may have, and the remedy.
-TESTS: dict[str, tuple[Callable[[Probe], float], float, str]] = {
+TESTS: dict[str, tuple[Callable[[Probe], float | None], float, str]] = {
     "draws": (
         Probe.draws_apart,
         1e-5,
@@ -113,9 +113,10 @@ QUICK = ("draws", "blocks", "units")
 
 def run_tests(probe: Probe, names: tuple[str, ...] = tuple(TESTS)) -> pd.DataFrame:
     rows = [(name, TESTS[name][0](probe), TESTS[name][1]) for name in names]
-    if failed := [name for name, error, limit in rows if not error <= limit]:
+    if failed := [name for name, error, limit in rows if error is not None and not error <= limit]:
         raise ModelError("\n".join(f"{probe.joint.name} fails the test '{name}': {TESTS[name][2]}." for name in failed))
-    return pd.DataFrame(rows, columns=["test", "error", "limit"])
+    table = pd.DataFrame(rows, columns=["test", "error", "limit"]).astype({"error": float})
+    return table.assign(skipped=table["error"].isna())
 
 
 def _halves(count: int, rng: np.random.Generator) -> list[np.ndarray]:

@@ -76,6 +76,10 @@ class Design:
         """Estimates that need no fit, for `check`."""
         return None
 
+    def revision(self, config: Config) -> Revision | None:
+        """What to fit instead, if the data cannot support the defaults. It must not undo what `config` sets."""
+        return None
+
     def competitor_catches(self) -> tuple[pd.DataFrame, np.ndarray] | None:
         """Surveys, and their catch by [survey, pass, class], of fish whose abundance is a covariate."""
         return None

@@ -26,6 +26,11 @@ class RowAnalysis(Analysis):
         self.units = design.rows.filter(list(dict.fromkeys(["site", "year", self.joint.block])))
         self._refuse_unusable_likelihood()
 
+    @property
+    def headlines(self) -> tuple[str, ...]:
+        typical = (rate.typical.name for rate in self.joint.rates if rate.typical)
+        return (*self.design.parameters, *typical, *super().headlines)
+
     def unit_labels(self) -> list[str]:
         return [str(number + 1) for number in range(len(self.units))]
 

@@ -122,12 +122,6 @@ def read_fish(table: Table, groups: Collection[str]) -> pd.DataFrame:
         is_labelled = (fish["count"] > 0) | ~cells.is_missing(table.text(column))
         labels = table.keep(is_labelled & ~is_empty).names(column)
         fish[column] = labels.reindex(fish.index).fillna(labels.mode().iloc[0] if len(labels) else "all")
-    species = {fold(name) for name in table.text("species")[~is_empty].unique()}
-    if "species" not in groups and len(species) > 1:
-        table.notes.append(
-            f"{table.name} holds {len(species)} species ({listing(sorted(species))}), taken as one population. "
-            'To keep one, add where = { species = "..." }.'
-        )
     return fish
 
 

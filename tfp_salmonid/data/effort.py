@@ -69,7 +69,7 @@ def with_effort(fish: pd.DataFrame, found: pd.DataFrame, all_fish: Table, survey
         )
     if effort.isna().all(axis=None):
         return found
-    table.notes.append(f"{place}: each pass's chance of capture follows its effort, relative to the first pass's.")
+    table.notes.append(f"{place}: each pass's effort, relative to the first's, may bear on its chance of capture.")
     return found.join(effort.add_prefix("effort_"))
 
 

@@ -13,6 +13,7 @@ from tfp_salmonid.data.mark_columns import MARK_COLUMNS, MARKING, RECAPTURE, YES
 from tfp_salmonid.data.marks import read_marked_catches
 from tfp_salmonid.data.records import COVARIATE_COLUMNS, ENVIRONMENT_COLUMNS, read_covariates, read_environment
 from tfp_salmonid.data.sources import Sources
+from tfp_salmonid.data.species import refuse_mixed_species
 from tfp_salmonid.errors import all_of, counted
 
 SURVEY_TABLES = {
@@ -104,6 +105,11 @@ def load_tables(
     opened, listed = sources.tables, sources.tables.get("surveys")
     listed = with_passes(listed) if listed and effort else listed
     fish, surveys = (read_marked_catches if marks else read_catches)(opened["fish"], listed, groups)
+    # A saved run has settled this, and `groups = []` asks for all fish to be pooled.
+    if config.added_terms is None and "species" not in (groups or ()) and config.options.get("groups") != []:
+        refuse_mixed_species(
+            opened["fish"].keep(opened["fish"].cells.index.to_series().isin(fish.index[fish["count"] > 0]))
+        )
     surveys = with_effort(fish, surveys, opened["fish"], listed) if effort else surveys
     sites = list(surveys["site"].unique())
     series = [window.series for window in config.covariates.values()]

@@ -32,7 +32,7 @@ def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) 
         if fit is not None:
             break
         if _BETTER_START not in remedies and (better := _better_start(fitter, target, start, state, trace, settings)):
-            state, remedy = _warmed_up(fitter, target, better, settings, _BETTER_START), _BETTER_START
+            start, state, remedy = better, _warmed_up(fitter, target, better, settings, _BETTER_START), _BETTER_START
         else:
             shrinks = bool(trace["diverging"].mean() > MAX_DIVERGING)
             state, remedy = _retuned(fitter, target, state, trace["point"], settings, shrinks)
@@ -45,7 +45,7 @@ def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) 
         **settings.model_dump(include={"sampler", "precision", "device"}),
         "remedies": remedies,
     }
-    fit.failures = _failures(fit, state.target_accept)
+    fit.failures, fit.approximation = _failures(fit, state.target_accept), start
     return fit
 
 

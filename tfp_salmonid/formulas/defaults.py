@@ -12,7 +12,7 @@ from tfp_salmonid.formulas.priors import Priors
 from tfp_salmonid.formulas.rate import Rate
 
 # Each shared variable costs a gradient whenever the curvature is taken, so a smooth for every site can be too dear.
-_MOST_SHARED = 300
+MOST_SHARED = 300
 # Fewer years or sites than this cannot tell whether a random effect is there.
 _FEW_LEVELS = 4
 
@@ -82,7 +82,7 @@ def _as_term(rate: Rate, need: Need) -> Term:
 def _is_affordable(rate: Rate, term: Term) -> bool:
     if not {"site", "year"} <= set(term.group) or (rate.grid.has_blocks and "site" in rate.grid.dims):
         return True
-    return rate.size_of(term) <= _MOST_SHARED
+    return rate.size_of(term) <= MOST_SHARED
 
 
 def _exposed(rate: Rate, terms: dict[Term, Need]) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -54,6 +54,24 @@ class Prior:
             return self.arguments[1]
         shapes = {"gamma": self.arguments[:1], "beta": self.arguments, "halfnormal": (1.0,), "uniform": (1.0, 1.0)}
         return math.sqrt(sum(1 / shape + 1 / (2 * shape**2) for shape in shapes[self.family]))
+
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        """`values` [draw, value] on the scale on which this prior is independent standard normals."""
+        from scipy import special
+
+        first, last = self.arguments[0], self.arguments[-1]
+        if self.correlations:
+            mean, root = self.of_logs()
+            return np.linalg.solve(root, (np.log(values) - mean).T).T
+        if self.family in ("normal", "lognormal"):
+            return (values - first if self.family == "normal" else np.log(values / first)) / last
+        below = {
+            "halfnormal": lambda: special.erf(values / first / math.sqrt(2)),
+            "gamma": lambda: special.gammainc(first, last * values),
+            "beta": lambda: special.betainc(first, last, values),
+            "uniform": lambda: (values - first) / (last - first),
+        }
+        return special.ndtri(below[self.family]().clip(1e-15, 1 - 1e-15))
 
     def quantile(self, probability: float) -> float:
         first, last, normal = self.arguments[0], self.arguments[-1], NormalDist().inv_cdf
@@ -116,6 +134,10 @@ class Priors:
             )
         self.used[name] = prior
         return prior
+
+    def allow(self, names: Iterable[str]) -> None:
+        """Keys that other data would use."""
+        self._known.update(names)
 
     def refuse_unknown(self) -> None:
         for name in sorted(set(self._chosen) - self._known):

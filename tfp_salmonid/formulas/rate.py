@@ -147,13 +147,12 @@ class Rate:
             if part.switch
         }
 
-    def kept_off(self, sites: Collection[str]) -> dict[str, np.ndarray]:
-        """The arrays that silence each level of a random effect which holds whole sites, and only these `sites`."""
-        is_other, site, arrays = ~self.grid.frame["site"].isin(sites).to_numpy(), codes(self.grid.frame, "site"), {}
+    def kept_off(self, is_informed: np.ndarray) -> dict[str, np.ndarray]:
+        """The arrays that silence each level of a random intercept in which no cell `is_informed`."""
+        cells, arrays = np.broadcast_to(is_informed, self.grid.shape).ravel(), {}
         for term, part in self.random.items():
-            level = codes(self.grid.frame, *(name for name in term.group if name not in self._strata))
-            applies = np.bincount(level, is_other)[level] > 0
-            if not applies.all() and np.array_equal(level, level[np.unique(site, return_index=True)[1]][site]):
+            level = self.levels(term)[1]
+            if not (part.has_slope or part.basis or (applies := np.bincount(level, cells)[level] > 0).all()):
                 arrays[f"{part.variable.name}_applies"] = self._compact(applies.reshape(self.grid.shape) * 1.0)
         return arrays
 

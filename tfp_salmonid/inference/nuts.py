@@ -94,7 +94,7 @@ def _step(graphs: Graphs, max_tree_depth: int) -> Program:
                     "energy": -result.energy,
                     "n_steps": result.leapfrogs_taken,
                     "diverging": result.has_divergence,
-                    "reached_max_treedepth": result.reach_max_depth & (now.depth == max_tree_depth),
+                    "reached_max_treedepth": result.reach_max_depth,
                 },
             )
 

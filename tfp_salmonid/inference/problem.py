@@ -54,6 +54,8 @@ class Joint:
     has_unit_predictors: ClassVar[bool] = True
     # The names of further observations, which belong to no unit and bear only on shared variables.
     auxiliary: tuple[str, ...] = ()
+    # Probabilities that `reparameterise` may shift, on the logit scale.
+    shifted_shares: ClassVar[tuple[str, ...]] = ()
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -81,7 +83,7 @@ class Joint:
         Where data fix a curved function of two variables, add a function of one to the other, so that the ridge is
         straight. Such a shift must keep the blocks apart, and be near zero at the starting values unless
         `Analysis.sampled_starts` undoes it. A positive variable is shifted on the log scale, and one with an upper
-        bound is left as it is.
+        bound is left as it is, unless it is among `shifted_shares`.
         """
         return values
 

@@ -16,7 +16,7 @@ from tfp_salmonid.backend import CPU, IS_UNCOMPILED, Tensors, as_tensors, tf, tf
 from tfp_salmonid.errors import listing
 from tfp_salmonid.inference.families import log_prior
 from tfp_salmonid.inference.layout import Layout, NonCentring
-from tfp_salmonid.inference.problem import MANY_VARIABLES, Joint, Problem
+from tfp_salmonid.inference.problem import MANY_VARIABLES, Joint, Problem, Variable
 from tfp_salmonid.inference.programs import Program
 
 # Below this many variables and data, only the log density is called often enough to repay compiling.
@@ -86,8 +86,12 @@ class Graphs:
         shifted = self.joint.reparameterise(values, data)
         # A variable with an upper bound, as from a uniform prior, could be shifted past it.
         return {
-            name: (shifted if math.isinf(v.support[1]) else values)[name] for name, v in self.layout.variables.items()
+            name: (shifted if math.isinf(v.support[1]) or self._is_share(v) else values)[name]
+            for name, v in self.layout.variables.items()
         }
+
+    def _is_share(self, variable: Variable) -> bool:
+        return variable.name in self.joint.shifted_shares and variable.support == (0, 1)
 
     def _values(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> Tensors:
         return self._reparameterised(self.layout.constrain(x, centring)[0], data)
@@ -110,8 +114,9 @@ class Graphs:
         for level, (variables, rows) in enumerate(zip(layout.levels, (layout.blocks, layout.clusters, 1), strict=True)):
             levels[level] += log_prior([(nodes[v.name], values[v.name]) for v in variables], batch, [rows])
             # Shifting a positive variable changes its derivative.
-            for name in (v.name for v in variables if v.support[0] == 0 and values[v.name] is not sampled[v.name]):
-                shift = tf.math.log(values[name] / sampled[name])
+            for v in (v for v in variables if v.support[0] == 0 and values[v.name] is not sampled[v.name]):
+                new, old = values[v.name], sampled[v.name]
+                shift = tf.math.log(new * (1 - new) / (old * (1 - old)) if self._is_share(v) else new / old)
                 levels[level] += tf.reduce_sum(tf.reshape(shift, [*batch, rows, -1]), -1)
         for name, node in nodes.items():
             if name in self.joint.auxiliary:

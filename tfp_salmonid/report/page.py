@@ -67,6 +67,7 @@ def render(run: Results, model: type[Model] | None, folder: Path | None = None) 
         can_predict=bool(model and model.package),
         text=text,
         verdict=trust.verdict(run, text.checks),
+        computation_failures=trust.computation_failures(run),
         cautions=trust.cautions(run),
         methods=methods(run, text),
         pictures=pictures,

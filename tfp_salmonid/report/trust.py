@@ -45,6 +45,9 @@ def catches_by_class(fitted: pd.DataFrame, remedy: str) -> list[Check]:
 
 def verdict(run: Results, checks: Sequence[Check]) -> tuple[str, str]:
     """A style of the page, and a sentence."""
+    if not (run.passed or computation_failures(run)):
+        affected = listing(dict.fromkeys(name for finding in run.info["guard"] for name in finding["affected"]), 12)
+        return "bad", f"No. The model does not suit these data, so these may be wrong: {affected}."
     if not run.passed:
         return "bad", "No. The fit failed its diagnostics, so any number here may be wrong."
     doubts = len(cautions(run)) + sum(not check.passed for check in checks)
@@ -54,6 +57,11 @@ def verdict(run: Results, checks: Sequence[Check]) -> tuple[str, str]:
     if doubts:
         return "warn", f"With care. The computation passed its diagnostics, but {heed}."
     return "good", "Yes, as far as the checks can tell. The computation converged, and no check found a poor fit."
+
+
+def computation_failures(run: Results) -> list[str]:
+    """The guard's failures come after these."""
+    return run.info["failures"][: len(run.info["failures"]) - sum(bool(each["affected"]) for each in run.info["guard"])]
 
 
 def cautions(run: Results) -> list[str]:

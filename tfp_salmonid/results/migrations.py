@@ -6,10 +6,13 @@ from typing import Any
 from tfp_salmonid.formulas.parse import labels_in, parse_formula
 
 # By model: for each option that a run of format 1 may not name, the value that gives the model as it was fitted.
-_AGES = {"plus_group_ages": 1, "growth_by_age": False, "varying_spread": False}
+_PASSES = {"capture_decline": False, "decline_shape": 1.0, "effort_exponent": 1.0}
+_AGES = _PASSES | {"plus_group_ages": 1, "growth_by_age": False, "varying_spread": False, "species": None}
+_AGES |= {"reach_share": False, "fry_missed": False}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "cohort": _AGES,
     "integrated": _AGES,
+    "removal": _PASSES | {"capture_from_catch": True},
     "tagging": {"links": "all"},
 }
 
@@ -20,11 +23,14 @@ def migrated(info: dict[str, Any]) -> dict[str, Any]:
         return info
     given = info["config"]
     options = _OPTIONS.get(info.get("based_on") or info["model"], {}) | info["options"]
+    if "emergence_length_mm" in options:
+        options["estimate_fry_length"] = "emergence_length" in info["priors"]
     formulas = {name: _as_written(name, fitted, given) for name, fitted in info["formulas"].items()}
     return info | {
         "given_config": given,
         "config": given | {"options": options, "formulas": formulas},
         "options": options,
+        "guard": [],
     }
 
 

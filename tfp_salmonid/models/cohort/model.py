@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tfp_salmonid.age_structure import kernels
-from tfp_salmonid.age_structure.model import AgeStructured, Survey
+from tfp_salmonid.age_structure.model import REACH_SHARE, AgeStructured, Survey
 from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.components import growth
+from tfp_salmonid.core.linear import linear_predictor
 from tfp_salmonid.core.model import Parameter
+from tfp_salmonid.formulas.predictor import Submodel
 
 _AGE_CLASSES = ("fry", "older")
 
@@ -47,6 +49,14 @@ class Cohort(AgeStructured):
     name = "cohort"
     package = __package__
 
+    # Whether some site was fished twice in a year.
+    has_repeats: bool = False
+
+    def submodels(self) -> Sequence[Submodel]:
+        """A year's surveys share its rates, and each earlier one meets its own share of the fish."""
+        earlier = replace(REACH_SHARE, name="earlier_share", formula="(1 | site:year:visit)")
+        return (*super().submodels(), *[earlier] * (self.has_repeats and self.options.reach_share))
+
     def parameters(self) -> Sequence[Parameter]:
         # The design keeps these two only where a site was fished twice in a year.
         earlier = Parameter("earlier_fry", "normal(0, 1.5)"), Parameter("earlier_older", "normal(0.2, 0.4)")
@@ -71,6 +81,10 @@ class Cohort(AgeStructured):
             values[f"earlier_{age}"][..., None, None] * data["days_early"] / 100 for age in _AGE_CLASSES
         )
         change = tf.where(np.arange(self.options.components) == 0, of_fry + log_out, of_older)
+        if self.options.reach_share:
+            shares = linear_predictor(self.predictor("earlier_share"), values, data)
+            shares += tf.zeros_like(data["survey_day"])[..., None]
+            change += tf.reduce_sum(kernels.at_surveys(shares, data) * data["visit"], -1, keepdims=True)
         return last._replace(
             log_length=tf.where(is_early, log_length, last.log_length),
             log_density=last.log_density + change * tf.cast(is_early, change.dtype),

@@ -44,8 +44,8 @@ EFFORT = ("sites", "years", "passes")
 def simulate_study(
     model: type[Model], config: Config, variables: Collection[str], seed: int
 ) -> dict[str, pd.DataFrame]:
-    options, rng = validate(Options, config.options, "options"), np.random.default_rng(seed)
     config, names = simulation.with_true_ages(config), set(variables) - {"site", "year", *Design.own_terms}
+    options, rng = validate(Options, config.options, "options"), np.random.default_rng(seed)
     surveys = synthetic.surveys(config.simulate, simulation.last_survey_day(options), rng)
     tables = simulation.empty_tables(config, options, surveys, names, rng)
     design, data, drawn, masks = simulation.draw_rates(

@@ -1,6 +1,5 @@
 """The integrated model with its data: where a fit starts, and what is estimated and checked afterwards."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from tfp_salmonid.core.design import Revision
 from tfp_salmonid.core.quantities import Quantity, Values
 from tfp_salmonid.inference.advi import Gaussian
 from tfp_salmonid.inference.target import Target
-from tfp_salmonid.models.integrated import arrays, checks, quantities, sources
+from tfp_salmonid.models.integrated import arrays, checks, life_cycle, quantities, sources
 from tfp_salmonid.models.integrated.data import Design
 from tfp_salmonid.models.integrated.demography import Lives
 from tfp_salmonid.models.integrated.model import Integrated, Occasions
@@ -35,7 +34,7 @@ def analyse(design: Design) -> "IntegratedAnalysis":
     # To take a tagged age as untagged loses a little. The other mistake would report a prior as a finding.
     data |= arrays.own_arrays(design, first := max(_first_tagged_age(design, reading) for reading in readings))
     starts = [_start_values(design, reading, first) for reading in readings]
-    return IntegratedAnalysis(design, data, starts, readings if design.has_only_yearly_lengths else ())
+    return IntegratedAnalysis(design, data, starts)
 
 
 def _first_tagged_age(design: Design, reading: start.Reading) -> int:
@@ -52,8 +51,8 @@ def _first_tagged_age(design: Design, reading: start.Reading) -> int:
 
 def _start_values(design: Design, reading: start.Reading, first_tagged_age: int) -> dict[str, np.ndarray]:
     values = start.start_values(design, reading, first_tagged_age)
-    for name, rate in design.rates.items():
-        values = rate.start(_STARTS.get(name, 0.0)) | values
+    for name in _STARTS.keys() & design.rates.keys():
+        values |= design.rates[name].start(_STARTS[name])
     return values
 
 
@@ -82,6 +81,7 @@ def _state(joint: Integrated, values: Tensors, data: Tensors) -> dict[str, tf.Te
         "last_log_length": population.log_length,
         "last_log_density": population.log_density,
         "log_cv": joint.log_cv(values, data) + tf.zeros_like(staying),
+        "maturity": life_cycle.maturity(joint.options, values, 3) + tf.zeros_like(staying[..., :1, :1, :1]),
         "log_apparent": population.log_survival,
         "log_staying": staying,
         "survey_length": pooled(tf.exp(seen.survey.log_length), seen.log_density, groups)[0],
@@ -100,11 +100,10 @@ class IntegratedAnalysis(AgeAnalysis):
         design: Design,
         data: dict[str, np.ndarray],
         starts: list[dict[str, np.ndarray]],
-        readings: Sequence[start.Reading] = (),
     ) -> None:
         if "recaptures" in data:
             data = data | {"recaptured": checks.by_survey(design, data["recaptures"])}
-        super().__init__(design, data, starts, readings)
+        super().__init__(design, data, starts)
         if design.has_tags:
             self.problem = replace(self.problem, uses_float32=True)
         self.is_tagged = data.get("is_tagged_age", np.zeros(design.options.components)) > 0
@@ -144,7 +143,7 @@ class IntegratedAnalysis(AgeAnalysis):
         found += checks.conflicts(tables["source_checks"]) if "source_checks" in tables else []
         return found + (checks.hidden_fish(self.design, draws["availability"]) if "availability" in draws else [])
 
-    def revision(self, config: Config, values: Values | None) -> Revision | None:
+    def revision(self, config: Config, values: Values) -> Revision | None:
         return None if self.design.has_tags else super().revision(config, values)
 
     def replicates(

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from tfp_salmonid.age_structure.arrays import daily_suitability
 from tfp_salmonid.age_structure.options import USUAL_CAPTURE
 from tfp_salmonid.age_structure.thermal import DAYS
 from tfp_salmonid.backend import tf
@@ -33,7 +32,7 @@ def tagged_ages(design: Design, first: int) -> np.ndarray:
 def season_arrays(design: Design) -> dict[str, np.ndarray]:
     seasons, options, surveyed = design.seasons, design.options, design.survey_at() >= 0
     emerged = expit((DAYS - options.emergence_day) / EMERGENCE_SCALE_DAYS).clip(_LEAST_EMERGED)
-    daily, day = daily_suitability(design) + _LEAST_GROWTH, seasons.day.clip(1, len(DAYS)) - 1
+    daily, day = design.suitability + _LEAST_GROWTH, seasons.day.clip(1, len(DAYS)) - 1
     clock, as_fry = (np.take_along_axis(np.cumsum(rate, -1), day, -1) for rate in (daily, daily * emerged))
     since_last = np.roll(daily.sum(axis=-1) - clock[..., -1], 1, axis=1)[..., None]
     older, fry = np.diff(clock, prepend=-since_last), np.diff(as_fry, prepend=0)
@@ -56,7 +55,9 @@ def season_arrays(design: Design) -> dict[str, np.ndarray]:
 def _usual_eggs(design: Design) -> np.ndarray:
     """By site, roughly, from the catch. It only centres the curve of recruitment."""
     surveys, centres = design.surveys, tf.constant(design.classes.centres)
-    eggs = np.exp(life_cycle.log_eggs(design.options, tf.math.log(centres), 0 * centres))
+    eggs = np.exp(
+        life_cycle.log_eggs(design.options, tf.math.log(centres), 0 * centres, design.options.maturity_length_mm)
+    )
     seen = design.area * surveys["proportion_sampled"] * (1 - (1 - USUAL_CAPTURE) ** surveys["passes"])
     laid = (design.catch[..., :-1].sum(axis=1) @ eggs + design.options.eggs_at_200_mm / 10) / seen
     return laid[design.is_last].groupby(design.site_of[design.is_last]).mean().to_numpy()
@@ -64,16 +65,19 @@ def _usual_eggs(design: Design) -> np.ndarray:
 
 def _tag_arrays(design: Design) -> dict[str, np.ndarray]:
     """By site and occasion, and then for each fish."""
-    effort, sampled = np.zeros((2, len(design.sites), design.seasons.day[0].size))
-    made = np.arange(design.catch.shape[1]) < design.surveys[["passes"]].to_numpy()
-    effort[design.site_of, design.occasion_of] = (made * (1 if design.effort is None else design.effort)).sum(axis=1)
-    sampled[design.site_of, design.occasion_of] = design.surveys["proportion_sampled"] * design.tags_were_read
-    arrays = {"effort_by_occasion": effort, "sampled_by_occasion": sampled}
-    arrays["time_by_occasion"] = design.seasons.years.reshape(effort.shape)
+    sampled = np.zeros((len(design.sites), design.seasons.day[0].size))
+    made, surveys = np.zeros((*sampled.shape, design.catch.shape[1])), (design.site_of, design.occasion_of)
+    made[surveys] = np.arange(made.shape[-1]) < design.surveys[["passes"]].to_numpy()
+    sampled[surveys] = design.surveys["proportion_sampled"] * design.tags_were_read
+    arrays = {"passes_by_occasion": made, "sampled_by_occasion": sampled}
+    arrays["time_by_occasion"] = design.seasons.years.reshape(sampled.shape)
+    if design.effort is not None:
+        arrays["effort_by_occasion"] = np.ones_like(made)
+        arrays["effort_by_occasion"][surveys] = design.effort
     rows, fish = design.histories, design.releases
     if rows.empty:
         return arrays | {"least_tagged": np.asarray(0.0)}
-    again, seen = rows[rows.duplicated("fish")], np.zeros((len(fish), effort.shape[1]))
+    again, seen = rows[rows.duplicated("fish")], np.zeros((len(fish), sampled.shape[1]))
     seen[again["fish"], again["t"]] = again["length_mm"].fillna(UNMEASURED)
     arrays |= {
         "recaptures": seen,

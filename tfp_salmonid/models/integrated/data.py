@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.age_structure import data
+from tfp_salmonid.age_structure.model import REACH_SHARE
 from tfp_salmonid.config import Config, ConfigError, validate
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.data.classes import LengthClasses
@@ -34,6 +35,7 @@ _NEEDS = {
     "immigration": "recaptures of tagged fish",
     "availability": "recaptures of tagged fish, surveys of several passes, and options.availability",
     "immigration_timing": "recaptures of tagged fish, and several surveys a year",
+    "reach_share": "options.reach_share, and no tags, which have `availability` in its place",
     "marking_shift": "surveys by depletion and by mark and recapture",
     "recapture_shift": "surveys by mark and recapture",
 }
@@ -62,13 +64,14 @@ class Design(data.Design):
     def read(cls, model: type[Model], config: Config, sources: Sources) -> Self:
         tables, table = load_tables_with_air(config, sources, marks=True), sources.tables["fish"]
         table = table.keep(table.cells.index.to_series().isin(tables.fish.index))
+        config = data.with_species(config, sources, tables)
         tables = histories.with_tags(tables, table, validate(Options, config.options, "options"))
         return cls(model, config, tables, tags=table if "tag" in tables.fish else False)
 
     @staticmethod
     def submodels(model: Model, config: Config) -> Sequence[Submodel]:
         """All that any data could give. A formula for a rate that these do not is refused once they are read."""
-        return type(model)(model.options, **_EVERYTHING).submodels()
+        return (*type(model)(model.options, **_EVERYTHING).submodels(), REACH_SHARE)
 
     def structure(self) -> dict[str, Any]:
         has_loss = self.has_tags and ("tag_loss" in self._config.priors or "tag_lost" in self.tables.fish)
@@ -124,9 +127,6 @@ class Design(data.Design):
                     "least 2. Remove them, or use the cohort model."
                 )
             self.options = self.options.model_copy(update={"plus_group": True, "plus_group_ages": 2})
-        if self.has_tags and "estimate_temperatures" not in self._config.options:
-            # A species' preset asks for this. It would take several times as long, and seasons have their own growth.
-            self.options = self.options.model_copy(update={"estimate_temperatures": False})
         return self.seasons.day[..., -1]
 
     def _read_histories(self, table: Table) -> bool:

@@ -53,7 +53,7 @@ class Lives:
     def __init__(self, design: Design, state: Values) -> None:
         self.options, self.steps = design.options, study_steps(design)
         self.density, self.length = np.exp(state["last_log_density"]), np.exp(state["last_log_length"])
-        self.cv = np.exp(state["log_cv"])
+        self.cv, self.maturity = np.exp(state["log_cv"]), state["maturity"]
         self.apparent, self.staying = np.exp(state["log_apparent"]), np.exp(state["log_staying"])
         self.weight = design.weight_a * self.length**design.weight_b
         self.weight *= 1 + design.weight_b * (design.weight_b - 1) / 2 * self.cv**2
@@ -61,7 +61,9 @@ class Lives:
         self.eggs = self.eggs_at(self.length)
 
     def eggs_at(self, length: np.ndarray) -> np.ndarray:
-        eggs = np.exp(life_cycle.log_eggs(self.options, tf.constant(np.log(length)), tf.constant(self.cv)))
+        eggs = np.exp(
+            life_cycle.log_eggs(self.options, tf.constant(np.log(length)), tf.constant(self.cv), self.maturity)
+        )
         return eggs * (np.arange(eggs.shape[-1]) > 0)
 
     def at_start(self, cells: np.ndarray) -> np.ndarray:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,24 +32,33 @@ def log_staying(log_apparent: tf.Tensor, immigration: tf.Tensor, data: Tensors) 
     return tf.where(is_bent > 0, staying, below_one(staying))
 
 
-def log_mature(options: Options, length: tf.Tensor, cv: tf.Tensor) -> tf.Tensor:
+def maturity(options: Options, values: Mapping[str, Any], axes: int) -> Any:
+    """The length at which half of the fish are mature, ready to broadcast over `axes` trailing axes."""
+    return (
+        values["maturity_length"][(..., *[None] * axes)] if "maturity_length" in values else options.maturity_length_mm
+    )
+
+
+def log_mature(options: Options, length: tf.Tensor, cv: tf.Tensor, half_at: Any) -> tf.Tensor:
     """The share of a cohort that is mature: a logistic curve in length, flattened by the cohort's spread."""
     scale = tf.sqrt((options.maturity_range_mm / _RANGE_IN_SCALES) ** 2 + math.pi / 8 * (cv * length) ** 2)
-    return tf.math.log_sigmoid((length - options.maturity_length_mm) / scale)
+    return tf.math.log_sigmoid((length - half_at) / scale)
 
 
-def log_eggs(options: Options, log_length: tf.Tensor, cv: tf.Tensor) -> tf.Tensor:
+def log_eggs(options: Options, log_length: tf.Tensor, cv: tf.Tensor, half_at: Any) -> tf.Tensor:
     """For each fish of a cohort, of either sex, to second order in `cv`."""
     power = options.fecundity_exponent
     fecundity = math.log(options.female_share * options.eggs_at_200_mm) + power * (log_length - math.log(200))
     # The longer fish lay most, and more of them are mature.
-    mature = log_mature(options, tf.exp(log_length) * (1 + power * cv**2), cv)
+    mature = log_mature(options, tf.exp(log_length) * (1 + power * cv**2), cv, half_at)
     return fecundity + power * (power - 1) / 2 * cv**2 + mature
 
 
-def log_egg_density(options: Options, log_length: tf.Tensor, log_cv: tf.Tensor, log_density: tf.Tensor) -> tf.Tensor:
+def log_egg_density(
+    options: Options, log_length: tf.Tensor, log_cv: tf.Tensor, log_density: tf.Tensor, half_at: Any
+) -> tf.Tensor:
     """Summed over the last axis, of ages. Fry lay none."""
-    return tf.reduce_logsumexp((log_density + log_eggs(options, log_length, tf.exp(log_cv)))[..., 1:], -1)
+    return tf.reduce_logsumexp((log_density + log_eggs(options, log_length, tf.exp(log_cv), half_at))[..., 1:], -1)
 
 
 @dataclass(frozen=True)
@@ -72,7 +83,9 @@ class Spawning(LifeCycle):
         """Each curve is 1 at the site's usual eggs, so that `recruitment` keeps its meaning."""
         if "recruitment:eggs" not in now:
             return now["recruitment"]
-        log_laid = log_egg_density(self.options, log_length, now["log_cv"], log_density)
+        log_laid = log_egg_density(
+            self.options, log_length, now["log_cv"], log_density, maturity(self.options, self.values, 2)
+        )
         if self.options.stock_recruitment == "none":
             # A forecast's hockey stick: below the fewest eggs that the study saw, recruits fall in proportion.
             change = tf.minimum(log_laid - self.data["least_eggs"], 0)

@@ -141,19 +141,28 @@ class Integrated(AgeStructured):
         return not self.has_tags
 
     def parameters(self) -> Sequence[Parameter]:
-        curve = self.options.stock_recruitment
+        curve, maturity = self.options.stock_recruitment, f"lognormal({self.options.maturity_length_mm:g}, 0.3)"
         optional = [
             ("compensation", _COMPENSATION.get(curve, ""), curve != "none"),
             *((name, prior, self.has_tags) for name, prior in _RANKS.items()),
             ("fry_survival", "beta(2, 3)", self.has_tags and self.seasons > 1),
+            # Little in the data shows this. Its doubt is for the eggs, and for the forecasts that they feed.
+            ("maturity_length", maturity, self.options.estimate_maturity and self.options.has_spawners),
             ("tag_loss", "beta(1.5, 15)", self.has_tag_loss),
         ]
-        return [*super().parameters(), *(Parameter(name, prior) for name, prior, is_on in optional if is_on)]
+        return [
+            *super().parameters(),
+            *(Parameter(name, prior, "mm" * (name == "maturity_length")) for name, prior, is_on in optional if is_on),
+        ]
 
     def submodels(self) -> Sequence[Submodel]:
         rates = {spec.name: spec for spec in super().submodels()}
         added = [*_SEASONAL] * (self.seasons > 1)
+        if self.seasons > 1:
+            # Each survey has its own effect in `seasonal_capture`.
+            rates["capture"] = replace(rates["capture"], formula="1 + (1 | site)")
         if self.has_tags:
+            rates.pop("reach_share", None)
             rates = {name: replace(spec, **_WITH_TAGS.get(name, {})) for name, spec in rates.items()}
             added += [_IMMIGRATION, *[_AVAILABILITY] * self.has_availability]
         if self.seasons > 1:
@@ -173,7 +182,7 @@ class Integrated(AgeStructured):
 
     def yearly_rates(self, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
         yearly = super().yearly_rates(values, data)
-        zeros = tf.zeros_like(yearly["after"])
+        zeros = tf.zeros_like(yearly["after"][..., :1])
         if self.has_tags:
             yearly["immigration"] = self.rate("immigration", values, data)
             yearly["is_before_surveys"] = zeros + data["is_before_surveys"][..., None]
@@ -221,7 +230,8 @@ class Integrated(AgeStructured):
         if self.has_availability:
             own = tf.math.log_sigmoid(self.seasonal("availability", values, data))
             log_available += own * data["shows_availability"][:, None, None, None]
-        seen = last._replace(log_density=last.log_density + log_available)
+        log_met = log_available + self.log_reach_share(values, data)[..., None]
+        seen = last._replace(log_density=last.log_density + log_met)
         return tf.nest.map_structure(
             lambda cells: tf.reshape(cells + zeros, [*zeros.shape[:-3], -1, cells.shape[-1]]),
             Occasions(seen, last.log_density, log_available, staying),
@@ -279,8 +289,13 @@ class Integrated(AgeStructured):
         # Tagged fry are the longest of their cohort.
         least = data["least_tagged"]
         length = least + 10 * tf.math.softplus((tf.exp(survey.log_length) - least) / 10)
-        logit, shape = survey.capture + survey.capture_slope * (length - 100) / 1000, data["effort_by_occasion"].shape
-        log_missed = -tf.math.softplus(logit) * data["effort_by_occasion"][..., None]
+        logit, shape = survey.capture + survey.capture_slope * (length - 100) / 1000, data["sampled_by_occasion"].shape
+        made = data["passes_by_occasion"]
+        decline, effort = self.passes(survey, made, data.get("effort_by_occasion"))
+        later = tf.sigmoid(logit)[..., None] / (1 if decline is None else 1 + decline[..., None, :])
+        log_missed = tf.reduce_sum(
+            tf.math.log1p(-later * (1 - 1e-6)) * (made if effort is None else made * effort)[..., None, :], -1
+        )
         if self.has_marks:
             log_missed -= tf.math.softplus(logit + survey.recapture_shift) * tf.reshape(data["is_marking"], [*shape, 1])
         caught = -tf.math.expm1(log_missed)

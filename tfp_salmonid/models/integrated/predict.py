@@ -87,7 +87,10 @@ class IntegratedForecaster(AgeForecaster):
         found["total_abundance"] = catches.poisson(found["total_density"] * area, conditions.random("fish"))
         weight = design.weight_a * tf.exp(design.weight_b * yearly.log_length + yearly.log_density)
         found["biomass"] = np.sum(weight * (1 + design.weight_b * (design.weight_b - 1) / 2 * cv**2), -1)
-        mature = life_cycle.log_mature(options, tf.exp(population.log_length), cv) + population.log_density
+        mature = (
+            life_cycle.log_mature(options, tf.exp(population.log_length), cv, life_cycle.maturity(options, values, 3))
+            + population.log_density
+        )
         found["spawners"] = catches.poisson(np.exp(mature)[..., 1:].sum(axis=-1) * area, conditions.random("spawners"))
         found["lowest_abundance"] = np.minimum.accumulate(
             np.where(grid.is_future, found["total_abundance"], np.inf), -1
@@ -116,7 +119,9 @@ class IntegratedForecaster(AgeForecaster):
             found |= {"angling": angling.share * grid.is_future, "legal_length": np.asarray(angling.legal_length_mm)}
         if grid.is_future.any() and options.has_spawners and options.stock_recruitment == "none":
             length, density, *_ = joint.population(values, data)
-            eggs = life_cycle.log_egg_density(options, length, joint.log_cv(values, data), density).numpy()
+            eggs = life_cycle.log_egg_density(
+                options, length, joint.log_cv(values, data), density, life_cycle.maturity(options, values, 3)
+            ).numpy()
             seen = np.zeros(grid.shape, bool)
             seen[: grid.fitted[0], : grid.fitted[1]] = self.design.surveyed
             seen[grid.fitted[0] :, grid.study_years] = True

@@ -26,7 +26,9 @@ def derived(
     yearly = {"biomass": (density * weight).sum(axis=-1), "production": lives.production()}
     found = lives.growth(rng)
     if options.has_spawners:
-        mature = np.exp(life_cycle.log_mature(options, tf.constant(lives.length), tf.constant(lives.cv)))
+        mature = np.exp(
+            life_cycle.log_mature(options, tf.constant(lives.length), tf.constant(lives.cv), lives.maturity)
+        )
         yearly["spawner_density"] = (lives.density * mature)[..., 1:].sum(axis=-1)
         yearly["egg_density"] = (lives.density * lives.eggs).sum(axis=-1)
     if design.has_tags:

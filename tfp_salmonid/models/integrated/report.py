@@ -38,10 +38,11 @@ def report_text(run: Results) -> ReportText:
 
 
 def _fecundity(run: Results) -> str:
-    options = run.info["options"]
+    options, doubted = run.info["options"], rows(run, "maturity_length")
+    length = Estimate.in_row(doubted.iloc[0]).text("mm") if len(doubted) else f"{options['maturity_length_mm']:g} mm"
     return (
         f"No data here show maturity or eggs. It is assumed that half of the fish are mature at "
-        f"{options['maturity_length_mm']:g} mm, that {options['female_share']:.0%} are female, and that a female lays "
+        f"{length}, that {options['female_share']:.0%} are female, and that a female lays "
         f"{options['eggs_at_200_mm']:g} eggs at 200 mm, in proportion to length to the power "
         f"{options['fecundity_exponent']:g}. Spawners, eggs, the sensitivities, growth without immigrants and any "
         "forecast rest on that. Numbers, lengths and survival do not, unless recruitment follows the spawners."

@@ -61,8 +61,8 @@ EFFORT = ("sites", "years", "passes")
 def simulate_study(
     model: type[Model], config: Config, variables: Collection[str], seed: int
 ) -> dict[str, pd.DataFrame]:
-    options, rng = validate(Options, config.options, "options"), np.random.default_rng(seed)
     config, names = simulation.with_true_ages(config), set(variables) - {"site", "year", *Design.own_terms}
+    options, rng = validate(Options, config.options, "options"), np.random.default_rng(seed)
     tables = simulation.empty_tables(config, options, _surveys(config.simulate, options, rng), names, rng)
 
     def arrays(design: Design) -> dict[str, np.ndarray]:
@@ -115,6 +115,8 @@ def _site(
     surveys, intervals = design.survey_at()[site].ravel(), design.seasons.intervals[site].ravel()
     area, oldest, seasons = design.area[design.site_of == site][0], design.options.components - 1, design.seasons.count
     age, rank, tag, expected, rows = np.zeros(0, int), np.zeros(0), np.zeros(0, int), np.zeros(oldest + 1), []
+    decline = design.joint().passes(occasions.survey, design.catch[0, :, 0]).decline
+    declines = np.zeros((len(surveys), design.catch.shape[1])) + (0 if decline is None else decline[site].numpy())
     first, tags = np.flatnonzero(surveys >= 0)[0], 0
     for t in range(first, len(surveys)):
         before, wanted = lengths.log_length[t - 1, age], area * np.exp(now.log_density[t])
@@ -134,7 +136,9 @@ def _site(
 
         scaled = (1 + power * (lengths.mean[t, age] + rank / lengths.inverse_sd[t, age])).clip(1e-6)
         length = (100 * scaled ** (1 / power)).round().clip(10, 2000)
-        number = rng.geometric(expit(now.survey.capture[t] + now.survey.capture_slope[t] * (length - 100) / 1000))
+        first_pass = expit(now.survey.capture[t] + now.survey.capture_slope[t] * (length - 100) / 1000)
+        left = np.cumprod(1 - first_pass[:, None] / (1 + declines[t]), axis=1)
+        number = 1 + (rng.random((len(age), 1)) < left).sum(axis=1)
         is_available = rng.random(len(age)) < np.exp(now.log_availability[t])
         number *= is_available & (number <= design.surveys["passes"].iloc[surveys[t]])
         is_tagged_now = (number > 0) & (tag == 0) & (length >= least)

@@ -1,5 +1,7 @@
 """The removal model with its data: where a fit starts, and what is estimated and checked afterwards."""
 
+from types import MappingProxyType
+
 import numpy as np
 import pandas as pd
 
@@ -18,10 +20,13 @@ _WORTH_COMPILING, _DRAWS_AT_ONCE = 2000, 16
 
 
 class RemovalAnalysis(Analysis):
+    headlines = ("abundance", "density", "biomass", "group_abundance", "component_abundance", "effect")
+    bears_on = MappingProxyType(dict.fromkeys(("catch", "recaptured"), ("abundance", "density")))
+    further_data = "A few surveys of three passes or more, or by mark and recapture, would show what the crew catches."
+
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        # With its own capture, an empty site can be read as full of fish that nobody can catch.
-        data = arrays.build_arrays(design) | design.rates["capture"].kept_off(design.tables.empty_sites())
+        data = arrays.build_arrays(design) | design.rates["capture"].kept_off(design.shows_capture)
         is_mixture = self.joint.kernel is not None and self.joint.strata > 1
         surveys, sites = np.arange(len(design.surveys)), codes(design.keys, "site")
         sites *= any(variable.clustered for variable in self.joint.variables)
@@ -63,7 +68,7 @@ class RemovalAnalysis(Analysis):
         return checks.tables(self.design, states, rng) | {"classical": self.design.classical()}
 
     def warnings(self, draws: Values, tables: dict[str, pd.DataFrame]) -> list[str]:
-        return self.design.cautions + checks.warnings(self.design, draws)
+        return self.design.cautions + checks.warnings(tables["fitted_passes"])
 
     def observed_data(self, observations: Values) -> ByUnit:
         passes, classes, catch = self._passes, self._classes, observations["catch"]

@@ -11,7 +11,6 @@ from tfp_salmonid.data.mark_counts import Marks
 from tfp_salmonid.errors import counted, listing
 from tfp_salmonid.models.removal.counts import mean_weights, realised_fish
 from tfp_salmonid.models.removal.data import Design
-from tfp_salmonid.models.removal.passes import log_shares
 
 _SURPRISE = 0.001
 
@@ -86,24 +85,18 @@ def _table(design: Design, inner: dict[str, list], columns: dict[str, np.ndarray
     return table.assign(**{name: cells.ravel() for name, cells in columns.items()})
 
 
-def warnings(design: Design, draws: Values) -> list[str]:
-    """Catches by pass that the fitted capture probability does not explain."""
-    if design.options.capture_decline:
-        return []
-    capture = draws["capture_probability"].reshape(-1, len(design.labels))[::10].astype(float)
-    catch = design.catch.sum(axis=-1)
-    shares = design.recorded * (1 - capture[..., None]) ** np.arange(catch.shape[1])
-    if design.effort is not None:
-        shares = design.recorded * np.exp(log_shares(capture[..., None], design.effort))
-    expected = catch.sum(axis=1, keepdims=True) * shares / shares.sum(axis=-1, keepdims=True)
-    deviance = 2 * special.rel_entr(catch, expected).sum(axis=-1)
-    freedom = design.recorded.sum(axis=1) - 1
-    chance = special.chdtrc(np.maximum(freedom, 1), deviance.clip(0)).mean(axis=0)
-    odd = np.array(design.labels)[chance < _SURPRISE]
+def warnings(passes: pd.DataFrame) -> list[str]:
+    """Catches by pass that the fitted chances of capture do not explain, from the table of fitted passes."""
+    survey = passes["site"] + " " + passes["date"]
+    totals = passes.groupby(survey)[["catch", "expected"]].transform("sum")
+    expected = passes["expected"] * totals["catch"] / totals["expected"]
+    deviance = (2 * special.rel_entr(passes["catch"], expected)).groupby(survey, sort=False).agg(["sum", "size"])
+    odd = deviance.index[
+        special.chdtrc((deviance["size"] - 1).clip(lower=1), deviance["sum"].clip(lower=0)) < _SURPRISE
+    ]
     if not len(odd):
         return []
     return [
-        f"The catches by pass do not fit a steady capture probability in {counted(len(odd), 'survey')} "
-        f"({listing(odd, 4)}), so those estimates may be far off. Check the pass numbers, nets and effort; if "
-        "later passes catch less than they should, try capture_decline = true."
+        f"The catches do not fall from pass to pass as the model expects in {counted(len(odd), 'survey')} "
+        f"({listing(odd, 4)}), so those estimates may be far off. Check the pass numbers, nets and effort."
     ]

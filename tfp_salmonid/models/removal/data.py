@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.components.capture import PASS_PRIORS
 from tfp_salmonid.config import Config, ConfigError
 from tfp_salmonid.core import design
 from tfp_salmonid.core.model import Model
@@ -17,7 +18,7 @@ from tfp_salmonid.data.tables import Tables, load_tables
 from tfp_salmonid.environment.covariates import covariate_grid
 from tfp_salmonid.errors import InputError, counted, listing
 from tfp_salmonid.formulas.columns import Grid
-from tfp_salmonid.formulas.defaults import configured_rate
+from tfp_salmonid.formulas.defaults import MOST_SHARED, configured_rate
 from tfp_salmonid.formulas.priors import Priors
 from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.models.removal import lengths, passes, recaptures, weights
@@ -28,6 +29,7 @@ from tfp_salmonid.models.removal.model import FISH_PER_SITE, FLAT_PRIORS, WEIGHT
 MAX_SURVEYS, MAX_CELLS = 50_000, 200_000
 # The effects of fewer sites than this are quickly fitted among the shared variables.
 _MANY_SITES = 12
+_YEARLY, _FEW_REPEATS = "(1 | site:year)", 4
 
 
 class Design(design.Design):
@@ -88,6 +90,20 @@ class Design(design.Design):
     def read(cls, model: type[Model], config: Config, sources: Sources) -> Self:
         columns = grouping_columns(model.configured(config).options, sources.tables["fish"])
         return cls(model, config, load_tables(config, sources, columns, marks=True, effort=True), columns)
+
+    @property
+    def shows_capture(self) -> np.ndarray:
+        """By survey, and by group in plain depletion: whether its own passes or marks bear on its capture.
+
+        Elsewhere only the size of the catch would, and an empty site could be read as full of fish that nobody caught.
+        """
+        if self.options.capture_from_catch:
+            shown = ~self.surveys["site"].isin(self.tables.empty_sites()).to_numpy()[:, None]
+        else:
+            catch = self.catch[..., :-1].sum(axis=1) if self.is_plain else self.catch.sum(axis=(1, 2))[:, None]
+            is_repeated = (self.recorded.sum(axis=1) > 1) | (self.marks.made if self.marks else False)
+            shown = is_repeated[:, None] & (catch > 0)
+        return shown if self.is_plain else shown[:, 0]
 
     def structure(self) -> dict[str, Any]:
         return {"kernel": None if self.is_plain else self.options.kernel, "strata": len(self.strata)}
@@ -193,10 +209,10 @@ class Design(design.Design):
                     f"The catches of {counted(len(weak), 'group')} ({listing(weak)}) are too few or do not fall, so "
                     "their estimates rest on the prior typical_capture."
                 )
-        if self.options.capture_decline and self.recorded.sum(axis=1).max() < 3:
-            self.cautions.append(
-                "Without three passes the data cannot show a decline in capture: estimates rest on the prior "
-                "capture_decline."
+        if self.options.capture_decline and self.recorded.sum(axis=1).max() == 2:
+            self.notes.append(
+                "Two passes cannot show whether the second caught a smaller share than the first. The intervals allow "
+                "for that by the prior capture_decline."
             )
 
     def _verdict(self, classes: slice) -> passes.Verdict:
@@ -225,7 +241,8 @@ class Design(design.Design):
             )
         overrides = {} if self.has_area else {"typical_density": FISH_PER_SITE}
         self.priors = Priors(config.priors, overrides | (FLAT_PRIORS if options.flat_priors else {}))
-        is_unused = {"outlier_share": self.is_plain, "capture_decline": not options.capture_decline}
+        estimated = options.estimated(self.catch.shape[1], self.effort is not None)
+        is_unused = {"outlier_share": self.is_plain} | {name: name not in estimated for name in PASS_PRIORS}
         priors = self.chosen_priors(self.model.parameters())
         self.parameters = {name: prior for name, prior in priors.items() if not is_unused.get(name)}
         grid, used = self._grid(config), dict(self.parameters)
@@ -242,7 +259,8 @@ class Design(design.Design):
             cells = grid.cross(self.stratum, self.strata) if spec.stratified else grid
             # A rate that these options leave out is still read, so that one config serves a screen of options.
             self.priors.used = {}
-            rate = configured_rate(spec, config, cells, self.priors, self.notes if is_used else [])
+            extra = [_YEARLY] * (spec.name == "density" and self._has_repeats)
+            rate = configured_rate(spec, config, cells, self.priors, self.notes if is_used else [], extra)
             if is_used:
                 self.rates[spec.name], used = rate, used | self.priors.used
             elif spec.name in config.formulas or config.screen.get(spec.name):
@@ -255,6 +273,14 @@ class Design(design.Design):
                     f"share: '{column.term.label}' would raise every component alike, which changes no share. Write "
                     f"{column.term.label}:component."
                 )
+
+    @property
+    def _has_repeats(self) -> bool:
+        """Whether enough surveys share a site and year to show what that does, and it is quickly fitted."""
+        surveys = self.keys.groupby(["site", "year"]).size()
+        return bool(
+            (surveys > 1).sum() >= _FEW_REPEATS and len(surveys) * len(self.strata) ** self.is_plain <= MOST_SHARED
+        )
 
     def _grid(self, config: Config) -> Grid:
         tables, sites = self.tables, list(self.surveys["site"].unique())

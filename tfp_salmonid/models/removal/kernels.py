@@ -3,21 +3,27 @@
 from typing import Any
 
 from tfp_salmonid.backend import Tensors, tf
-from tfp_salmonid.formulas.priors import POSITIVE
+from tfp_salmonid.components.capture import PASS_PRIORS, capture_given_decline, later_passes, linked
+from tfp_salmonid.formulas.priors import POSITIVE, UNIT
 
 
 def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
     """Sample densities as fish caught, which the data fix however little they say about capture."""
     from tfp_salmonid.components.removal import pass_shares
 
-    density, changed = model.predictor("density"), {}
-    decline = values["capture_decline"][..., None, None] if "capture_decline" in values else None
+    density, rough = model.predictor("density"), data["first_capture"]
+    shared = {name: linked(name, values[name])[..., None, None] for name in PASS_PRIORS if name in values}
+    if "capture_decline" in values and model.predictor("capture").typical.support == UNIT:
+        decline = values["capture_decline"] if model.kernel else values["capture_decline"][..., None]
+        steady = rough[0, 0] if model.kernel else rough[0]
+        values = {**values, "typical_capture": capture_given_decline(values["typical_capture"], decline, steady)}
 
     def change(logit: Any, recorded: Any, effort: Any) -> Any:
-        start = tf.reduce_sum(pass_shares(data["first_capture"], recorded, None, effort), -2)
-        return tf.math.log(tf.reduce_sum(pass_shares(logit, recorded, decline, effort), -2)) - tf.math.log(start)
+        start = tf.reduce_sum(pass_shares(rough, recorded, None, effort), -2)
+        passes = later_passes(model.options, shared, recorded.shape[-1], effort)
+        return tf.math.log(tf.reduce_sum(pass_shares(logit, recorded, *passes), -2)) - tf.math.log(start)
 
-    usual, typical = 0.0, values["typical_density"]
+    usual, typical, changed = 0.0, values["typical_density"], {}
     if density.typical and density.typical.support == POSITIVE:
         capture = values["typical_capture"]
         capture = capture[..., None, None] if model.kernel else capture[..., None, :]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from tfp_salmonid.backend import Tensors, tf
+from tfp_salmonid.components import capture
 from tfp_salmonid.core.linear import linear_predictor
 from tfp_salmonid.core.model import Model, Parameter
 from tfp_salmonid.data.tables import MARKED_SURVEY_TABLES
@@ -49,7 +50,7 @@ RATES = (
         stratified=True,
         unit="mm",
     ),
-    Submodel("capture", _BY_SITE_TOO, "logit", "beta(3, 2)", "normal(0, 0.5)", "lognormal(0.3, 0.5)"),
+    Submodel("capture", _BY_SITE_TOO, "logit", capture.TYPICAL_CAPTURE, "normal(0, 0.5)", capture.CAPTURE_SD),
     Submodel(
         "capture_slope", "1", "identity", "normal(0, 7)", "normal(0, 2)", "lognormal(1.5, 0.5)", unit="logit per m"
     ),
@@ -82,7 +83,7 @@ FLAT_PRIORS = {
     "typical_capture_slope": "normal(0, 31.6)",
 }
 _MIXTURE = ("centre", "log_width")
-_SINGLE = ("capture_slope", *WEIGHT_RATES, "outlier_share", "capture_decline", "recapture_shift")
+_SINGLE = ("capture_slope", *WEIGHT_RATES, "outlier_share", *capture.PASS_PRIORS, "recapture_shift")
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Removal(Model):
     Here lambda is the rate `density`, tau `share`, mu `centre`, sigma `width`, b `capture`, a `capture_slope`,
     c `condition`, d `weight_exponent`, s `weight_spread`, and 1 / eta the parameter `capture_decline`. The kernel K is
     integrated over each class. A marking run is a first pass whose logit gains `marking_shift`, and that of its
-    recapture run gains `recapture_shift` too. docs/removal.md gives the rest.
+    recapture run gains `recapture_shift` too. docs/removal.md gives the rest, and what is added to equation 3.
 
     Example:
         >>> Study({}, model=Removal, fish=fish).check().splitlines()[0]
@@ -112,14 +113,17 @@ class Removal(Model):
     tables: ClassVar[Mapping[str, Collection[str]]] = MARKED_SURVEY_TABLES
     unit_name, Options, package = "survey", Options, __package__
     structural = ("kernel", "components", "capture_by_length", "capture_decline")
-    reparameterise = kernels.reparameterise
+    reparameterise, shifted_shares = kernels.reparameterise, ("typical_capture",)
 
     # Fish come in `strata`: the components of a length mixture, or named groups if there is no `kernel`.
     kernel: str | None = None
     strata: int = 1
 
     def parameters(self) -> Sequence[Parameter]:
-        return [Parameter("outlier_share", "beta(2, 500)"), Parameter("capture_decline", "lognormal(0.1, 0.8)")]
+        return [
+            Parameter("outlier_share", "beta(2, 500)"),
+            *(Parameter(name, *own) for name, own in capture.PASS_PRIORS.items()),
+        ]
 
     def submodels(self) -> Sequence[Submodel]:
         """Table 2."""
@@ -150,8 +154,8 @@ class Removal(Model):
             low, high = data["bounds"][:-1], data["bounds"][1:]
             survey |= {"centre": low + (high - low) * tf.sigmoid(survey["centre"]), "log_width": survey["width"]}
         for variable, _ in self.parameter_priors:
-            logarithm = tf.math.log(values[variable.name])
-            survey[variable.name] = logarithm[..., None, None] + tf.zeros_like(data["area_fished"])
+            predictor = capture.linked(variable.name, values[variable.name])
+            survey[variable.name] = predictor[..., None, None] + tf.zeros_like(data["area_fished"])
         return {name: survey[name] for name in self._parts}
 
     def predictors(self, values: Tensors, data: Tensors) -> tf.Tensor:
@@ -179,18 +183,18 @@ class Removal(Model):
         if "weights" in data:
             condition, exponent, spread = (survey[name][..., 0] for name in WEIGHT_RATES)
             nodes["weights"] = WeightRegression(condition, exponent, spread, data["weighed"])
-        logit, decline = self._capture(survey, data)
+        logit, passes = self._capture(survey, data)
         if "recapture_shift" in survey:
             nodes["recapture_run"] = recapture_run(expected, logit, logit + survey["recapture_shift"], data)
-        catch = RemovalCatch(expected, logit, data["recorded"], data.get("measured"), None, decline, data.get("effort"))
+        catch = RemovalCatch(expected, logit, data["recorded"], data.get("measured"), None, *passes)
         return {"catch": catch, **nodes}
 
-    def _capture(self, survey: Tensors, data: Tensors) -> tuple[tf.Tensor, tf.Tensor | None]:
-        """logit p on the first pass, by equation 2; and 1 / eta of equation 3."""
+    def _capture(self, survey: Tensors, data: Tensors) -> tuple[tf.Tensor, capture.Passes]:
+        """logit p on the first pass, by equation 2; and its changes on later ones, by equation 3."""
         logit = survey["capture"]
         if self.kernel:
             logit += survey.get("capture_slope", 0) * data["lengths"]
-        return logit, tf.exp(survey["capture_decline"]) if "capture_decline" in survey else None
+        return logit, capture.later_passes(self.options, survey, data["recorded"].shape[-1], data.get("effort"))
 
     def state(self, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
         """`by_survey`, with the expected `fish` [strata, classes] in the area fished, and the share `caught` of each
@@ -209,14 +213,25 @@ class Removal(Model):
             stray = odd * tf.reduce_sum(fish, -1, keepdims=True) / shares.shape[-1]
             # An outlier counts with the component between whose bounds it lies: no giant adds to the fry's biomass.
             fish = (1 - odd) * number[..., None] * shares + stray * data["within_bounds"]
-        logit, decline = self._capture(survey, data)
+        logit, passes = self._capture(survey, data)
+        caught = pass_shares(logit, data["recorded"], *passes)
+        if not self.options.capture_from_catch:
+            # The likelihood left these effects out, so they are draws from their priors. The catch stays as fitted.
+            logit += self._unshown_capture(values, data)
+            fitted, caught = caught, pass_shares(logit, data["recorded"], *passes)
+            more = tf.reduce_sum(fitted, -2, keepdims=True) / tf.reduce_sum(caught, -2, keepdims=True)
+            by_stratum = tf.reduce_sum(fish * more, -1) / tf.reduce_sum(fish, -1) if self.kernel else more[..., 0, :]
+            fish, survey["log_density"] = fish * more, survey["log_density"] + tf.math.log(by_stratum)
         if "recapture_shift" in survey:
             survey["recaptured"] = tf.sigmoid(logit + survey["recapture_shift"]) * data["recapture_made"]
-        return survey | {
-            "fish": fish,
-            "caught": pass_shares(logit, data["recorded"], decline, data.get("effort")),
-            "first_pass": tf.sigmoid(logit),
-        }
+        return survey | {"fish": fish, "caught": caught, "first_pass": tf.sigmoid(logit)}
+
+    def _unshown_capture(self, values: Tensors, data: Tensors) -> tf.Tensor:
+        """The sum of the random effects on capture that no passes or marks bear on. A prediction supplies its own."""
+        if "unshown_capture" in data:
+            return data["unshown_capture"]
+        every = {name: array for name, array in data.items() if not name.endswith("_applies")}
+        return self.rate("capture", values, every) - self.rate("capture", values, data)
 
 
 MODEL = Removal

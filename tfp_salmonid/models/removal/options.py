@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from tfp_salmonid.config import Section
+from tfp_salmonid.components.capture import PassOptions
 from tfp_salmonid.data.files import fold
 
 MAX_COMPONENTS = 8
@@ -19,13 +19,13 @@ def _group_column(name: str) -> str:
     return fold(name)
 
 
-class Options(Section):
+class Options(PassOptions):
     components: int | None = Field(default=None, ge=0, le=MAX_COMPONENTS)
     bounds_mm: tuple[float, ...] | None = Field(default=None, min_length=2, max_length=MAX_COMPONENTS + 1)
     kernel: Literal["gaussian", "epanechnikov", "biweight", "triweight"] = "gaussian"
     class_width_mm: float = Field(default=10.0, ge=1, le=200)
     capture_by_length: bool = True
-    capture_decline: bool = False
+    capture_from_catch: bool = False
     groups: tuple[Annotated[str, AfterValidator(_group_column)], ...] | None = None
     flat_priors: bool = False
 

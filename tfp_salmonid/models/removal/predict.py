@@ -63,6 +63,9 @@ class RemovalForecaster:
         )
         data = build_arrays(design)
         data |= {name: data[name][surveys["like"]] for name in _OF_THE_CREW if name in data}
+        # `state` takes capture as the likelihood had it, and adds the rest itself.
+        data["unshown_capture"] = unshown = self._unshown_capture(conditions, surveys)
+        values["capture given None"] = values["capture given None"] - (unshown if design.is_plain else unshown[..., 0])
         joint = replace(design.joint(), rates=rates)
         state = {name: part.numpy() for name, part in joint.state(*as_tensors((values, data))).items()}
         density, fish = np.exp(state["log_density"]), state["fish"].sum(axis=2)
@@ -80,6 +83,16 @@ class RemovalForecaster:
             found["expected_biomass"] = (fish * grams).sum(axis=-1) / data["area_fished"][:, 0]
             found["catch_length"] = catches.mean_length(caught, length)
         return found
+
+    def _unshown_capture(self, conditions: Conditions, surveys: pd.DataFrame) -> np.ndarray:
+        """[draw, survey, group or 1]: at the study's own surveys, the effects on capture that the fit kept off."""
+        rate, count = self.design.rates["capture"], len(self.design.surveys)
+        total, applies = np.zeros((conditions.count, *rate.grid.shape)), rate.kept_off(self.design.shows_capture)
+        for term, part in rate.random.items():
+            if (name := part.variable.name) in conditions.draws and f"{name}_applies" in applies:
+                effect = conditions.draws[name].reshape(conditions.count, -1)[:, rate.levels(term)[1]]
+                total += effect.reshape(total.shape) * (1 - applies[f"{name}_applies"])
+        return total.reshape(conditions.count, count, -1)[:, surveys["like"]] * surveys[["date"]].notna().to_numpy()
 
     def observed(self) -> dict[str, np.ndarray]:
         design, found = self.design, {"total_catch": self.design.catch.sum(axis=(1, 2))}

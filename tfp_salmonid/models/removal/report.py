@@ -170,7 +170,7 @@ def _checks(run: Results, passes: pd.DataFrame) -> list[Check]:
         "Depletion",
         ~repeated["catch"].between(repeated["lower"], repeated["upper"]),
         "catches by pass",
-        "Check the pass numbers, nets and effort. If later passes catch too few, set options.capture_decline = true.",
+        "Check the pass numbers, nets and effort.",
         repeated["site"],
     )
     if "fitted_recaptures" in run.tables:
@@ -210,7 +210,11 @@ def _method(run: Results, passes: pd.DataFrame) -> str:
             "marked and unmarked fish alike."
         )
     if _has_effort(run):
-        text += " A pass with e times the first one's effort caught a fish with probability 1 - (1 - p)^e."
+        power = options["effort_exponent"]
+        text += (
+            " A pass with e times the first one's effort caught a fish with probability 1 - (1 - p)^(e^g), where g was "
+            f"{'estimated' if power is None else format(power, 'g')}."
+        )
     if "by_length" in run.tables:
         kernel = (
             options["kernel"].capitalize() if options["kernel"] in ("gaussian", "epanechnikov") else options["kernel"]
@@ -224,4 +228,6 @@ def _method(run: Results, passes: pd.DataFrame) -> str:
         )
     elif len(groups := rows(run, "group_abundance")):
         text += f" Density and capture were estimated for each group ({listing(groups['group'].unique(), 12)})."
-    return text + " Capture probability was allowed to fall from pass to pass." * options["capture_decline"]
+    return text + " Capture probability was allowed to fall from pass to pass." * (
+        "capture_decline" in run.data["posterior"]
+    )

@@ -29,6 +29,7 @@ _TRUTH: dict[str, float | list[float]] = {
     "typical_capture": 0.6225,
     "typical_capture_slope": 5.0,
     "capture_decline": 0.1,
+    "decline_shape": 0.9,
     "outlier_share": 0.0005,
     "typical_condition": 9.9,
     "typical_weight_exponent": 3.06,

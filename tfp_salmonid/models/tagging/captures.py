@@ -3,9 +3,10 @@
 import pandas as pd
 
 from tfp_salmonid.data.catches import FISH_COLUMNS, MAX_LENGTH_MM, read_ages
+from tfp_salmonid.data.species import refuse_mixed_species
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.data.tags import deaths, labels, tags, usual_tagging_length
-from tfp_salmonid.errors import InputError, all_of, listing
+from tfp_salmonid.errors import InputError, all_of
 from tfp_salmonid.models.tagging.encounters import MAX_CAPTURES, ONE_SITE, from_histories
 from tfp_salmonid.models.tagging.options import Options
 
@@ -43,11 +44,7 @@ def read_captures(table: Table, options: Options) -> pd.DataFrame:
         "is not 1, but the row has a tag",
         "Give each tagged fish its own row; batch marks cannot be used.",
     )
-    if len(species := sorted(set(captures["species"]) - {""})) > 1:
-        table.notes.append(
-            f"{table.name} holds {len(species)} species ({listing(species)}), taken as one population. "
-            'To keep one, add where = { species = "..." }.'
-        )
+    refuse_mixed_species(table.keep(captures["tag"] != ""))
     return captures
 
 

@@ -1,0 +1,31 @@
+"""Fish of several species are one population only if the config says so."""
+
+import json
+
+from tfp_salmonid.data import cells, vocabulary
+from tfp_salmonid.data.files import fold
+from tfp_salmonid.data.table import Table
+from tfp_salmonid.errors import InputError, listing
+
+
+def refuse_mixed_species(table: Table) -> None:
+    """`table` holds the rows with fish. A `where` that lists several species asks for them to be pooled."""
+    labels = table.text("species")
+    labels = labels[~cells.is_missing(labels)]
+    firsts = labels[~cells.each(labels, fold).duplicated()]
+    firsts = firsts[[not vocabulary.NO_FISH.fullmatch(fold(name)) for name in firsts]]
+    if len(firsts) < 2:
+        return
+    header, names = table.headers["species"], firsts.tolist()
+    if header in (table.headers.get(fold(key)) for key in table.source.where):
+        table.notes.append(
+            f"{table.name}: {len(names)} species ({listing(sorted(names))}) are taken as one population."
+        )
+        return
+    one, every = (json.dumps(chosen, ensure_ascii=False) for chosen in (names[0], names))
+    raise InputError(
+        f"{table.name}, row {firsts.index[1]}, column '{header}': the fish are of {len(names)} species "
+        f"({listing(names)}), which differ in growth, survival and capture. Under data.fish, keep one with "
+        f"where = {{ species = {one} }}, or pool them with where = {{ species = {every} }}. Or fit each "
+        "with --by species."
+    )

@@ -1,0 +1,1 @@
+"""Whether a fit that converged should be believed: the same checks for every model."""

@@ -9,7 +9,7 @@ from importlib.metadata import distributions
 from pathlib import Path
 
 _FLAG = "--tf_xla_persistent_cache_directory"
-_MOST_BYTES = 500_000_000
+_MOST_BYTES, _NAME_LENGTH = 500_000_000, 16
 # An entry holds a key, the program and its compiled form, each after its length.
 _FIELDS, _LENGTH_DELIMITED = 3, 2
 # The one folder in use, once `enable` has found it.
@@ -27,7 +27,7 @@ def enable() -> None:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         machine = [line for line in lines if line.startswith(("flags", "Features", "model name"))][:2]
         key = repr((machine, _tensorflows(), _gpus(), os.environ.get("XLA_FLAGS")))
-        folder = root.absolute() / hashlib.sha256(key.encode()).hexdigest()[:16]
+        folder = root.absolute() / hashlib.sha256(key.encode()).hexdigest()[:_NAME_LENGTH]
         folder.mkdir(0o700, parents=True, exist_ok=True)
         status, room = folder.stat(), os.statvfs(folder)
         is_private = status.st_uid == os.getuid() and not status.st_mode & 0o022
@@ -59,11 +59,21 @@ def _digest(key: str, content: bytes) -> bytes:
 
 
 def _prune(folder: Path) -> None:
-    kept, traces = 0, set(folder.glob("trace_*"))
-    for path in sorted([*folder.glob("xla_compile_cache*"), *traces], key=lambda path: -path.stat().st_mtime):
-        kept += (size := path.stat().st_size)
-        if kept > _MOST_BYTES or not (path in traces or _is_whole(path, size)):
+    """The limit holds for `folder` and those beside it together, which other machines and versions have left."""
+    kept, found = 0, dict[Path, os.stat_result]()
+    for pattern in ("xla_compile_cache*", "trace_*"):
+        for path in folder.parent.glob(f"{'[0-9a-f]' * _NAME_LENGTH}/{pattern}"):
+            # Another process may be pruning too.
+            with contextlib.suppress(OSError):
+                found[path] = path.stat()
+    for path, status in sorted(found.items(), key=lambda item: -item[1].st_mtime):
+        kept += status.st_size
+        is_program = path.parent == folder and path.name.startswith("xla")
+        if is_program and not _is_whole(path, status.st_size):
             path.unlink(missing_ok=True)
+        elif kept > _MOST_BYTES and status.st_uid == os.getuid():
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def _is_whole(path: Path, size: int) -> bool:

@@ -3,21 +3,22 @@
 import contextlib
 import json
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock, Timeout
-
 from tfp_salmonid._version import __version__
 from tfp_salmonid.app import registry
+from tfp_salmonid.app.claim import Snapshot, Work, holding, is_mistake
 from tfp_salmonid.app.request import Folder, check_seed
 from tfp_salmonid.app.setup import Setup
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.errors import InputError, listing
-from tfp_salmonid.results.folder import RESULT_ENTRIES, WORK_ENTRIES, WORKBOOK, refuse_locked, remove, taken_entries
-from tfp_salmonid.results.run import FINISHED, FORMAT_VERSION, write_info
+from tfp_salmonid.inference.file_list import FileList
+from tfp_salmonid.results.folder import RESULT_ENTRIES, RUN, taken_entries, writable
+from tfp_salmonid.results.run import FINISHED, FORMAT_VERSION, SUPERSEDED, write_info
+from tfp_salmonid.results.unlisted import read_facts
 
 # A resumed run may ask for more draws.
 _MAY_CHANGE = ("config.hmc.draws", "config.hmc.max_draws")
@@ -35,6 +36,8 @@ class Job(NamedTuple):
     scheduler: str | None = None
     # Writes a demo's own files into a folder.
     attach: Callable[[Path], None] | None = None
+    # What tells a programme's part from any other fit of it.
+    part: dict[str, str] | None = None
 
 
 def new_job(
@@ -57,6 +60,7 @@ def describe(setup: Setup, job: Job) -> dict[str, Any]:
         "method": job.method,
         **dict.fromkeys(("seconds", "max_r_hat", "min_ess", "divergences")),
         **({"simulated": True} if job.attach else {}),
+        **({"part": job.part} if job.part else {}),
         "seed": job.seed,
         "requested": job.hmc.model_dump(include={"device", "precision"}),
         "versions": {"tfp-salmonid": __version__},
@@ -77,93 +81,111 @@ def _origin(model: type[Model]) -> dict[str, str | None]:
 
 @contextlib.contextmanager
 def occupy(folder: Path, info: dict[str, Any], keep: Collection[Path], overwrite: bool, resume: bool) -> Iterator[None]:
-    """Hold `folder` for one run: a new one, or with `resume` the same one again."""
+    """Hold `folder` for one run: a new one, or with `resume` the same one again. A mistake leaves it as it was."""
     with holding(folder, overwrite, resume):
-        if resume and (folder / "run.json").exists():
-            _refuse_changes(folder, info)
-            refuse_locked(folder, result_entries(folder, info))
-        else:
-            _start_afresh(folder, info, keep, overwrite)
-        write_status(info, folder, "running")
-        yield
+        work, is_afresh = Work(folder), not (resume and (folder / RUN).exists())
+        if not is_afresh:
+            refuse_changes(folder, _changes(folder, info))
+        elif work.found and not overwrite:
+            raise InputError(
+                f"{folder}: it already holds results. Choose another --out, or add --overwrite to replace them."
+            )
+        taken_entries(folder, result_entries(info), overwrite or not is_afresh, RUN, keep, _foreseen(info))
+        listed, has_begun = FileList(folder, RUN), False
+        before = Snapshot(folder / RUN, listed.path)
+        try:
+            with writable(folder):
+                if not (folder / RUN).exists():
+                    listed.write({RUN})
+                work.begin(is_afresh)
+                if is_afresh and _has_results(folder):
+                    FileList(folder, "checkpoints").add(f"{_PENDING}/{RUN}")
+                    (folder / _PENDING).mkdir(exist_ok=True)
+                    write_info(info, folder / _PENDING)
+                write_status(info, folder, "running")
+            has_begun = True
+            yield
+        except BaseException as error:
+            if is_mistake(error) or not has_begun:
+                work.undo()
+                before.restore()
+            raise
+        work.finish()
 
 
-@contextlib.contextmanager
-def holding(folder: Path, overwrite: bool, resume: bool) -> Iterator[None]:
-    if overwrite and resume:
-        raise InputError("--overwrite starts afresh and --resume goes on. Give only one of them.")
-    lock = FileLock(folder / ".lock", blocking=False)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"{folder}: another run is writing there. Wait for it, or choose another --out.") from None
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write there ({error.strerror}). Choose another folder for --out.") from None
-    try:
-        yield
-    finally:
-        lock.release()
+def result_entries(info: dict[str, Any]) -> tuple[str, ...]:
+    """A demo's files stay when another study is fitted in its folder, since they may be that study's inputs."""
+    return (*RESULT_ENTRIES, "simulated") if info.get("simulated") else RESULT_ENTRIES
 
 
-def result_entries(folder: Path, info: dict[str, Any]) -> tuple[str, ...]:
-    """A workbook that no run wrote is the user's own."""
-    is_ours = _saved_info(folder).get("workbook") or not (folder / WORKBOOK).exists()
-    return RESULT_ENTRIES + (WORKBOOK,) * bool(is_ours) + ("simulated",) * bool(info.get("simulated"))
+def _foreseen(info: dict[str, Any]) -> list[str]:
+    """The files that the run is sure to write. The names of its tables and figures are not known until it ends."""
+    names = [RUN, "posterior.nc", "estimates.csv", "report.html"]
+    names += [f"inputs/{kind}.csv" for kind in info["inputs"] if kind in ("fish", "surveys", "covariates")]
+    return names if info["command"] == "fit" else [*names, "screen.csv"]
 
 
-def _start_afresh(folder: Path, info: dict[str, Any], keep: Collection[Path], overwrite: bool) -> None:
-    """Finished results stay until there are new ones. Meanwhile `_PENDING` says what is being fitted."""
-    results = result_entries(folder, info)
-    taken_entries(folder, results + WORK_ENTRIES, overwrite, "run.json", keep)
-    has_results = _saved_info(folder).get("status") in FINISHED
-    remove(folder, WORK_ENTRIES + tuple(name for name in results if name != "run.json" and not has_results))
-    if has_results:
-        (folder / _PENDING).mkdir(parents=True)
-        write_info(info, folder / _PENDING)
-
-
-def _saved_info(folder: Path) -> dict[str, Any]:
-    with contextlib.suppress(OSError, ValueError, TypeError):
-        return dict(json.loads((folder / "run.json").read_text(encoding="utf-8")))
-    return {}
-
-
-def is_finished(folder: Path, info: dict[str, Any]) -> bool:
-    """Whether `folder` holds this very run, to its end."""
-    saved = _saved_info(folder)
-    is_whole = saved.get("status") in FINISHED and (folder / "report.html").exists()
-    return is_whole and _settings(saved) == _settings(json.loads(json.dumps(info)))
+def _has_results(folder: Path) -> bool:
+    return read_facts(folder / RUN).get("status") in (*FINISHED, SUPERSEDED)
 
 
 def write_status(info: dict[str, Any], folder: Path, status: str) -> None:
     """A finished run that is being extended or replaced stays as it is until there is a new one to save."""
-    if _saved_info(folder).get("status") not in FINISHED:
+    if not _has_results(folder):
         write_info(info | {"status": status}, folder)
 
 
-def _refuse_changes(folder: Path, info: dict[str, Any]) -> None:
+def is_finished(folder: Path, info: dict[str, Any]) -> bool:
+    """Whether `folder` holds this very run, to its end."""
+    is_whole = _has_results(folder) and (folder / "report.html").exists()
+    return is_whole and _settings(read_facts(folder / RUN)) == _settings(json.loads(json.dumps(info)))
+
+
+def can_resume(folder: Path, info: dict[str, Any]) -> bool:
+    with contextlib.suppress(InputError):
+        return not _changes(folder, info)
+    return False
+
+
+def _changes(folder: Path, info: dict[str, Any]) -> list[str]:
+    """While finished results wait for their replacement, `_PENDING` says what is being fitted."""
     try:
-        before, now = _settings(_saved_info(folder / _PENDING) or _saved_info(folder)), _settings(info)
+        before = _settings(read_facts(folder / _PENDING / RUN) or read_facts(folder / RUN))
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{folder}: its run.json cannot be read. Start again with --overwrite.") from None
-    if changed := [key for key in before | now if before.get(key) != now.get(key) and key not in _MAY_CHANGE]:
+    return differences(before, _settings(info))
+
+
+def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    """The settings that stop a run from being resumed."""
+    return [key for key in {**before, **now} if before.get(key) != now.get(key) and key not in _MAY_CHANGE]
+
+
+def refuse_changes(folder: Path, changed: list[str]) -> None:
+    if changed:
         raise InputError(
             f"{folder}: cannot resume, because these have changed: {listing(changed)}. "
             "Put them back, or start again with --overwrite."
         )
 
 
-def _settings(info: dict[str, Any]) -> dict[str, Any]:
-    def flat(prefix: str, value: Any) -> dict[str, Any]:
-        if not isinstance(value, dict):
-            return {prefix: value}
-        return {key: leaf for name, part in value.items() for key, leaf in flat(f"{prefix}.{name}", part).items()}
+def flat(prefix: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        return {prefix: value}
+    return {key: leaf for name, part in value.items() for key, leaf in flat(f"{prefix}.{name}", part).items()}
 
+
+def _settings(info: dict[str, Any]) -> dict[str, Any]:
+    config = info.get("given_config", {})
+    if "part" in info:
+        # Its files hold the other parts' rows too, and those may change.
+        data, config = flat("part", info["part"]), config | {"data": {}}
+    else:
+        data = {f"the data in {table['name']}": table["sha256"] for table in info["inputs"].values()}
     return (
         {key: info[key] for key in ("command", "method", "seed", "format_version")}
         | {"the version of tfp-salmonid": info["versions"]["tfp-salmonid"]}
-        | {f"the data in {table['name']}": table["sha256"] for table in info["inputs"].values()}
+        | data
         | info.get("requested", {})
-        | flat("config", info.get("given_config", {}))
+        | flat("config", config)
     )

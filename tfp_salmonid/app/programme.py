@@ -2,44 +2,31 @@
 
 import json
 import sys
-import threading
-from collections.abc import Collection, Iterator, Mapping
+import uuid
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from tfp_salmonid._version import __version__
-from tfp_salmonid.app.job import describe, holding, is_finished, new_job
-from tfp_salmonid.app.request import ConfigLike, Folder, Located, check_seed, folder_of, naming, validated
-from tfp_salmonid.app.study import Study
-from tfp_salmonid.config import Config, Data
+from tfp_salmonid.app.claim import Snapshot, holding
+from tfp_salmonid.app.job import differences, flat, refuse_changes
+from tfp_salmonid.app.part import Part, Request, Task, fit_part, is_unchanged, narrowed, supersede
+from tfp_salmonid.app.request import ConfigLike, Folder, check_seed, folder_of, naming, validated
+from tfp_salmonid.config import Data
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import design_class, formula_variables
 from tfp_salmonid.data.files import fold
 from tfp_salmonid.data.sources import open_sources
-from tfp_salmonid.data.splitting import Filters, split
-from tfp_salmonid.errors import NO_ROOM, FitError, InputError, suggest
+from tfp_salmonid.data.splitting import split
+from tfp_salmonid.errors import InputError, listing, suggest
+from tfp_salmonid.inference.file_list import FileList, write_whole
 from tfp_salmonid.report import index
-from tfp_salmonid.results.folder import PROGRAMME, remove, taken_entries
-
-# A fit uses all of a worker's cores.
-_ONE_AT_A_TIME = threading.Lock()
-
-
-class _Part(NamedTuple):
-    """All that any process needs to read one part."""
-
-    # None if it has no fish.
-    config: Located | None
-    model: type[Model]
-    tables: Mapping[str, pd.DataFrame]
-
-    def study(self) -> Study:
-        if self.config is None:
-            raise InputError("No fish were recorded in this part, so it cannot be fitted. Join it to another.")
-        return Study(self.config, model=self.model, **self.tables)
+from tfp_salmonid.results.folder import PROGRAMME, RUN, taken_entries
+from tfp_salmonid.results.run import FORMAT_VERSION
+from tfp_salmonid.results.unlisted import read_facts
 
 
 class Programme:
@@ -66,18 +53,16 @@ class Programme:
         for name in tables.keys() - Data.model_fields.keys():
             raise TypeError(f"Programme takes no table '{name}'. {suggest(name, Data.model_fields)}")
         folder = folder_of(config).absolute()
-        self._by, self.notes = by, list[str]()
+        self._by, self._data_notes = by, list[str]()
         with naming(config):
             model, settings = validated(config, model)
             model.configured(settings)
             columns = design_class(model).columns(model)
             opened = open_sources(settings, tables, folder, columns, formula_variables(model, settings))
-            found = split(opened.tables, by, self.notes)
+            found = split(opened.tables, by, self._data_notes)
         given = {kind: frame for kind, frame in tables.items() if frame is not None}
-        self._parts = {
-            name: _Part(_narrowed(settings, own, folder, given) if own else None, model, given)
-            for name, own in found.items()
-        }
+        self._config, self.notes = settings, list(self._data_notes)
+        self._parts = {name: narrowed(name, share, settings, model, folder, given) for name, share in found.items()}
         self._files = [folder / source.path for _, source in settings.data if source and source.path]
         self.parts = list(self._parts)
 
@@ -89,7 +74,7 @@ class Programme:
             ['ok', 'ok', ...]
         """
 
-        def row(name: str, part: _Part) -> tuple[str, ...]:
+        def row(name: str, part: Part) -> tuple[str, ...]:
             try:
                 return name, "ok", "; ".join(part.study()._design.summary()[:2]), ""
             except InputError as error:
@@ -108,14 +93,15 @@ class Programme:
             settings: `seed`, `overwrite`, `resume`, `progress`, `device` and `precision`, as for `Study.fit`.
 
         Returns:
-            A row for each part, as in parts.csv. A part that fails does not raise, so check its `status`.
+            A row for each part, as in parts.csv. A part that fails does not raise, so check its `status`. If every
+            part is refused, nothing is written.
 
         Example:
             >>> Programme({"model": "removal"}, "site", fish=fish).fit("by_site")  # doctest: +SKIP
         """
         if method not in ("hmc", "advi"):
             raise InputError(f"There is no method '{method}'. {suggest(method, ['hmc', 'advi'])}")
-        return self._execute(Path(out).absolute(), _Request("fit", method, **settings), scheduler)
+        return self._execute(Path(out).absolute(), Request("fit", method, **settings), scheduler)
 
     def run(self, out: Folder, *, scheduler: str | None = None, **settings: Any) -> pd.DataFrame:
         """As `fit`, but screen each part's candidate terms first, as `Study.run` does.
@@ -123,103 +109,103 @@ class Programme:
         Example:
             >>> Programme({"model": "removal"}, "site", fish=fish).run("by_site")  # doctest: +SKIP
         """
-        return self._execute(Path(out).absolute(), _Request("run", "hmc", **settings), scheduler)
+        return self._execute(Path(out).absolute(), Request("run", "hmc", **settings), scheduler)
 
-    def _execute(self, out: Path, request: "_Request", scheduler: str | None) -> pd.DataFrame:
+    def _execute(self, out: Path, request: Request, scheduler: str | None) -> pd.DataFrame:
         check_seed(request.seed)
         folders, outcomes = index.folders(self.parts, out), dict[str, index.Outcome]()
-        tasks = {name: (part, request, folders[name], __version__) for name, part in self._parts.items()}
         with holding(out, request.overwrite, request.resume):
-            results = _on_cluster(scheduler, tasks) if scheduler else _here(tasks, request.progress)
-            self._claim(out, request, list(folders.values()))
+            record = self._record(out, request, folders)
+            tasks = {
+                name: Task(part, request, folders[name], record["round"], folders[name].name in record["folders"])
+                for name, part in self._parts.items()
+            }
+            self._refuse_other_data(out, request, tasks)
+            self.notes = self._data_notes + _strangers(out, folders)
+            before = Snapshot(out / PROGRAMME, (listed := FileList(out, PROGRAMME)).path)
             try:
-                for name, outcome in results:
+                if not (out / PROGRAMME).exists():
+                    listed.write({PROGRAMME})
+                write_whole(out / PROGRAMME, json.dumps(record, indent=2).encode())
+                for name, outcome in _on_cluster(scheduler, tasks) if scheduler else _here(tasks, request.progress):
                     outcomes[name] = outcome
-            finally:
-                table = index.write(out, self._by, folders, outcomes, self.notes)
-        return table
+            except BaseException as error:
+                if isinstance(error, InputError) and _are_all_refused(outcomes):
+                    before.restore()
+                elif (out / PROGRAMME).exists():
+                    self._gather(out, tasks, outcomes)
+                raise
+            if _are_all_refused(outcomes):
+                before.restore()
+            else:
+                self._gather(out, tasks, outcomes)
+        return index.parts_table(folders, outcomes)
 
-    def _claim(self, out: Path, request: "_Request", folders: list[Path]) -> None:
-        about = json.dumps({"by": fold(self._by), "command": request.command, "method": request.method})
-        if request.resume and (out / PROGRAMME).exists():
-            if (out / PROGRAMME).read_text(encoding="utf-8", errors="replace") != about:
-                raise InputError(
-                    f"{out}: cannot resume, because the command, its method or --by has changed. Put it back, or "
-                    "start again with --overwrite."
-                )
-            return
-        taken_entries(out, (PROGRAMME, index.PARTS, *index.ENTRIES), request.overwrite, PROGRAMME, self._files)
-        stale = [path.parent for path in out.glob(f"{index.PARTS}/*/run.json") if path.parent not in folders]
-        remove(out, [*index.ENTRIES, *(str(path.relative_to(out)) for path in stale)])
-        (out / PROGRAMME).write_text(about, encoding="utf-8")
+    def _record(self, out: Path, request: Request, folders: Mapping[str, Path]) -> dict[str, Any]:
+        """What programme.json is to hold. Each fresh start is a new `round`, which no earlier fit can pass for."""
+        is_resumed, saved = request.resume and (out / PROGRAMME).exists(), read_facts(out / PROGRAMME)
+        record: dict[str, Any] = {"by": fold(self._by), "command": request.command, "method": request.method}
+        config = self._config.model_dump(mode="json", exclude_unset=True)
+        record |= {"data": config.pop("data", {}), "round": saved.get("round") if is_resumed else uuid.uuid4().hex}
+        hmc = {key: getattr(request, key) or getattr(self._config.hmc, key) for key in ("device", "precision")}
+        release = {"the version of tfp-salmonid": [__version__, FORMAT_VERSION]}
+        asked = {"--by": record["by"], "command": request.command, "method": request.method, "seed": int(request.seed)}
+        settings = asked | release | hmc | flat("config", config)
+        if is_resumed:
+            refuse_changes(out, differences(saved["settings"], settings) if "settings" in saved else list(release))
+        taken_entries(out, (PROGRAMME, *index.ENTRIES), request.overwrite or is_resumed, PROGRAMME, self._files)
+        # A record without `folders` is an earlier release's, which took the folder of every part.
+        ours = {*saved.get("folders", [folder.name for folder in folders.values()] if saved else [])}
+        ours |= {folder.name for folder in folders.values() if not (folder / RUN).exists()}
+        return record | {"settings": settings, "folders": sorted(ours)}
 
+    def _refuse_other_data(self, out: Path, request: Request, tasks: Mapping[str, Task]) -> None:
+        """A line under [data] may mend a part. One that changes every part makes another programme."""
+        data = self._config.model_dump(mode="json", exclude_unset=True).get("data", {})
+        if request.resume and (saved := read_facts(out / PROGRAMME)) and saved["data"] != data:
+            begun = [task for task in tasks.values() if (task.folder / RUN).exists()]
+            if len(begun) > 1 and not any(map(is_unchanged, begun)):
+                refuse_changes(out, differences(flat("config.data", saved["data"]), flat("config.data", data)))
 
-class _Request(NamedTuple):
-    command: str
-    method: str
-    seed: int = 0
-    overwrite: bool = False
-    resume: bool = False
-    progress: bool = True
-    device: str | None = None
-    precision: str | None = None
-
-
-def _narrowed(config: Config, filters: Filters, folder: Path, given: Collection[str]) -> Located:
-    settings = Located(config.model_dump(exclude_unset=True, exclude_none=True))
-    settings.folder, data = folder, settings.setdefault("data", {})
-    # Surveys that come from the fish table's own columns have no source to filter.
-    for kind in filters.keys() & {*data, *given}:
-        kept = {
-            key: value for key, value in data.get(kind, {}).get("where", {}).items() if fold(key) not in filters[kind]
-        }
-        data.setdefault(kind, {})["where"] = kept | filters[kind]
-    return settings
-
-
-def fit_part(part: _Part, request: _Request, folder: Path, version: str) -> index.Outcome:
-    if version != __version__ or not (folder.parent.parent / PROGRAMME).exists():
-        raise InputError(f"A worker cannot see {folder.parent.parent}, or lacks tfp-salmonid {version}. Give it both.")
-    try:
-        with _ONE_AT_A_TIME:
-            study = part.study()
-            hmc = study._hmc(request.device, request.precision)
-            job = new_job(request.command, request.method, folder, request.seed, request.progress, hmc)
-            if not (request.resume and is_finished(folder, describe(study._setup, job))):
-                study._execute(job, request.overwrite, request.resume)
-        return index.Outcome("finished")
-    except InputError as error:
-        return index.Outcome("refused", str(error))
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno in NO_ROOM:
-            raise
-        return index.Outcome("error", str(error) if isinstance(error, FitError) else f"{type(error).__name__}: {error}")
+    def _gather(self, out: Path, tasks: Mapping[str, Task], outcomes: Mapping[str, index.Outcome]) -> None:
+        for name, outcome in outcomes.items():
+            if outcome.status != "finished":
+                supersede(tasks[name])
+        index.write(out, self._by, {name: task.folder for name, task in tasks.items()}, outcomes, self.notes)
 
 
-def _here(tasks: Mapping[str, tuple], progress: bool) -> Iterator[tuple[str, index.Outcome]]:
+def _are_all_refused(outcomes: Mapping[str, index.Outcome]) -> bool:
+    """Then the fault is most likely in the command or the config."""
+    return all(outcome.status == "refused" for outcome in outcomes.values())
+
+
+def _strangers(out: Path, folders: Mapping[str, Path]) -> list[str]:
+    """Such as a backup, or the fit of a part that a mistake has left out."""
+    runs = {path.parent for path in out.glob(f"{index.PARTS}/*/{RUN}")}
+    if not (names := sorted(path.name for path in runs - set(folders.values()))):
+        return []
+    return [
+        f"{index.PARTS}/ also holds runs that are no part of this programme ({listing(names)}). They were left alone."
+    ]
+
+
+def _here(tasks: Mapping[str, Task], progress: bool) -> Iterator[tuple[str, index.Outcome]]:
     for number, (name, task) in enumerate(tasks.items(), 1):
         if progress:
             print(f"Part {number} of {len(tasks)}: {name}", file=sys.stderr)
-        yield name, fit_part(*task)
+        yield name, fit_part(task, __version__)
 
 
-def _on_cluster(address: str, tasks: Mapping[str, tuple]) -> Iterator[tuple[str, index.Outcome]]:
+def _on_cluster(address: str, tasks: Mapping[str, Task]) -> Iterator[tuple[str, index.Outcome]]:
     from tfp_salmonid.screening.workers import connect
 
-    client = connect(address)
-
-    def results() -> Iterator[tuple[str, index.Outcome]]:
+    with closing(connect(address)) as client:
         from distributed import KilledWorker, as_completed
 
-        with closing(client):
-            names = {
-                client.submit(fit_part, part, request._replace(progress=False), *rest, pure=False): name
-                for name, (part, request, *rest) in tasks.items()
-            }
-            for future in as_completed(list(names), loop=client.loop):
-                try:
-                    yield names[future], future.result()
-                except KilledWorker:
-                    yield names[future], index.Outcome("error", "Every worker that took it was lost.")
-
-    return results()
+        quiet = {name: task._replace(request=task.request._replace(progress=False)) for name, task in tasks.items()}
+        names = {client.submit(fit_part, task, __version__, pure=False): name for name, task in quiet.items()}
+        for future in as_completed(list(names), loop=client.loop):
+            try:
+                yield names[future], future.result()
+            except KilledWorker:
+                yield names[future], index.Outcome("error", "Every worker that took it was lost.")

@@ -12,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from tfp_salmonid.inference.file_list import FileList
+
 Arrays = Mapping[str, np.ndarray]
 _MOST_BYTES_IN_MEMORY = 4_000_000
 # Raise this when what is saved changes its form. Older checkpoints are then not found, and their work is done again.
@@ -45,7 +47,9 @@ class Checkpoints:
     def save(self, key: str, arrays: Arrays) -> None:
         if self._folder is None:
             return
-        draft = self._folder / f"{key}.part"
+        draft, listed = self._folder / f"{key}.part", FileList(self._folder.parent, self._folder.name)
+        for name in (draft.name, f"{key}.npz"):
+            listed.add(f"{self._folder.name}/{name}")
         try:
             with draft.open("wb") as file:
                 np.savez(file, **arrays)  # type: ignore[arg-type]
@@ -66,8 +70,11 @@ class Checkpoints:
         return self.remember(f"summary_{key}", compute)
 
     def discard_summaries(self) -> None:
-        for path in self._folder.glob("summary_*") if self._folder else ():
-            path.unlink()
+        if self._folder is None:
+            return
+        for name in FileList(self._folder.parent, self._folder.name).names():
+            if name.startswith(f"{self._folder.name}/summary_"):
+                (self._folder.parent / name).unlink(missing_ok=True)
 
     def scratch(self, shape: tuple[int, ...]) -> np.ndarray:
         """An empty float32 array. A large one lives in a nameless file, so that draws need not fit in memory."""

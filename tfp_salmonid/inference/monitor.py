@@ -1,9 +1,10 @@
 """Progress bars on the terminal, and scalars for TensorBoard."""
 
+import os
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from rich.progress import BarColumn, Progress, Task, TextColumn, TimeElapsedColu
 from rich.text import Text
 
 from tfp_salmonid.inference.events import EventFile
+from tfp_salmonid.inference.file_list import FileList
 
 
 class _TimeLeft(TimeRemainingColumn):
@@ -57,13 +59,22 @@ class Stage:
         self._monitor.text(name, self._step, line)
 
 
+def _listed_events(folder: Path) -> EventFile:
+    before, events = set(folder.glob("*")), EventFile(folder)
+    # A failure to log never stops a fit.
+    with suppress(OSError):
+        for path in set(folder.glob(f"events.*.{os.getpid()}")) - before:
+            FileList(folder.parent, folder.name).add(f"{folder.name}/{path.name}")
+    return events
+
+
 class Monitor:
     def __init__(self, events: Path | None = None, show: bool = False) -> None:
         self._console = Console(stderr=True, quiet=not show)
         self._busy = False
         # A stage that comes round again goes on counting, so that its curves do not double back.
         self.steps = Counter[str]()
-        self._events = EventFile(events) if events else None
+        self._events = _listed_events(events) if events else None
         self.is_logged = events is not None
         self._waiting: tuple[float, Callable[[], None]] | None = None
 

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from tfp_salmonid.data.files import fold
-from tfp_salmonid.results.folder import replacing
+from tfp_salmonid.results.folder import PROGRAMME, RUN, replacing
 from tfp_salmonid.results.tabular import read_csv, write_csv
 
-PARTS, ENTRIES = "parts", ("index.html", "parts.csv", "estimates.csv")
+_ESTIMATES = "estimates.csv"
+PARTS, ENTRIES = "parts", ("index.html", "parts.csv", _ESTIMATES)
 _COLUMNS = ["part", "status", "folder", "summary", "terms", "max_r_hat", "min_ess", "seconds", "warnings", "problem"]
 # Windows keeps these names for its devices.
 _RESERVED = r"con|prn|aux|nul|com\d|lpt\d|"
@@ -39,21 +40,31 @@ def folders(names: Sequence[str], out: Path) -> dict[str, Path]:
 
 def write(
     out: Path, by: str, places: Mapping[str, Path], outcomes: Mapping[str, Outcome], notes: Sequence[str]
-) -> pd.DataFrame:
+) -> None:
+    """The estimates of an earlier command stay until every part has ended, and some have new ones."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
-    rows = [_row(name, folder, outcomes.get(name, Outcome("waiting"))) for name, folder in places.items()]
+    rows = _rows(places, outcomes)
+    is_whole = len(outcomes) == len(places) and any(row["folder"] for row in rows)
+    is_kept = not is_whole and (out / _ESTIMATES).exists()
     pages = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    table = pd.DataFrame(rows, columns=_COLUMNS).astype({"warnings": "Int64"})
-    with replacing(out, ENTRIES, "index.html", "run again with --resume, which keeps the fits") as draft:
-        page = pages.get_template("index.html").render(by=by, parts=rows, notes=notes)
+    entries = [name for name in ENTRIES if name != _ESTIMATES or not is_kept]
+    with replacing(out, entries, PROGRAMME, "run again with --resume, which keeps the fits") as draft:
+        page = pages.get_template("index.html").render(by=by, parts=rows, notes=notes, has_earlier_estimates=is_kept)
         (draft / "index.html").write_text(page, encoding="utf-8")
-        write_csv(table, draft / "parts.csv")
+        write_csv(parts_table(places, outcomes), draft / "parts.csv")
         # As text, so that a key such as 007 stays as it is.
-        found = {row["part"]: read_csv(out / row["folder"] / "estimates.csv", True) for row in rows if row["folder"]}
-        if found:
-            write_csv(_gathered(found), draft / "estimates.csv")
-    return table
+        found = {row["part"]: read_csv(out / row["folder"] / _ESTIMATES, True) for row in rows if row["folder"]}
+        if found and not is_kept:
+            write_csv(_gathered(found), draft / _ESTIMATES)
+
+
+def parts_table(places: Mapping[str, Path], outcomes: Mapping[str, Outcome]) -> pd.DataFrame:
+    return pd.DataFrame(_rows(places, outcomes), columns=_COLUMNS).astype({"warnings": "Int64"})
+
+
+def _rows(places: Mapping[str, Path], outcomes: Mapping[str, Outcome]) -> list[dict[str, Any]]:
+    return [_row(name, folder, outcomes.get(name, Outcome("waiting"))) for name, folder in places.items()]
 
 
 def _gathered(estimates: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -67,7 +78,7 @@ def _row(name: str, folder: Path, outcome: Outcome) -> dict[str, Any]:
     row: dict[str, Any] = dict.fromkeys(_COLUMNS) | {"part": name, "folder": "", "summary": "", "terms": ""}
     if outcome.status != "finished":
         return row | outcome._asdict() | {"method": None}
-    info = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+    info = json.loads((folder / RUN).read_text(encoding="utf-8"))
     row |= {key: info[key] for key in ("status", "method", "max_r_hat", "min_ess", "seconds")}
     return row | {
         "folder": f"{PARTS}/{folder.name}",

@@ -11,8 +11,10 @@ import pandas as pd
 
 from tfp_salmonid.config import Data
 from tfp_salmonid.errors import InputError
-from tfp_salmonid.results.folder import PROGRAMME, WORKBOOK
+from tfp_salmonid.inference.file_list import write_whole
+from tfp_salmonid.results.folder import PROGRAMME, RUN, WORKBOOK, recorded
 from tfp_salmonid.results.migrations import migrated
+from tfp_salmonid.results.netcdf import write_netcdf
 from tfp_salmonid.results.tabular import read_csv, write_csv
 from tfp_salmonid.results.workbook import write_workbook
 
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 2
 FINISHED = ("ok", "diagnostics_failed")
+# The status of a programme's finished part, once a later fit of it has failed.
+SUPERSEDED = "superseded"
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,14 +46,12 @@ class Results:
 
 
 def write_info(info: dict[str, Any], folder: Path) -> None:
-    draft = folder / "run.json.part"
-    draft.write_text(json.dumps(info, indent=2, ensure_ascii=False, default=str) + "\n", encoding="utf-8")
-    draft.replace(folder / "run.json")
+    write_whole(folder / RUN, (json.dumps(info, indent=2, ensure_ascii=False, default=str) + "\n").encode())
 
 
 def save(run: Results, folder: Path) -> None:
     """Into an empty folder."""
-    run.data.to_netcdf(folder / "posterior.nc", engine="h5netcdf")
+    write_netcdf(run.data, folder / "posterior.nc")
     write_csv(run.estimates, folder / "estimates.csv")
     if run.screen is not None:
         write_csv(run.screen, folder / "screen.csv", 10)
@@ -69,9 +71,14 @@ def read(folder: str | os.PathLike[str]) -> Results:
     if (path / PROGRAMME).exists():
         raise InputError(f"{path}: this programme was fitted in parts. Give one of the folders in its parts/.")
     try:
-        info = json.loads((path / "run.json").read_text(encoding="utf-8"))
+        info = json.loads((path / RUN).read_text(encoding="utf-8"))
         if info["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path}: a later release saved this run. Upgrade tfp-salmonid to open it.")
+        if info["status"] == SUPERSEDED:
+            raise InputError(
+                f"{path}: these results are out of date, since the last command could not fit this part. Mend the "
+                "problem that the programme's parts.csv gives, and run it again with --resume."
+            )
         if info["status"] not in FINISHED:
             raise InputError(
                 f"{path}: this run did not finish (status '{info['status']}'). Run it again with --resume."
@@ -84,7 +91,7 @@ def read(folder: str | os.PathLike[str]) -> Results:
             read_csv(path / "screen.csv") if info["screening"] else None,
             {name: read_csv(path / "tables" / f"{name}.csv") for name in info["tables"]},
             data,
-            _read_inputs(path / "inputs"),
+            _read_inputs(path),
         )
     except InputError:
         raise
@@ -97,6 +104,6 @@ def read(folder: str | os.PathLike[str]) -> Results:
 def _read_inputs(folder: Path) -> dict[str, pd.DataFrame]:
     """Only predictions need these, so a run opens without them."""
     with contextlib.suppress(OSError, ValueError):
-        paths = [folder / f"{name}.csv" for name in Data.model_fields]
-        return {path.stem: read_csv(path, as_text=True) for path in paths if path.exists()}
+        names, ours = {kind: f"inputs/{kind}.csv" for kind in Data.model_fields}, recorded(folder, RUN)
+        return {kind: read_csv(folder / name, as_text=True) for kind, name in names.items() if name in ours}
     return {}

@@ -1,9 +1,12 @@
 """Where sets are fitted: in this process, or on a Dask cluster. Each result is saved as it arrives."""
 
+import ipaddress
+import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
+from urllib.parse import urlsplit
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,6 +15,7 @@ from tfp_salmonid._version import __version__
 from tfp_salmonid.backend import CPU, tf
 from tfp_salmonid.errors import FitError, InputError
 from tfp_salmonid.inference.checkpoints import Arrays, Checkpoints
+from tfp_salmonid.results.folder import Obstacle
 from tfp_salmonid.screening.set_fits import Parent
 
 Work = Callable[[Parent, Any], Arrays]
@@ -23,7 +27,7 @@ _CONNECT_SECONDS = 10
 def attempt(work: Work, parent: Parent, task: Any, version: str) -> Arrays | str:
     """The result, or why there is none."""
     if version != __version__:
-        raise InputError(f"A worker has tfp-salmonid {__version__}, not {version}. Install the same one everywhere.")
+        raise Obstacle(f"A worker has tfp-salmonid {__version__}, not {version}. Install the same one everywhere.")
     with _ONE_AT_A_TIME, threadpool_limits(1, "blas"), tf.device(CPU):
         try:
             return work(parent, task)
@@ -83,8 +87,33 @@ def connect(address: str) -> Any:
     except ImportError:
         raise InputError("--scheduler needs Dask. Install it with: pip install 'tfp-salmonid[cluster]'") from None
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
-            f"--scheduler: cannot reach {address} ({error}). Start `dask scheduler`, and give the address it prints."
+            f"--scheduler: cannot reach {address} ({error}). Start `dask scheduler --host 127.0.0.1`, and give the "
+            "address that it prints. A tls:// address also needs the certificate; see 'Clusters' in the manual."
         ) from None
+    # A scheduler that is reached on this machine may listen to the network too, and then gives that address as its own.
+    cluster = client.scheduler_info()
+    if warning := exposure([address, cluster["address"], *cluster["workers"]]):
+        print(f"Warning: {warning}", file=sys.stderr)
+    return client
+
+
+def exposure(addresses: Iterable[str]) -> str:
+    """A warning, unless each of a cluster's addresses is encrypted or can be reached only from its own machine."""
+    for address in addresses:
+        parts = urlsplit(address if "://" in address else f"tcp://{address}")
+        if parts.scheme not in ("tls", "wss", "inproc") and not _is_loopback(parts.hostname or ""):
+            return (
+                f"the Dask cluster listens at {address} without TLS, so anyone who can reach that address can run "
+                "code as you. Start it with --host 127.0.0.1, or with TLS; see 'Clusters' in the manual."
+            )
+    return ""
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -314,6 +314,12 @@ def test_workers_fit_the_parts(tables, tmp_path, capsys):
     assert "without TLS" not in capsys.readouterr().err
 
 
+def test_tls_without_a_certificate_is_refused_before_it_is_tried(rivers, tmp_path):
+    with pytest.raises(InputError, match="name no certificate"):
+        fit(rivers, tmp_path / "out", scheduler="tls://127.0.0.1:0")
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_cluster_that_others_can_reach_is_warned_of():
     assert not exposure(["tcp://127.0.0.1:8786", "localhost:8786", "tcp://[::1]:1", "tls://head.example:8786"])
     for address in ("tcp://192.0.2.1:8786", "head.example:8786", "ws://0.0.0.0:1", "tcp://127.0.0.1.example:1"):

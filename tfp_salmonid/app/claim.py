@@ -91,11 +91,12 @@ class Work:
             with contextlib.suppress(OSError):
                 path.rmdir()
 
-    def finish(self) -> None:
+    def finish(self, *spent: Path) -> None:
         """What cannot be removed now stays listed, for the next run to remove."""
         listed = FileList(self._folder, _REPLACED)
         with contextlib.suppress(OSError):
-            self._remove([self._folder / name for name in listed.names() if name.startswith(f"{_WAITING}/")])
+            waiting = [self._folder / name for name in listed.names() if name.startswith(f"{_WAITING}/")]
+            self._remove([*waiting, *self._files().intersection(spent)])
             listed.path.unlink(missing_ok=True)
 
     def _set_aside(self) -> None:

@@ -124,7 +124,10 @@ def is_unchanged(task: Task) -> bool:
 
 def supersede(task: Task) -> None:
     """The earlier results of a part that could not be fitted stay, but no longer pass for the programme's."""
-    if task.may_replace and (info := read_facts(task.folder / RUN)).get("status") in FINISHED:
+    info = read_facts(task.folder / RUN)
+    if not task.may_replace or info.get("status") not in FINISHED:
+        return
+    if info.get("part", {}).get("round") != task.round or not is_unchanged(task):
         write_info(info | {"status": SUPERSEDED, "earlier_status": info["status"]}, task.folder)
 
 

@@ -83,15 +83,21 @@ class Workers:
 
 def connect(address: str) -> Any:
     try:
-        from distributed import Client
+        from distributed import Client, Security
     except ImportError:
         raise InputError("--scheduler needs Dask. Install it with: pip install 'tfp-salmonid[cluster]'") from None
     try:
+        # Dask would find this out too, but then takes long to give up.
+        security, is_encrypted = Security(), address.startswith(("tls://", "wss://"))
+        if is_encrypted and security.get_connection_args("client")["ssl_context"] is None:
+            raise ValueError("Dask's settings name no certificate")
+        if security.require_encryption and "://" in address and not is_encrypted:
+            raise ValueError("Dask's settings allow only tls://")
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, ValueError) as error:
         raise InputError(
             f"--scheduler: cannot reach {address} ({error}). Start `dask scheduler --host 127.0.0.1`, and give the "
-            "address that it prints. A tls:// address also needs the certificate; see 'Clusters' in the manual."
+            "address that it prints. For several machines, see 'Clusters' in the manual."
         ) from None
     # A scheduler that is reached on this machine may listen to the network too, and then gives that address as its own.
     cluster = client.scheduler_info()

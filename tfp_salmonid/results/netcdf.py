@@ -16,11 +16,20 @@ _LARGEST_RECORD = 1 << 17
 def write_netcdf(tree: "xr.DataTree", path: Path) -> None:
     # Ctrl-C would be an error too, but it reaches only the main thread.
     with path.open("w+b", 0) as file, ThreadPoolExecutor(1) as thread:
-        shielded: Any = _Shielded(file)
-        writing = thread.submit(tree.to_netcdf, shielded, engine="h5netcdf")
-        failure = writing.exception()
+        failure = thread.submit(_dump, tree, shielded := _Shielded(file)).exception()
     if error := shielded.error or failure:
         raise error
+
+
+def _dump(tree: "xr.DataTree", file: io.RawIOBase) -> None:
+    """As `DataTree.to_netcdf`, which takes an open file only in the latest versions of xarray."""
+    import h5netcdf
+    from xarray.backends import H5NetCDFStore
+
+    with h5netcdf.File(file, "w") as root:
+        for node in tree.subtree:
+            group = root if node.is_root else root.create_group(node.path)
+            node.to_dataset(inherit=False).dump_to_store(H5NetCDFStore(group, mode="w"))
 
 
 class _Shielded(io.RawIOBase):

@@ -136,6 +136,7 @@ def test_a_users_files_outlive_every_command(folder, monkeypatch, has_lists):
     fit(folder, seed=1, resume=True)
     fit(folder, seed=2, overwrite=True)
     others(overwrite=True)
+    tfp_salmonid.load(folder).report(folder)
     assert are_whole(mine) and tfp_salmonid.load(folder).info["seed"] == 2
     # Our own files do go: the figures that the new report lacks, and the logs and checkpoints of the runs before.
     assert not any(path.exists() for path in old)

@@ -137,10 +137,6 @@ def test_a_misspelt_river_stops_its_own_part_and_changes_no_other(tables, layout
 def test_rivers_may_number_their_sites_alike(tables, layout):
     source, tables = laid_out(tables, layout)
     numbered = {kind: frame.replace({"site": {"C": "A", "D": "B"}}) for kind, frame in tables.items()}
-    if layout == "one file":
-        with pytest.raises(InputError, match=r'columns\.site = \["river", "site"\]'):
-            Programme(CONFIG | {"data": {"fish": source}}, "river", **numbered)
-        source["columns"]["site"] = ["river", "site"]
     sites, catch = surveyed(Programme(CONFIG | {"data": {"fish": source}}, "river", **numbered), "Avon")
     assert (len(sites), catch) == (2, tables["fish"].query("site < 'C'")["count"].sum())
 

@@ -33,8 +33,11 @@ def saved():
 def test_the_first_releases_failed_run_gets_a_whole_report_that_says_so(tmp_path, monkeypatch):
     folder = shutil.copytree(SAVED, tmp_path / "run")
     (folder / "report_figures").mkdir()
-    for name in ("99_of_an_earlier_report.png", "mine.png"):
+    for name in ("99_of_an_earlier_report.png", "01_mine.png"):
         (folder / "report_figures" / name).touch()
+    (folder / "report.html").write_text(
+        '<code>report_figures/99_of_an_earlier_report.png</code><p class="caption">tfp-salmonid 0.1.0</p>'
+    )
     monkeypatch.setattr(sys, "argv", ["salmonid", "report", str(folder)])
     with pytest.raises(SystemExit) as ended:
         cli.main()
@@ -52,7 +55,7 @@ def test_the_first_releases_failed_run_gets_a_whole_report_that_says_so(tmp_path
     )
     assert "hmc.max_draws" in sections["Can they be trusted?"]
     named = set(re.findall(r"report_figures/(\w+\.png)", page))
-    assert {path.name for path in (folder / "report_figures").iterdir()} == named | {"mine.png"}
+    assert {path.name for path in (folder / "report_figures").iterdir()} == named | {"01_mine.png"}
     assert len(named) == page.count("<img") == page.count("<strong>Diagnostics failed.</strong>")
     assert "lognormal(0.4, 0.8) for typical_survival" in html.unescape(sections["Methods"])
 

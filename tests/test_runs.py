@@ -212,7 +212,7 @@ def test_a_broken_run_resumes_to_the_same_draws(finished, study_folder, salmonid
     monkeypatch.setattr("tfp_salmonid.fitting.sampling._QUICK_DIAGNOSIS", 50_000)
     monkeypatch.setattr("tfp_salmonid.app.workflow._PREVIEW_SECONDS", np.inf)
     with monkeypatch.context() as patch:
-        patch.setattr("tfp_salmonid.app.workflow.save", interrupt)
+        patch.setattr("tfp_salmonid.app.saving.save", interrupt)
         assert salmonid(*resume)[0] == 130
     # What was summarised before the second break must not be summarised again.
     monkeypatch.setattr("tfp_salmonid.fitting.fitter.Fitter._derived", interrupt)

@@ -333,10 +333,13 @@ def _list_parts(programme: "Programme", parts: "pd.DataFrame", detail: str) -> N
 
 def _conclude_parts(programme: "Programme", parts: "pd.DataFrame", out: Path) -> None:
     _list_parts(programme, parts, "status")
+    if (parts["status"] == "refused").all():
+        print("Every part was refused, so nothing was written.")
+        raise typer.Exit(2)
     is_ok = parts["status"] == "ok"
     print(f"{is_ok.sum()} of {len(parts)} parts passed. Index: {out / 'index.html'}")
     if not is_ok.all():
-        raise typer.Exit(2 if (parts["status"] == "refused").all() else 3)
+        raise typer.Exit(3)
 
 
 def main() -> None:
@@ -351,10 +354,8 @@ def main() -> None:
     try:
         app(prog_name="salmonid")
     except (InputError, FitError, OSError) as error:
-        is_full = isinstance(error, OSError) and error.errno in NO_ROOM
-        print(f"Error: {error}{'. Make room on the disk, then add --resume.' * is_full}", file=sys.stderr)
-        if is_full:
-            # HDF5 can crash as Python shuts down, over a file that it could not finish.
-            sys.stderr.flush()
-            os._exit(1)
+        message = str(error)
+        if isinstance(error, OSError) and error.errno in NO_ROOM:
+            message = f"{error.strerror}. Make room on the disk, and repeat the command; a fit goes on with --resume."
+        print(f"Error: {message}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

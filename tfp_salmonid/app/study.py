@@ -383,7 +383,8 @@ def simulate(
         )
     if out is not None:
         keep = [] if isinstance(config, Mapping) else [Path(config)]
-        taken_entries(Path(out), _SIMULATED_ENTRIES, overwrite, "truth.csv", keep)
+        wanted = ["config.toml", *(f"{name}.csv" for name in tables)]
+        taken_entries(Path(out), _SIMULATED_ENTRIES, overwrite, "truth.csv", keep, wanted)
         with replacing(Path(out), _SIMULATED_ENTRIES, "truth.csv") as draft:
             _write_simulation(settings, tables, draft)
     return tables

@@ -56,7 +56,7 @@ def _is_of_fish(table: Table, name: str, visit: np.ndarray) -> bool:
     """A life stage describes some of a survey's fish. A section or a method describes the survey."""
     hints = vocabulary.hints(table.headers[name])
     varies = table.text(name).groupby(visit).nunique().max() > 1
-    return not hints & {"method", "place"} and (varies or "stage" in hints)
+    return not hints & {"method", "place", "water"} and (varies or "stage" in hints)
 
 
 def has_any(table: Table, name: str, condition: object) -> bool:

@@ -11,11 +11,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import part
-from tfp_salmonid.errors import InputError
 from tfp_salmonid.report import default, plots, screening_plots, trust
 from tfp_salmonid.report.lookup import labelled
 from tfp_salmonid.report.methods import methods
 from tfp_salmonid.report.text import ReportText, Table, number
+from tfp_salmonid.results.folder import REPORT_ENTRIES, RUN, write_files
 from tfp_salmonid.results.run import Results
 
 FIGURES = "report_figures"
@@ -101,18 +101,8 @@ def _pictures(run: Results, model: type[Model] | None) -> dict[str, list[_Pictur
 
 
 def _write(folder: Path, page: str, pictures: list[_Picture]) -> None:
-    try:
-        (folder / FIGURES).mkdir(parents=True, exist_ok=True)
-        for stale in (folder / FIGURES).glob("[0-9][0-9]_*.png"):
-            stale.unlink()
-        for picture in pictures:
-            (folder / FIGURES / picture.file).write_bytes(picture.png)
-        (folder / "report.html").write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise InputError(
-            f"{error.filename or folder}: cannot write the report there ({error.strerror}). Close any program that "
-            "has it open, or copy the run somewhere else; then use `salmonid report`."
-        ) from None
+    figures = {f"{FIGURES}/{picture.file}": picture.png for picture in pictures}
+    write_files(folder, figures | {"report.html": page.encode()}, REPORT_ENTRIES, RUN)
 
 
 def _records(table: pd.DataFrame) -> list[dict]:

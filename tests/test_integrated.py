@@ -260,7 +260,7 @@ def test_the_quick_sum_over_histories_is_the_distribution_s(frames):
 
 def test_with_no_tags_and_one_survey_a_year_it_is_the_cohort_model(frames):
     frames["fish"]["age"] = (frames["fish"]["length_mm"] // 50 - 1).clip(0).where(frames["fish"].index % 3 == 0)
-    (cohort, values), (integrated, _) = build(frames, "cohort"), build(frames)
+    (cohort, values), (integrated, _) = build(frames, "cohort"), build(frames, maturity_length_mm=150)
     assert (
         integrated.joint.variables == cohort.joint.variables
         and integrated.design.priors.used == cohort.design.priors.used

@@ -88,14 +88,16 @@ def _recruits_from_catch(model: Any, values: Tensors, data: Tensors) -> Tensors:
         later = first / (1 + values["capture_decline"][..., None]) if "capture_decline" in values else first
         return tf.math.log((1 - (1 - first) * (1 - later) ** (passes - 1)) / (1 - (1 - USUAL_CAPTURE) ** passes))
 
-    usual, changed, sites = 0.0, {}, (data["site_length"], data["site_passes"])
+    usual, changed, length, passes = 0.0, {}, data["site_length"], data["site_passes"]
     if recruitment.typical.support == POSITIVE:
         capture, slope = (values[f"typical_{name}"][..., None] for name in ("capture", "capture_slope"))
-        usual = log_caught(tf.math.log(capture / (1 - capture)), slope, *map(tf.reduce_mean, sites))
+        usual = log_caught(tf.math.log(capture / (1 - capture)), slope, tf.reduce_mean(length), tf.reduce_mean(passes))
         changed["typical_recruitment"] = values["typical_recruitment"] * tf.exp(-tf.squeeze(usual, -1))
     for variable in by_site[:1]:
-        own = (tf.reduce_mean(model.rate(name, values, data), [-2, -1]) for name in ("capture", "capture_slope"))
-        shift = log_caught(*own, *sites) - usual
+        logit, slope = (
+            tf.reduce_mean(model.rate(name, values, data), [-2, -1]) for name in ("capture", "capture_slope")
+        )
+        shift = log_caught(logit, slope, length, passes) - usual
         changed[variable.name] = values[variable.name] - shift[(..., *[None] * (len(variable.shape) - 1))]
     return changed
 

@@ -97,7 +97,7 @@ def best_reading(design: Design, laws: Sequence[Law], decline: float, may_miss: 
     latest = np.median(design.survey_day) - options.emergence_day - 30
     shifts = [day for day in (-30, 0, 30, 60, 90) if abs(day) < options.emergence_width and day < max(latest, 1)]
     some = everything[design.site_of[everything] % int(np.ceil(len(everything) / _SURVEYS_FOR_SHAPE)) == 0]
-    tried = [_read(design, some, *pair, decline, may_miss) for pair in itertools.product(laws, shifts)]
+    tried = [_read(design, some, law, shift, decline, may_miss) for law, shift in itertools.product(laws, shifts)]
     best = max(tried, key=lambda reading: reading.score)
     return _read(design, everything, best.law, best.shift, decline, may_miss)
 

@@ -180,12 +180,13 @@ class _Parser:
         raise SyntaxError
 
     def _random(self, node: ast.BinOp) -> list[Term]:
-        first, summands = node.left, list[ast.expr]()
+        first, groups, summands = node.left, self.expand(node.right), list[ast.expr]()
         while isinstance(first, ast.BinOp) and isinstance(first.op, ast.Add):
-            first, summands = first.left, [first.right, *summands]
+            summands.insert(0, first.right)
+            first = first.left
         has_no_intercept = bool(summands) and isinstance(first, ast.Constant) and first.value == 0
         effects = [] if has_no_intercept else [Term(()), *self.expand(first)]
-        effects, groups = effects + [term for part in summands for term in self.expand(part)], self.expand(node.right)
+        effects += [term for part in summands for term in self.expand(part)]
         if any(term.group for term in effects + groups) or not all(
             group.factors and all(factor.is_plain for factor in group.factors) for group in groups
         ):

@@ -77,7 +77,7 @@ def cohorts(
             age = np.repeat(np.arange(AGES), rng.poisson(expected))
             mean = 30 + 290 * richness * -np.expm1(-0.23 * (age + np.clip((part - 0.35) / 0.5, 0, 1) * 0.9))
             mean *= rng.lognormal(0, 0.025, AGES)[age]
-            length = (mean * rng.lognormal(0, 0.09, len(age))).round()
+            length = (mean * rng.lognormal(-(0.09**2) / 2, 0.09, len(age))).round()
             rows.append(pd.DataFrame({"site": site, "year": year, "age": age, "length_mm": length, "mean": mean}))
     present = pd.concat(rows, ignore_index=True).query("year in @YEARS")
     present = present.assign(date=present["year"].astype(str) + f"-{day}", species="brown trout")

@@ -70,7 +70,7 @@ RATES = (
 _FRY = Submodel("fry_length", "(1 | site:year)", "log", None, "normal(0, 0.1)", "lognormal(0.03, 0.35)", leads=True)
 # Fish come and go, so a survey meets more or fewer than the reach's usual share of the population. Taken for real
 # change, that makes every crowded year seem to be followed by poor survival.
-REACH_SHARE = Submodel("reach_share", "(1 | site:year)", "log", None, sd="lognormal(0.1, 0.7)", leads=True)
+REACH_SHARE = Submodel("reach_share", "(1 | site:year)", "log", None, sd="lognormal(0.15, 0.6)", leads=True)
 _FRY_SEEN = Submodel(
     "fry_seen", "1 + (1 | site:year)", "log", "lognormal(0.05, 2)", sd="lognormal(0.8, 0.3)", unit="share of the fry"
 )

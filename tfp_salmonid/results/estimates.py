@@ -20,15 +20,15 @@ def estimates_table(
 
     def summary(name: str) -> dict[str, np.ndarray | float]:
         chains, count, *shape = draws[name].shape
-        flat, columns = draws[name].reshape(chains * count, -1), np.empty((4, math.prod(shape)))
+        flat, columns = draws[name].reshape(chains * count, -1), np.empty((5, math.prod(shape)))
         # The draws may be on disk, and too many to copy at once.
         for first in range(0, flat.shape[1], step := 1 + _AT_ONCE // len(flat)):
             # NumPy sorts rows faster than it selects from them.
             part = np.sort(np.ascontiguousarray(flat[:, first : first + step].T)).astype(float)
-            limits = np.quantile(part, [0.025, 0.975], axis=1)
-            columns[:, first : first + step] = part.mean(axis=1), part.std(axis=1, ddof=1), *limits
+            median, *limits = np.quantile(part, [0.5, 0.025, 0.975], axis=1)
+            columns[:, first : first + step] = part.mean(axis=1), median, part.std(axis=1, ddof=1), *limits
         r_hat, ess = mixing.get(name, (np.nan, np.nan))
-        found = dict(zip(("mean", "sd", "lower", "upper"), columns.reshape(4, *shape), strict=True))
+        found = dict(zip(("mean", "median", "sd", "lower", "upper"), columns.reshape(5, *shape), strict=True))
         return found | {"ess": ess, "r_hat": r_hat}
 
     return tidy(quantities, summary)

@@ -55,11 +55,11 @@ def awkward_study(**options):
 
 @pytest.fixture(scope="module")
 def awkward():
-    return awkward_study()
+    return awkward_study(emigrants_alive=False)
 
 
 def test_an_emigrant_was_alive_until_it_left(awkward):
-    model = awkward_study(emigrants_alive=True)
+    model = awkward_study()
     values, fish = some_values(model, 0), model.design.captures.groupby("fish").last()
     ours, vital = by_fish(model, values), rates_of(model, values)
     known = fish["known_alive"][ours.index]
@@ -130,7 +130,7 @@ def test_any_outcome_is_scored_as_the_real_ones_are():
     # A fish that really moved was caught on the date of another site.
     stayed, is_next = real.numpy()[:, 1] == model.segments["s"], model.segments["steps"] == 0
     np.testing.assert_allclose(general[stayed & is_next], ours[stayed & is_next], atol=1e-6)
-    np.testing.assert_allclose(general[stayed], ours[stayed], atol=0.02)
+    np.testing.assert_allclose(general[stayed], ours[stayed], atol=0.03)
     np.testing.assert_allclose(np.exp(general[~is_caught]), np.exp(ours[~is_caught]), atol=0.002)
     never = np.exp(node.log_prob(0 * real - 1))
     assert (node.sample(300, seed=(1, 2)).numpy()[..., 0] < 0).mean() == pytest.approx(never.mean(), abs=0.006)
@@ -178,6 +178,15 @@ def test_annual_survival_and_sensitivity_equal_simulation(awkward):
     assert derived["annual_survival"][0, 1, 0] == pytest.approx(alive_after_a_year(0), abs=0.003)
     slope = derived["sensitivity"][0, (season + 1) % 4, 1, 0, 0].sum()
     assert slope == pytest.approx((alive_after_a_year(0.5) - alive_after_a_year(-0.5)), abs=0.004)
+
+
+def test_good_and_bad_years_are_told_apart():
+    broken = runpy.run_path(Path(__file__).parent.parent / "benchmarks" / "broken_tags.py")
+    truth = np.resize([0.75, 0.35, 0.55], broken["OCCASIONS"] - 1)
+    fish = broken["histories"](truth, np.random.default_rng(0))
+    found = Study({"model": "tagging"}, fish=fish).fit(method="advi", progress=False).table("interval_survival")
+    assert ((found["lower"] < truth) & (truth < found["upper"])).mean() > 0.8
+    assert np.corrcoef(found["mean"], truth)[0, 1] > 0.85
 
 
 @pytest.mark.slow

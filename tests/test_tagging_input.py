@@ -103,6 +103,43 @@ def test_mark_files(tmp_path):
         Study(config)
 
 
+def test_rates_differ_by_occasion_unless_the_config_decides():
+    def formula(rate, **config):
+        return study(config=config)._design.rates[rate].formula()
+
+    assert formula("survival").endswith("(1 | occasion) + (1 | site:occasion)")
+    assert "(1 | occasion)" in formula("movement")
+    assert "occasion" not in formula("survival", formulas={"survival": "1 + season"})
+    assert "occasion" not in formula("survival", screen={"survival": ["(1 | year)"]})
+
+
+def spaced(tmp_path, line, **options):
+    (tmp_path / "spaced.inp").write_text(f"{line}\n1011 2;\n0110 3;\n1101 1;\n")
+    return Study({"model": "tagging", "data": {"fish": str(tmp_path / "spaced.inp")}, "options": options})._design
+
+
+@pytest.mark.parametrize(
+    ("line", "options", "days"),
+    [
+        ("time intervals 0.5 0.5 1;", {}, [183, 182, 365]),
+        ("time interval=6,6,12; /* months */", {}, [183, 182, 365]),
+        ("/* The intervals are in days */\nproc chmatrix occasions=4 time intervals=30 45 30;", {}, [30, 45, 30]),
+        ("/* age in years */\ntime intervals 4 8 4;", {"mark_interval_unit": "weeks"}, [28, 56, 28]),
+        ("", {"mark_interval_unit": "weeks"}, [7, 7, 7]),
+    ],
+)
+def test_marks_intervals_have_a_unit(tmp_path, line, options, days):
+    assert np.diff(np.unique(spaced(tmp_path, line, **options).captures["day"])).tolist() == days
+
+
+@pytest.mark.parametrize(
+    ("line", "words"), [("time intervals 1 2;", "2 time intervals"), ("time intervals 6 6 12;", "mark_interval_unit")]
+)
+def test_intervals_that_cannot_be_used_are_refused(tmp_path, line, words):
+    with pytest.raises(InputError, match=words):
+        spaced(tmp_path, line)
+
+
 @given(st.lists(st.text("0AB", min_size=7, max_size=7), max_size=12))
 def test_segments_cover_every_interval_once(histories):
     design = Study({"model": "tagging"}, fish=pd.DataFrame({"history": ["A00B00A", *histories]}))._design

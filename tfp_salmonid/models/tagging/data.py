@@ -23,7 +23,7 @@ from tfp_salmonid.formulas.priors import Priors
 from tfp_salmonid.formulas.rate import Rate, formula_terms
 from tfp_salmonid.models.tagging.blocks import sites_nearly_apart, split_by_site
 from tfp_salmonid.models.tagging.captures import read_captures
-from tfp_salmonid.models.tagging.defaults import reduced, without_candidates
+from tfp_salmonid.models.tagging.defaults import OCCASION_PRIORS, by_occasion, reduced, without_candidates
 from tfp_salmonid.models.tagging.histories import read_histories
 from tfp_salmonid.models.tagging.links import MANY_SITES, Links
 from tfp_salmonid.models.tagging.occasions import read_calendar, refuse
@@ -73,7 +73,7 @@ class Design(design.Design):
         self.tables = self._other_tables(config, sources)
         self.series = self._series(config, sources)
         self.has_blocks = sites_nearly_apart(self.links, self.shape)
-        self.priors = Priors(config.priors)
+        self.priors = Priors(config.priors, OCCASION_PRIORS)
         self.parameters = self.chosen_priors(self.model.parameters())
         self.rates = self._rates(config)
         self.priors.refuse_unknown()
@@ -199,7 +199,8 @@ class Design(design.Design):
                 *(self.series if name in ("survival", "growth") else ()),
             )
             spec = replace(spec, state=state, formula=reduced(spec.formula, absent))
-            built[name] = configured_rate(spec, config, self._grid(name, yearly, state), self.priors, self.notes)
+            grid, extra = self._grid(name, yearly, state), by_occasion(name, config, absent)
+            built[name] = configured_rate(spec, config, grid, self.priors, self.notes, extra)
             if self.has_blocks:
                 split_by_site(built[name])
         return built

@@ -1,4 +1,4 @@
-"""The default formulas, less what a study screens or lacks."""
+"""The default formulas, less what a study screens or lacks, and with its good and bad seasons."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
@@ -7,6 +7,18 @@ from tfp_salmonid.config import Config
 from tfp_salmonid.formulas.parse import Term, parse_formula
 from tfp_salmonid.formulas.predictor import Submodel
 from tfp_salmonid.models.tagging.options import ALIASES
+
+# The other rates have an effect of each visit in their own formulas.
+_BY_OCCASION = {
+    "survival": (("occasion",), ("occasion", "stage"), ("site", "occasion", "stage")),
+    "movement": (("occasion",),),
+}
+# These sds reach far lower than the others, so that a rate which is steady comes out nearly constant.
+OCCASION_PRIORS = {
+    f"{rate}_sd_{group}": "lognormal(0.3, 0.8)"
+    for rate in _BY_OCCASION
+    for group in ("occasion", "occasion_stage", "site_occasion", "site_occasion_stage")
+}
 
 
 def _names(term: Term) -> frozenset[str]:
@@ -46,3 +58,13 @@ def reduced(formula: str, absent: Collection[str]) -> str:
         return bool(term.group) and _names(term) | varying in fixed
 
     return _written([term for term in terms if not repeats_fixed(term)])
+
+
+def by_occasion(rate: str, config: Config, absent: Collection[str]) -> list[str]:
+    """The random effects that let a rate differ between intervals, unless [screen] is asked whether it does."""
+    for text in config.screen.get(rate, []):
+        for term in parse_formula(text, f"screen.{rate}"):
+            if "occasion" in term.variables or ("year" in term.group and not term.factors and not term.is_curve):
+                return []
+    groups = (":".join(name for name in group if name not in absent) for group in _BY_OCCASION.get(rate, ()))
+    return [f"(1 | {group})" for group in dict.fromkeys(groups)]

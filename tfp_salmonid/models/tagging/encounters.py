@@ -15,6 +15,9 @@ from tfp_salmonid.models.tagging.options import Options
 
 MAX_CAPTURES, MAX_OCCASIONS = 1_000_000, 400
 ONE_SITE = "all"
+_DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+# Few tagged fish would outlive a mean interval of more years than this.
+_LONGEST_YEARS = 2
 _OTHER_DESIGNS = {
     "live and dead encounters": r"ldld|live.{0,10}dead|burnham|barker|dead (recover|encounter)|brownie|recover(y|ies)",
     "known fates": r"known.?fates?",
@@ -51,7 +54,7 @@ def from_histories(table: Table, options: Options) -> pd.DataFrame:
             else ONE_SITE,
             "occasion": (occasion + 1).astype(str),
             "dead": lost[fish] & is_last,
-            "date": _dates(table, marks.shape[1])[occasion],
+            "date": _dates(table, marks.shape[1], options)[occasion],
             "last_sought": _last_sought(table, marks, caught)[record[fish]],
         },
         index[record[fish]],
@@ -99,8 +102,8 @@ def _last_sought(table: Table, marks: np.ndarray, caught: np.ndarray) -> np.ndar
     return last
 
 
-def _dates(table: Table, width: int) -> np.ndarray:
-    """From the occasions' headers, or from a MARK file's intervals in years; otherwise none."""
+def _dates(table: Table, width: int, options: Options) -> np.ndarray:
+    """From the occasions' headers, or from a MARK file's intervals; otherwise none."""
     headers = [header for header, role in table.roles.items() if role == wide.OCCASION]
     if headers and dated_headers(headers, table) == headers:
         text = [f"{header}-07-01" if re.fullmatch(r"\d{4}", header) else header for header in headers]
@@ -108,11 +111,33 @@ def _dates(table: Table, width: int) -> np.ndarray:
             table, cells=grid.from_frame(pd.DataFrame({"header": text}), table.name), headers={"date": "header"}
         )
         return dates.dates("date").to_numpy()
-    intervals = table.remarks.intervals if table.remarks else []
-    if len(intervals) == width - 1 and set(intervals) != {1}:
-        table.notes.append(f"{table.name}: the time intervals were read as years, counted from 2001.")
-        return np.datetime64("2001-07-01", "s") + np.round(365.25 * np.cumsum([0, *intervals])).astype("timedelta64[D]")
-    return np.full(width, np.datetime64("NaT", "s"))
+    intervals = (table.remarks.intervals if table.remarks else []) or [1.0] * (width - 1)
+    if len(intervals) != width - 1:
+        raise InputError(
+            f"{table.name}: there are {counted(len(intervals), 'time interval')}, but the histories' {width} occasions "
+            f"have {width - 1} between them. Correct the line `time intervals`."
+        )
+    unit = _interval_unit(table, intervals, options)
+    if unit == "years" and set(intervals) <= {1}:
+        return np.full(width, np.datetime64("NaT", "s"))
+    days = np.round(_DAYS[unit] * np.cumsum([0, *intervals]))
+    table.notes.append(
+        f"{table.name}: the time intervals were read as {unit} (options.mark_interval_unit), counted from July 2001."
+    )
+    return np.datetime64("2001-07-01", "s") + days.astype("timedelta64[D]")
+
+
+def _interval_unit(table: Table, intervals: list[float], options: Options) -> str:
+    if options.mark_interval_unit != "auto":
+        return options.mark_interval_unit
+    if table.remarks and table.remarks.interval_unit:
+        return table.remarks.interval_unit
+    if sum(intervals) > _LONGEST_YEARS * len(intervals):
+        raise InputError(
+            f"{table.name}: the time intervals average {np.mean(intervals):.3g}, which is too long for years, and the "
+            'file does not give their unit. Set options.mark_interval_unit to "days", "weeks", "months" or "years".'
+        )
+    return "years"
 
 
 def _refuse_other_designs(table: Table, marks: np.ndarray) -> None:

@@ -15,6 +15,7 @@ from tfp_salmonid.models.tagging.options import Options
 
 # With fewer lengths than this share, the growth model would rest on guesses.
 _LEAST_MEASURED = 0.25
+LEFT = "the fish cannot be caught after this date."
 
 
 def read_histories(
@@ -51,8 +52,6 @@ def read_histories(
         # To use a later departure would favour survivors: nothing is known of the fish that stayed.
         known_alive = (leaving < horizon) & (leaving > last["t"]) & options.emigrants_alive
         rows["known_alive"], horizon = rows["fish"].map(known_alive), np.minimum(horizon, leaving)
-    elif options.emigrants_alive:
-        table.notes.append("options.emigrants_alive does nothing without data.emigration.")
     rows["horizon"] = rows["fish"].map(horizon)
     _report_lengths(rows, table)
     rows["stage"] = _stages(rows, calendar, table, options)
@@ -82,7 +81,7 @@ def _last_before_leaving(last: pd.DataFrame, calendar: Calendar, table: Table) -
     left = tag.map(records.groupby("tag")["day"].max()).mask(tag.duplicated(keep="last"))
     returned = left < last["day"]
     table.note(records["tag"].isin(tag[returned]), "the fish was caught after this date, so it had not left for good.")
-    table.note(records["tag"].isin(tag[left >= last["day"]]), "the fish cannot be caught after this date.")
+    table.note(records["tag"].isin(tag[left >= last["day"]]), LEFT)
     within = (calendar.day[:, last["s"]] <= left.mask(returned).fillna(np.inf).to_numpy()).sum(axis=0) - 1
     return np.maximum(last["t"], within)
 

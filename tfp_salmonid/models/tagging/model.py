@@ -92,6 +92,8 @@ class Tagging(Model):
         river[i, t + 1] ~ Categorical(psi), a multinomial logit     `movement`       (14, 16, 17)
 
     Here eta marks known emigration, and omega is the proportion sampled. Each b differs by season, site and stage.
+    Unlike in the paper, survival and movement also differ by occasion (`defaults.py`), and an emigrant was alive until
+    it left.
     z, l and river are summed or integrated out between captures, in `kernels.py`. docs/tagging.md gives the rest.
 
     Example:

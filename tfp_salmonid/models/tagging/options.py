@@ -20,7 +20,8 @@ class Options(TagOptions):
     growth_year_day: int = Field(default=135, ge=1, le=365)
     first_year_max_mm: _Length | dict[str, _Length] | None = None
     occasion_gap_days: int = Field(default=21, ge=0, le=300)
-    emigrants_alive: bool = False
+    emigrants_alive: bool = True
     mark_design: Literal["auto", "live"] = "auto"
+    mark_interval_unit: Literal["auto", "days", "weeks", "months", "years"] = "auto"
     mark_groups_apart: bool = False
     mark_groups: int | None = Field(default=None, ge=1, le=1000)

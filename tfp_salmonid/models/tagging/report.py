@@ -5,6 +5,7 @@ import pandas as pd
 from tfp_salmonid.errors import counted
 from tfp_salmonid.models.tagging import weather_answers
 from tfp_salmonid.models.tagging.cells import FEW_FISH
+from tfp_salmonid.models.tagging.histories import LEFT
 from tfp_salmonid.models.tagging.weather_answers import STAGES
 from tfp_salmonid.report import drivers, trust
 from tfp_salmonid.report.lookup import draws, rows
@@ -132,7 +133,7 @@ def _method(run: Results) -> str:
         f"model of Letcher et al. (2015). {' '.join(words for rate, words in parts.items() if rate in rates)} "
         f"Unobserved {in_words(hidden)} were integrated out."
     )
-    if run.info["options"].get("emigrants_alive"):
+    if run.info["options"].get("emigrants_alive") and any(LEFT in note for note in run.info["notes"]):
         text += " A fish that was recorded leaving was taken as alive on every occasion before it left."
     if "sensitivity" in run.data["posterior"]:
         text += (

@@ -18,7 +18,7 @@ from tfp_salmonid import Study
 STAGES, SITES, YEARS, AGES, FISH = ("juvenile", "subadult", "adult"), 6, 17, 6, 5600
 YEARLY, BY_SURVEY = ["summer_temperature", "winter_temperature", "low_flow", "high_flow"], ["macrophytes", "prey"]
 NAMES = YEARLY + BY_SURVEY
-CONFIG = {"model": "length_at_age", "screen": dict.fromkeys(STAGES, NAMES)}
+CONFIG = {"model": "length_at_age", "options": {"sd_by_age": False}, "screen": dict.fromkeys(STAGES, NAMES)}
 EFFECTS = (0.04, 0.06, 0.12)
 
 

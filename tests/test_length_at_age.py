@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, stats
 
 from tfp_salmonid import InputError, Study, simulate
 from tfp_salmonid.app.competitors import with_competitors
@@ -62,10 +62,12 @@ def test_the_likelihood_matches_a_loop_over_fish(aged, increment, sd_by_age):
         "competitors": COMPETITORS,
         "formulas": {"adult": "flow + trout + (1 | site) + (1 | site:year)"},
     }
+    aged["fish"]["date"] = aged["fish"]["date"].replace({"2001-09-20": "2001-07-04", "2003-09-20": "2003-10-30"})
     design, rng = Study(config, **aged)._design, np.random.default_rng(0)
     model = LengthAnalysis(with_competitors(design, design.competitors.catch.sum(axis=-1) + rng.poisson(3, (50, 7, 1))))
     v = {name: start + rng.normal(0, 0.1, start.shape) * (start == 0) for name, start in model.starts[0].items()}
     v["length_sd"] = v["length_sd"] * rng.uniform(0.8, 1.2, v["length_sd"].shape)
+    v["season_pace"], v["season_bend"] = rng.uniform(0, 2, 6), np.array(-0.6)
     data, flow = model.problem.data, aged["covariates"]["flow"].to_numpy()
     fished = np.delete(flow, 5)
     flow = ((flow - fished.mean()) / fished.std()).reshape(2, 4)
@@ -88,10 +90,20 @@ def test_the_likelihood_matches_a_loop_over_fish(aged, increment, sd_by_age):
         before = length(site, year - 1, age - 1) if age else 0
         return before + increment_at(age, before) * np.exp(rate)
 
+    def on_the_day(usual, age, date):
+        """The seasonal pace of growth, summed from the usual day to this one."""
+        pace, bend = v["season_pace"][age], v["season_bend"]
+        late = (pd.Timestamp(date).day_of_year - 264) / 365.25
+        years, _ = integrate.quad(
+            lambda t: 1 + (pace - 1) * np.cos(2 * np.pi * t) + bend * np.sin(2 * np.pi * t), 0, late
+        )
+        rate = v["k"] * (age + 1.5 - v["t0"] if increment == "marsh" else 1)
+        return v["l_inf"] - (v["l_inf"] - usual) * np.exp(-rate * years)
+
     expected = 0
     for fish in aged["fish"].query("species == 'grayling'").itertuples():
         site, year, age = "AB".index(fish.site), int(fish.date[:4]) - 2001, int(fish.age)
-        mean = length(site, year, age) * np.exp(v["survey_by_site_year"][site, year])
+        mean = on_the_day(length(site, year, age), age, fish.date) * np.exp(v["survey_by_site_year"][site, year])
         expected += stats.norm.logpdf(fish.length_mm, mean, np.resize(v["length_sd"], 6)[age])
     for dtype, tolerance in ((tf.float64, 1e-10), (tf.float32, 1e-4)):
         values, tensors = as_tensors((v, dict(data)), dtype)
@@ -204,10 +216,38 @@ def test_twice_as_many_competitors_is_told_in_mm(screened):
     assert [change["start"], change["end"]] == pytest.approx(np.exp(logs.mean()) * np.array([1, 2]), rel=0.04)
 
 
+def test_later_surveys_are_not_better_growth_and_each_age_has_its_sd():
+    """Every year's growth is the same, but the crew comes up to seven weeks early or late."""
+    rng, sds, rows = np.random.default_rng(0), np.array([6, 11, 17, 24]), []
+    for year, late in enumerate([-40, 10, -25, 45, 0, 30, -50, 20, -10, 0], 2001):
+        for site in "ABC":
+            date = pd.Timestamp(year, 8, 20) + pd.Timedelta(days=late + int(rng.integers(-7, 8)))
+            # A summer's growth is half as fast again as the year's average.
+            since = 1.5 * (date - pd.Timestamp(year, 8, 20)).days / 365
+            for age, sd in enumerate(sds):
+                mean = 320 * (1 - np.exp(-0.3 * (age + 0.8 + since)))
+                rows += [(site, date, age, round(mm)) for mm in rng.normal(mean, sd, 60 // (age + 1))]
+    run = Study(PLAIN, fish=pd.DataFrame(rows, columns=["site", "date", "age", "length_mm"])).fit(
+        method="advi", progress=False
+    )
+    fry, at_survey = (run.table(name, age=0)["mean"] for name in ("yearly_length", "mean_length"))
+    assert np.ptp(at_survey) > 25 and np.ptp(fry) < 4
+    np.testing.assert_allclose(run.table("length_sd")["mean"], sds, rtol=0.1)
+
+
+def test_defaults_give_way_to_what_the_config_asks(aged):
+    aged["fish"]["date"] = aged["fish"]["date"].replace({"2001-09-20": "2001-08-04"})
+    assert "season_pace" in Study(PLAIN, **aged)._design.parameters
+    for settings in ({"options": {"adjust_for_date": False}}, {"screen": {"survey": ["survey_day"]}}):
+        assert "season_pace" not in Study(PLAIN | settings, **aged)._design.parameters
+    for tried in (True, False):
+        assert Study(PLAIN | {"search": {"options": {"sd_by_age": [tried]}}}, **aged)._design.options.sd_by_age != tried
+
+
 def test_west_brook_is_fitted_closely(field_data):
     where = {"species": "bkt", "season": 3, "year": {"min": 2005, "max": 2011}, "area": ["inside", "trib"]}
     source = {"path": str(field_data / "westbrook" / "captures.csv"), "columns": {"site": "river"}, "where": where}
-    config = PLAIN | {"data": {"fish": source}, "options": {"ages": 4, "sd_by_age": True}}
+    config = PLAIN | {"data": {"fish": source}, "options": {"ages": 4}}
     run = Study(config).fit(method="advi", progress=False)
     fish = pd.read_csv(source["path"], low_memory=False).query("species == 'bkt' and season == 3")
     fish = fish[fish["area"].isin(where["area"])].assign(site=fish["river"], age=fish["year"] - fish["cohort"])

@@ -21,6 +21,7 @@ class LengthAnalysis(Analysis):
         data = {
             "lengths": design.lengths,
             "surveyed": design.surveyed.astype(float),
+            "lateness": design.lateness(design.survey_day),
             "cell": design.site_of * len(design.years) + design.year_of,
             "start": np.array([start["l_inf"], start["k"], start["t0"]]),
         }
@@ -47,7 +48,9 @@ class LengthAnalysis(Analysis):
 
     def derived(self, target: Target, values: Values, rng: np.random.Generator) -> Values:
         length = self.each_draw(type(self.joint).mean_length, target, dict(values))
-        return {"typical_length": self._curve(values), "mean_length": length, "yearly_length": length.mean(axis=1)}
+        on_time = target.with_data({"lateness": np.zeros(self.design.surveyed.shape)})
+        yearly = self.each_draw(type(self.joint).mean_length, on_time, dict(values)).mean(axis=1)
+        return {"typical_length": self._curve(values), "mean_length": length, "yearly_length": yearly}
 
     def checks(self, target: Target, values: Values, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
         length = self.derived(target, values, rng)["mean_length"][:, self.design.site_of, self.design.year_of]
@@ -96,12 +99,12 @@ class LengthAnalysis(Analysis):
         cells: dict[str, list] = {"site": design.sites, "year": design.years}
         ages: dict[str, list] = {"age": list(range(design.ages))}
         labels = variable_labels(design.parameters, (), design.units())
-        if design.options.sd_by_age:
-            labels["length_sd"] = Quantity(ages, ("age",), "mm")
+        labels |= {name: Quantity(ages, ("age",), design.units()[name]) for name in design.parameters_by_age()}
+        yearly = "mean of all sites" + ", on the usual day of survey" * ("season_pace" in design.parameters)
         labels |= {
             "typical_length": Quantity(ages, ("age",), "mm"),
             "mean_length": Quantity(cells | ages, ("site", "year", "age"), "mm", within[..., None], remark),
-            "yearly_length": Quantity({"year": design.years} | ages, ("year", "age"), "mm", remark="mean of all sites"),
+            "yearly_length": Quantity({"year": design.years} | ages, ("year", "age"), "mm", remark=yearly),
         }
         for name, rate in design.rates.items():
             labels |= variable_labels((), [rate], {}, {"age": f"{name}_age"})

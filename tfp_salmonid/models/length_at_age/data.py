@@ -20,15 +20,19 @@ from tfp_salmonid.formulas.columns import Grid
 from tfp_salmonid.formulas.defaults import configured_rate
 from tfp_salmonid.formulas.predictor import Submodel, prior_variable
 from tfp_salmonid.formulas.priors import REAL, Prior, Priors
-from tfp_salmonid.formulas.rate import Rate
+from tfp_salmonid.formulas.rate import Rate, formula_terms
 from tfp_salmonid.inference.problem import Variable
 from tfp_salmonid.models.length_at_age.competitors import read_competitors
 from tfp_salmonid.models.length_at_age.fish import aged_fish
-from tfp_salmonid.models.length_at_age.model import FLAT_EFFECT, FLAT_PRIORS
+from tfp_salmonid.models.length_at_age.model import FLAT_EFFECT, FLAT_PRIORS, SEASONAL
 from tfp_salmonid.models.length_at_age.options import OWN_COLUMNS
 
 # Surveys further than this from the usual day catch their fish at another size.
 _SAME_SEASON_DAYS = 45
+# Fish grow too little in so few days for it to be seen.
+_SAME_DATE_DAYS = 3
+# Of the logs of neighbouring ages' sds, so that an age with few fish borrows from the next.
+_SD_CORRELATION = 0.9
 
 
 class Design(design.Design):
@@ -57,7 +61,9 @@ class Design(design.Design):
         self.count[self.site_of, self.year_of] = self.lengths[..., 0]
         self.surveyed = self.count.sum(axis=-1) > 0
 
+        self.usual_day = float(surveys["date"].dt.day_of_year.median())
         frame = self._covariates(config)
+        self.survey_day = frame["survey_day"].to_numpy(float).reshape(self.surveyed.shape)
         used = {fold(name): kind for name, kind in config.competitors.items() if fold(name) in sources.variables}
         if unused := [name for name in config.competitors if fold(name) not in used]:
             self.notes.append(f"No formula or screen uses these competitors: {listing(unused)}.")
@@ -66,7 +72,8 @@ class Design(design.Design):
             frame = frame.assign(**self.competitors.rough(len(frame)))
         flat = FLAT_PRIORS | {f"{name}_effect": FLAT_EFFECT for name in self.stages}
         self.priors = Priors(config.priors, flat if options.flat_priors else {})
-        self.parameters = self.chosen_priors(self.model.parameters())
+        unneeded = () if self._adjusts_for_date(config) else SEASONAL
+        self.parameters = self.chosen_priors(each for each in self.model.parameters() if each.name not in unneeded)
         self.rates = self._rates(config, frame)
         self.priors.refuse_unknown()
         self._note_timing(config)
@@ -95,13 +102,23 @@ class Design(design.Design):
         return {"stages": stages, "competitors": tuple(self.competitors.names) if self.competitors else ()}
 
     def parameter_priors(self) -> tuple[tuple[Variable, Prior], ...]:
-        by_age = {"length_sd": {"age": range(self.ages)}} if self.options.sd_by_age else {}
-        found = [(prior_variable(name, prior, by_age.get(name)), prior) for name, prior in self.parameters.items()]
+        priors, by_age = dict(self.parameters), {key: {"age": range(self.ages)} for key in self.parameters_by_age()}
+        if self.options.sd_by_age and (sd := priors["length_sd"]).family == "lognormal":
+            steps = (_SD_CORRELATION,) * (self.ages - 1)
+            priors["length_sd"] = replace(sd, correlations=steps, multiples=(1.0,) * self.ages)
+        found = [(prior_variable(name, prior, by_age.get(name)), prior) for name, prior in priors.items()]
         if self.competitors:
             shape = (*self.surveyed.shape, len(self.competitors.names))
             error = Variable("competitor_error", ("site", "year", "competitor"), shape, REAL, local=True)
             found.append((error, Prior("normal", (0.0, 1.0))))
         return tuple(found)
+
+    def parameters_by_age(self) -> list[str]:
+        return ["length_sd"] * self.options.sd_by_age + ["season_pace"] * ("season_pace" in self.parameters)
+
+    def lateness(self, day: np.ndarray) -> np.ndarray:
+        """Years after the usual day of survey."""
+        return (day - self.usual_day) / 365.25
 
     def summary(self) -> list[str]:
         stages = [f"{name} {ages[0]}" + f"-{ages[-1]}" * (len(ages) > 1) for name, ages in self.stages.items()]
@@ -187,20 +204,25 @@ class Design(design.Design):
                 )
         return built
 
+    def _adjusts_for_date(self, config: Config) -> bool:
+        """A `survey` formula that has the date does that job itself."""
+        both = formula_terms("survey", config.formulas.get("survey", "1"), config.screen.get("survey", []))
+        is_written = any("survey_day" in term.variables for terms in both for term in terms)
+        return bool(self.options.adjust_for_date and not is_written and np.ptp(self.survey_day) > _SAME_DATE_DAYS)
+
     def _has_growth(self, stage: str) -> bool:
         """In the first year only young of the year show an increment."""
         return any(self.count[:, int(age > 0) :, age].any() for age in self.stages.get(stage, ()))
 
     def _note_timing(self, config: Config) -> None:
-        dates = self.surveys["date"]
-        day = dates.dt.day_of_year
-        if apart := int(((day - day.median()).abs() > _SAME_SEASON_DAYS).sum()):
+        apart = int((np.abs(self.survey_day[self.surveyed] - self.usual_day) > _SAME_SEASON_DAYS).sum())
+        if apart and not self.options.adjust_for_date:
             self.notes.append(
                 f"{counted(apart, 'survey')} fell over {_SAME_SEASON_DAYS} days from the usual day of the year, which "
-                "will pass for a difference in growth. Leave them out, or add survey_day to formulas.survey."
+                "will pass for a difference in growth. Leave them out, or set options.adjust_for_date = true."
             )
         for name, window in config.covariates.items():
-            late = pd.Timestamp(f"2001-{window.end}").day_of_year - day.median()
+            late = pd.Timestamp(f"2001-{window.end}").day_of_year - self.usual_day
             if not window.lag and late > _SAME_SEASON_DAYS:
                 self.notes.append(
                     f"Covariate '{name}' ends {late:.0f} days after the usual survey, when the fish had been "

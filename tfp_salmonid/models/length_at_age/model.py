@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from tfp_salmonid.backend import Tensors, tf
+from tfp_salmonid.config import Config
 from tfp_salmonid.core.linear import linear_predictor
 from tfp_salmonid.core.model import Model, Parameter
 from tfp_salmonid.data.tables import SURVEY_TABLES
@@ -17,6 +19,7 @@ from tfp_salmonid.models.length_at_age.options import Options
 
 FLAT_PRIORS = {"l_inf": "uniform(0, 2000)", "k": "gamma(1, 1)", "t0": "normal(0, 31.6)", "length_sd": "uniform(0, 500)"}
 FLAT_EFFECT = "normal(0, 31.6)"
+SEASONAL = ("season_pace", "season_bend")
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,8 @@ class LengthAtAge(Model):
         L[i] ~ Normal(mu[y, s, a], sigma)
 
     Before age 0, mu is 0, and t[a] is a + 1. The paper's printed recursion lacks its first term. Here theta[l] X is
-    the formula of stage l, K is `k`, and sigma `length_sd`. docs/length_at_age.md gives the rest.
+    the formula of stage l, K is `k`, and sigma `length_sd`. Unlike in the paper, sigma differs by age, and mu is for
+    the usual day of survey. docs/length_at_age.md gives the rest.
 
     Example:
         >>> class SmallFish(LengthAtAge):
@@ -49,6 +53,12 @@ class LengthAtAge(Model):
     stages: tuple[tuple[str, int], ...] = ()
     competitors: tuple[str, ...] = ()
 
+    @classmethod
+    def configured(cls, config: Config) -> Self:
+        """A screen that tries an sd for each age starts from one sd."""
+        start = {"sd_by_age": False} if True in config.search.options.get("sd_by_age", ()) else {}
+        return super().configured(config.model_copy(update={"options": start | config.options}))
+
     @property
     def ages(self) -> int:
         return sum(count for _, count in self.stages)
@@ -59,6 +69,9 @@ class LengthAtAge(Model):
             Parameter("k", "lognormal(0.2, 1)", "per year"),
             Parameter("t0", "normal(0, 3)", "years"),
             Parameter("length_sd", "lognormal(18, 0.8)", "mm"),
+            # From no growth at the season of survey to three times the year's average.
+            Parameter("season_pace", "normal(1, 1)", "times the year's mean growth"),
+            Parameter("season_bend", "normal(0, 1)"),
         ]
 
     def submodels(self) -> Sequence[Submodel]:
@@ -116,7 +129,20 @@ class LengthAtAge(Model):
         fry, rank = l_inf * share[..., 0], zeros.shape.rank
         by_age = tuple(tf.transpose(array, [rank - 1, *range(rank - 1)]) for array in (share[..., 1:], first))
         grown = tf.transpose(tf.scan(grow, by_age, fry), [*range(1, rank), 0])
-        return tf.concat([fry[..., None], grown], -1) * tf.exp(self.rate("survey", values, data) + zeros)
+        length = self._on_the_day(tf.concat([fry[..., None], grown], -1), values, data)
+        return length * tf.exp(self.rate("survey", values, data) + zeros)
+
+    def _on_the_day(self, length: tf.Tensor, values: Tensors, data: Tensors) -> tf.Tensor:
+        """Fish that are measured late have grown on along the curve, at a pace that waves once a year."""
+        if "season_pace" not in values:
+            return length
+        l_inf, k, t0, bend = (values[name][..., None, None, None] for name in ("l_inf", "k", "t0", "season_bend"))
+        pace, angle = tf.reshape(values["season_pace"], [*k.shape[:-1], -1]), 2 * math.pi * data["lateness"][..., None]
+        years = (angle + (pace - 1) * tf.sin(angle) + bend * (1 - tf.cos(angle))) / (2 * math.pi)
+        if self.options.increment == "marsh":
+            # Midway between the rates of the year that ends and the year that begins.
+            k *= tf.range(self.ages, dtype=k.dtype) + 1.5 - t0
+        return length - (l_inf - length) * tf.math.expm1(-k * years)
 
     def predictors(self, values: Tensors, data: Tensors) -> tf.Tensor:
         """Each age's mean length, and then the log of one sd or of each age's."""

@@ -17,7 +17,8 @@ class Options(Section):
     # The first age of each life stage.
     stages: dict[str, int] = Field(default={"juvenile": 0, "subadult": 1, "adult": 2})
     increment: Literal["marsh", "von_bertalanffy"] = "marsh"
-    sd_by_age: bool = False
+    sd_by_age: bool = True
+    adjust_for_date: bool = True
     drop_recaptures: bool = False
     flat_priors: bool = False
 

@@ -46,8 +46,7 @@ class LengthForecaster:
         design, used = self.design, conditions.grid.basis.variables()
         if absent := {name for rate in design.rates.values() for name in rate.spec.state} & used - {*self.competitors}:
             raise InputError(f"This run does not hold the densities of '{min(absent)}'. Fit it again to predict.")
-        day = design.rates["survey"].grid.frame["survey_day"].to_numpy(float)[:: design.ages]
-        day = conditions.changed("survey_day", conditions.completed(day.reshape(design.surveyed.shape)))
+        day = conditions.changed("survey_day", conditions.completed(design.survey_day))
         cells = conditions.cells | {"survey_day": day}
         first = {name: values[:, :, 0] for name, values in cells.items()}
         rates, values = conditions.given(
@@ -57,6 +56,7 @@ class LengthForecaster:
             }
         )
         data = {"surveyed": np.zeros(conditions.grid.shape), "competitor_mean": 0.0, "competitor_sd": 1.0}
+        data["lateness"] = design.lateness(day)
         if self.competitors:
             densities = [self._density(conditions, *pair) for pair in enumerate(self.competitors)]
             values["competitor_error"] = np.stack(densities, axis=-1)

@@ -19,8 +19,8 @@ def report_text(run: Results) -> ReportText:
         *drivers.answers(run, {}),
     ]
     remedy = (
-        "Look at the fit against data. Try options.sd_by_age = true or the other options.increment, and keep a "
-        "(1 | site:year) effect in each stage's formula."
+        "Look at the fit against data. Try the other options.increment, and keep a (1 | site:year) effect in each "
+        "stage's formula."
     )
     outside = trust.in_tails(fitted["p_replicate_longer"])
     return ReportText(
@@ -83,6 +83,8 @@ def _method(run: Results, fitted: pd.DataFrame) -> str:
         f"{'an sd for each age' if options['sd_by_age'] else 'one sd for all ages'}."
     )
     text += " The curve stood in for the predictors' intercepts."
+    if "season_pace" in run.data["posterior"]:
+        text += " Growth between the usual day of survey and each survey's own day was estimated and allowed for."
     text += " Recaptures were left out." * options["drop_recaptures"]
     return text + (
         " The log densities of competitors came from a depletion model of their catches, and entered with their "

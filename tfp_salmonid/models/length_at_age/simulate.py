@@ -84,10 +84,11 @@ def simulate_study(
     frames["fish"] = frames["fish"].astype({"length_mm": int, "age": "Int64"})
     if options.drop_recaptures:
         frames["fish"]["tag"] = frames["fish"].index + 1
+    on_time = {**data, "lateness": 0 * data["lateness"]}
     derived = {
         "typical_length": typical_lengths(truth["l_inf"], truth["k"], truth["t0"], ages, options.increment),
         "mean_length": length,
-        "yearly_length": length.mean(axis=0),
+        "yearly_length": analysis.joint.mean_length(drawn, on_time).numpy().mean(axis=0),
     }
     values = {name: np.asarray(value)[None] for name, value in (drawn | derived).items()}
     return frames | {"truth": truth_table(*with_effects(values, analysis.quantities, design.rates, masks))}

@@ -34,6 +34,9 @@ def start_values(design: Design) -> dict[str, np.ndarray]:
     freedom = (design.lengths[..., 0] - 1).clip(0).sum(axis=0)
     pooled = (squares.sum() + design.parameters["length_sd"].quantile(0.5) ** 2) / (freedom.sum() + 1)
     values["length_sd"] = np.sqrt((squares + pooled) / (freedom + 1) if design.options.sd_by_age else pooled)
+    if "season_pace" in design.parameters:
+        values["season_pace"] = np.full(design.ages, design.parameters["season_pace"].quantile(0.5))
+        values["season_bend"] = np.asarray(design.parameters["season_bend"].quantile(0.5))
     for rate in design.rates.values():
         values |= rate.start(0.0)
     return values

@@ -49,7 +49,8 @@ def screening(config: dict, seeds: range) -> bool:
 
 
 def main(job: str = "hmc", studies: int | str = 10, fish: int | str = 500) -> bool:
-    config = {"model": "biphasic", "simulate": {"fish": int(fish), "years": 20}}
+    paper = {"lake_curve": "von_bertalanffy", "shared_reading_error": False}
+    config = {"model": "biphasic", "options": paper, "simulate": {"fish": int(fish), "years": 20}}
     seeds = range(FIRST_SEED, FIRST_SEED + int(studies))
     return screening(config, seeds) if job == "screen" else coverage(config, job, seeds)
 

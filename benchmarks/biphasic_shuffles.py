@@ -28,7 +28,7 @@ def main(shuffles: str = "10", *forms: str) -> bool:
     for form in forms or FORMS:
         trends = []
         for seed in range(int(shuffles)):
-            config = {"model": "biphasic", "formulas": FORMS[form]}
+            config = {"model": "biphasic", "formulas": FORMS[form], "options": {"shared_reading_error": False}}
             run = tfp_salmonid.Study(config, fish=shuffled(seed), scale_pairs=pairs).fit(method="advi", progress=False)
             trends.append(run.estimates.query("quantity == 'river_growth_trend'")[["mean", "lower", "upper"]].iloc[0])
             print(form, seed, trends[-1].round(3).tolist(), flush=True)

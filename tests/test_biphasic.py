@@ -25,12 +25,15 @@ CHECKS = pd.DataFrame({"phase": ["sea"], "scale_length_mm": [600], "measured_len
 WHOLE, RIVERLESS, PARR, GAP, LATE, UNREAD = (f"NA 0{number}" for number in range(6))
 
 
+BEYOND_PAPER = {"lake_shape": 1.0, "reading_correlation": 0.7}
+
+
 def build(fish, config=None, **tables):
     model = analyse(design(fish, config, **tables))
     rng, values = np.random.default_rng(1), {}
     for variable in model.joint.variables:
         sd = 2.0 if "river" in variable.name else 0.1
-        values[variable.name] = np.asarray(PAPER.get(variable.name, rng.normal(0, sd, variable.shape)))
+        values[variable.name] = np.asarray((PAPER | BEYOND_PAPER).get(variable.name, rng.normal(0, sd, variable.shape)))
     return model, values, as_tensors(dict(model.problem.data))
 
 
@@ -71,7 +74,8 @@ def follow(life, model, values, effects, noise):
             length = length + h[ring.year - 1, ring.age] + v["river_sd_fish"] * effects[0]
         else:
             rate = k[ring.year - 1] * np.exp(v["lake_sd_fish"] * effects[3] + v["spawning_effect"] * spawned)
-            length = length + (v["l_inf"] + v["l_inf_sd"] * effects[1] - length) * (1 - np.exp(-rate))
+            limit, power = v["l_inf"] + v["l_inf_sd"] * effects[1], v.get("lake_shape", 1)
+            length = (length**power + (limit**power - length**power) * (1 - np.exp(-rate))) ** (1 / power)
         length, spawned = length + v[f"{ring.phase}_process_sd"] * error, ring.spawning
         lengths.append(length)
     return np.array(lengths)
@@ -83,10 +87,29 @@ def true_life(fish, name):
     return {RIVERLESS: life[3:], PARR: life[:3]}.get(name, life)
 
 
+def reading_errors(life, model, values):
+    """The covariance of a fish's readings, from the recursion for their errors in sds."""
+    rho = values.get("reading_correlation", 0)
+
+    def loadings(phases):
+        sources = np.eye(len(phases) + 1)
+        errors = [sources[0] * (phases[0] == "lake")]
+        for source in sources[1:]:
+            errors.append(rho * errors[-1] + np.sqrt(1 - rho**2) * source)
+        return np.array(errors[1:])
+
+    lives = model.design.lives
+    variance = np.concatenate([(loadings(list(own)) ** 2).sum(axis=1) for _, own in lives.groupby("unit")["phase"]])
+    usual = lives.assign(variance=variance).dropna(subset="length_mm").groupby("phase")["variance"].mean()
+    scale = np.array([values[f"{phase}_measurement_sd"] / np.sqrt(usual[phase]) for phase in life["phase"]])
+    read = (scale[:, None] * loadings(list(life["phase"])))[life["length_mm"].notna()]
+    return read @ read.T
+
+
 def by_integration(life, model, values):
     """Lengths are linear in all but the effect on log k, which adaptive quadrature integrates."""
     read = life["length_mm"].notna().to_numpy()
-    error = np.diag([values[f"{phase}_measurement_sd"] ** 2 for phase in life["phase"][read]])
+    error = reading_errors(life, model, values)
     sources = np.eye(len(life) + 4)[1:]
 
     def density(effect):
@@ -106,6 +129,39 @@ def test_filter_equals_direct_integration(small, name):
     assert log_likelihood(replace(model.joint, nodes=15), values, data)[place] == pytest.approx(expected, abs=1e-8)
 
 
+def test_the_papers_form_equals_direct_integration(small):
+    fish = small[0]
+    model, values, data = build(fish, {"options": {"lake_curve": "von_bertalanffy", "shared_reading_error": False}})
+    assert not set(BEYOND_PAPER) & set(values)
+    expected = [by_integration(true_life(fish, name), model, values) for name in (WHOLE, RIVERLESS)]
+    np.testing.assert_allclose(log_likelihood(model.joint, values, data)[:2], expected, atol=2e-5)
+
+
+@pytest.mark.parametrize("name", [WHOLE, RIVERLESS, GAP])
+def test_tangents_to_a_bent_curve_give_the_likelihood_of_brute_force_sampling(small, name):
+    fish, model, values, data = small
+    values = values | {"lake_shape": np.array(0.3), "typical_lake": np.array(0.3)}
+    life, noise = true_life(fish, name), np.random.default_rng(0).standard_normal((11, 1_000_000))
+    lengths = follow(life, model, values, noise[:4], noise[4 : 4 + len(life)])[life["length_mm"].notna()]
+    readings = stats.multivariate_normal(life["length_mm"].dropna(), reading_errors(life, model, values))
+    found = log_likelihood(model.joint, values, data)[model.design.fish.index(name)]
+    assert found == pytest.approx(np.log(readings.pdf(lengths.T).mean()), abs=0.1)
+
+
+def test_sampled_rings_have_the_moments_of_the_equations(small):
+    fish, model, values, data = small
+    values, life = values | {"lake_shape": np.array(0.3)}, true_life(fish, WHOLE)
+    noise = np.random.default_rng(0).standard_normal((11, 100_000))
+    lengths = follow(life, model, values, noise[:4], noise[4:])
+    many = as_tensors({name: np.stack([value] * 5000) for name, value in values.items()})
+    drawn = model.joint.observations(model.joint.predictors(many, data), data)["rings"].sample(seed=(1, 2)).numpy()
+    steps = np.eye(7) - np.eye(7, k=-1)
+    expected = steps @ (np.cov(lengths) + reading_errors(life, model, values)) @ steps.T
+    sds = np.sqrt(np.diag(expected))
+    np.testing.assert_allclose(drawn[:, 0].mean(axis=0), lengths.mean(axis=1), rtol=0.01)
+    np.testing.assert_allclose((np.cov(steps @ drawn[:, 0].T) - expected) / np.outer(sds, sds), 0, atol=0.06)
+
+
 def test_nodes_follow_a_fish_whose_rings_pin_its_effect(small):
     fish, model, values, data = small
     sharp = {"lake_sd_fish": 0.4, "l_inf_sd": 5.0, "lake_process_sd": 8.0, "lake_measurement_sd": 8.0}
@@ -118,7 +174,7 @@ def test_likelihood_and_smoother_equal_brute_force_sampling(small):
     fish, model, values, data = small
     life, noise = true_life(fish, RIVERLESS), np.random.default_rng(0).standard_normal((8, 1_000_000))
     lengths = follow(life, model, values, noise[:4], noise[4:])
-    weight = stats.norm.pdf(life[["length_mm"]].to_numpy(), lengths, values["lake_measurement_sd"]).prod(axis=0)
+    weight = stats.multivariate_normal(life["length_mm"], reading_errors(life, model, values)).pdf(lengths.T)
     assert log_likelihood(model.joint, values, data)[1] == pytest.approx(np.log(weight.mean()), abs=0.03)
     rings, effects = smooth(model.design, as_numpy(model.joint.predictors(as_tensors(values), data)))
     rings, mean = rings[rings["fish"] == RIVERLESS], np.average(lengths, 1, weight)
@@ -139,12 +195,14 @@ def test_filter_and_smoother_agree_whatever_is_missing(dropped, seed, left_out):
     model, values, data = build(fish, {"options": {"smolt_length_mm": 200, "smolt_sd_mm": 20}})
     rng = np.random.default_rng(seed)
     values = {name: value * rng.lognormal(0, 0.3 if "_sd" in name else 0.05) for name, value in values.items()}
+    values |= {"lake_shape": np.array(rng.uniform(0.3, 1.5))} if "lake_shape" in values else {}
     _, effects = smooth(model.design, as_numpy(model.joint.predictors(as_tensors(values), data)))
     np.testing.assert_allclose(log_likelihood(model.joint, values, data), effects["log_likelihood"], atol=2e-3)
 
 
 def test_gradient_equals_finite_differences(small):
     _, model, values, data = small
+    values = values | {"lake_shape": np.array(0.3)}
     joint, tensors = replace(model.joint, nodes=11), as_tensors(values)
     weights = np.linspace(0.5, 1.5, len(model.design.fish))
     with tf.GradientTape() as tape:
@@ -176,7 +234,7 @@ def test_a_pair_holds_two_errors_and_a_check_one(small):
 
 def test_a_poor_quadrature_and_a_wild_ring_are_warned_of(small):
     _, model, values, _ = small
-    draws = {name: np.stack([value, value]) for name, value in values.items()}
+    draws = {name: np.stack([value, value]) for name, value in (values | {"reading_correlation": 0.0}).items()}
     rings = pd.DataFrame({"fish": "A", "year": 2000, "file_row": [7, 8], "residual": [0.1, 0.2]})
     errors = checks.quadrature_error(model.joint, Target(model.problem), draws)
     assert not checks.table_warnings({"rings": rings, "quadrature": errors})
@@ -241,10 +299,23 @@ def test_a_saved_run_predicts_any_life_history(screened):
     growth = mean["mean_river_growth"][0] + per_year * (np.array([1, 2]) - ages["age"].mean())
     lengths = list(mean["hatching_length"][0] + growth.cumsum())
     for k in mean["lake_k"]:
-        lengths.append(lengths[-1] + (mean["l_inf"][0] - lengths[-1]) * (1 - np.exp(-k)))
+        power = mean["lake_shape"][0]
+        before, limit = lengths[-1] ** power, mean["l_inf"][0] ** power
+        lengths.append((before + (limit - before) * (1 - np.exp(-k))) ** (1 / power))
     np.testing.assert_allclose(table["mean"], lengths, rtol=0.005)
     assert (table["reading_lower"] < table["lower"]).all() and (table["upper"] < table["reading_upper"]).all()
     np.testing.assert_allclose(biphasic.length_at_age(run)["mean"], mean["length_at_age"], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_hunder_trout_have_their_pairs_error_and_an_asymptote_near_their_longest():
+    tables = tfp_salmonid.datasets.load("hunder")
+    rings, pairs = tables["increments"], tables["scale_pairs"]
+    rings = rings[rings["fish"].isin(rings["fish"].unique()[::6])]
+    run = tfp_salmonid.Study({"model": "biphasic"}, fish=rings, scale_pairs=pairs).fit(method="advi", progress=False)
+    for phase, gaps in (pairs["length_a_mm"] - pairs["length_b_mm"]).groupby(pairs["phase"]):
+        assert run.table(f"{phase}_measurement_sd")["mean"].item() == pytest.approx(gaps.std() / 2**0.5, rel=0.15)
+    assert 900 < run.table("l_inf")["mean"].item() < 1300
 
 
 def test_ring_terms_follow_a_life():

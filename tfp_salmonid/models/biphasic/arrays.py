@@ -5,6 +5,7 @@ import pandas as pd
 
 from tfp_salmonid.models.biphasic.data import Design
 from tfp_salmonid.models.biphasic.lanes import pack
+from tfp_salmonid.models.biphasic.lives import start_lengths
 from tfp_salmonid.models.biphasic.options import UNKNOWN_GROWTH_SD
 from tfp_salmonid.models.biphasic.reading import COMPARISONS
 
@@ -18,6 +19,8 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
         "smolt_mean": np.asarray(design.smolt_mean),
         "smolt_sd": np.asarray(design.smolt_sd),
     }
+    before, guess = lives.groupby("unit")["length_mm"].shift(), start_lengths(lives, design.smolt_mean)
+    from_centre = lives.groupby("unit")["phase"].transform("first") == "river"
     # Where each ring lies in the lanes of both phases, laid end to end.
     ring_place, places = np.zeros(rings.size, np.int32), 0
     for phase, rate in design.rates.items():
@@ -27,16 +30,23 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
         place = np.argsort(lanes, axis=None)[-len(rows) :]
         ring_place[rows["ring"]], places = places + place, places + lanes.size
         indices = {"fish": rows["unit"], "ring": rows["ring"], "cell": rows["cell"]}
+        indices["start_ring"] = (rows["ring"] - 1).clip(lower=0)
         flags = {
             "fresh": ~rows["unit"].duplicated(),
             "ends": ~rows["unit"].duplicated(keep="last"),
             "read": rows["length_mm"].notna(),
+            "start_is_read": before[rows.index].notna(),
+            "start_guess": guess[rows.index],
             "spawned": rows["after_spawning"],
             "unknown_variance": rows["unknown"] * UNKNOWN_GROWTH_SD**2,
         }
         data |= {f"{phase}_{name}": column.to_numpy(np.int32)[lanes] for name, column in indices.items()}
         data |= {f"{phase}_{name}": column.to_numpy(float)[lanes] * (lanes >= 0) for name, column in flags.items()}
         data |= {f"{phase}_last": place[np.cumsum(counts) - 1].astype(np.int32), f"has_{phase}": counts > 0}
+        # Of the phase's readings, the share that are a scale's first ring, its second, and so on.
+        read = rows["ring"][flags["read"]]
+        shares = np.bincount(read % rings.shape[1], from_centre[read.index], rings.shape[1]) / len(read)
+        data[f"{phase}_ring_shares"] = shares
         data |= rate.arrays | {f"{phase}_zeros": np.zeros(rate.grid.shape)}
     for name, pairs in design.comparisons.items():
         first, second, errors = COMPARISONS[name]

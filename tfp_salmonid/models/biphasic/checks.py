@@ -115,7 +115,7 @@ def table_warnings(tables: Mapping[str, pd.DataFrame]) -> list[str]:
             warnings.append(
                 f"The {found.phase}'s residuals have a pattern: a correlation of {found.autocorrelation:+.2f} with the "
                 f"residual before, and {found.correlation_with_length:+.2f} with the length before. Growth departs "
-                "from the model's law, or a scale's rings share their error; the sds are then only approximate."
+                "from the model's law, or errors in reading do; the sds are then only approximate."
             )
     return warnings
 

@@ -168,6 +168,10 @@ class Design(design.Design):
             self.notes.append("No fish has a ring after spawning, so the effect of spawning is not estimated.")
         if not self.options.l_inf_varies:
             unused.add("l_inf_sd")
+        if self.options.lake_curve == "von_bertalanffy":
+            unused.add("lake_shape")
+        if not self.options.shared_reading_error:
+            unused.add("reading_correlation")
         return self.chosen_priors(each for each in self.model.parameters() if each.name not in unused)
 
     def _yearly(self, config: Config) -> pd.DataFrame:

@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from tfp_salmonid.models.biphasic.correlations import TRAITS
+from tfp_salmonid.models.biphasic.curve import grown
 from tfp_salmonid.models.biphasic.growth_curves import YEARLY
 from tfp_salmonid.models.biphasic.options import PHASES
-from tfp_salmonid.models.biphasic.report import lake_length, life_history
+from tfp_salmonid.models.biphasic.report import lake_length, lake_shape, life_history
 from tfp_salmonid.report import lookup
 from tfp_salmonid.report.plots import Plot, band, colour, evenly, legend, panels, short
 from tfp_salmonid.results.run import Results
@@ -92,7 +93,9 @@ def _variation(run: Results, phases: list[str]) -> Plot:
                 l_inf, k = lookup.draws(run, "l_inf").mean(), lookup.draws(run, "lake_k")[:, 0].mean()
                 if source == "fish" and "l_inf_sd" in run.data["posterior"]:
                     l_inf = rng.normal(l_inf, lookup.draws(run, "l_inf_sd").mean(), len(effect))
-                growth, title = (start - l_inf) * np.expm1(-k * np.exp(effect)), f"a lake year from {start:g} mm (mm)"
+                shape = None if (shapes := lake_shape(run)) is None else shapes.mean()
+                growth = grown(start, l_inf, k * np.exp(effect), shape) - start
+                title = f"a lake year from {start:g} mm (mm)"
             increments.hist(growth, 40, density=True, label=f"between {source}", **_OUTLINES[number])
             increments.set(title=f"growth in {title}", yticks=[])
         places = -np.arange(len(sources))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.config import validate
+from tfp_salmonid.models.biphasic.curve import grown
 from tfp_salmonid.models.biphasic.lives import life_history
 from tfp_salmonid.models.biphasic.options import LifeHistory
 from tfp_salmonid.models.biphasic.ring_terms import RING_TERMS
@@ -70,7 +71,7 @@ def typical_lengths(draws: Draws, history: LifeHistory, smolt_mean: float, shift
         shift = {phase: by_age[:, at] for phase, by_age in shifts.items()}
         if age > (history.smolt_age or 0):
             k = draws["lake_k"][:, int(age - 1 in (history.spawning_ages or ()))] * np.exp(shift.get("lake", 0))
-            length = length - (draws["l_inf"] - length) * np.expm1(-k)
+            length = grown(length, draws["l_inf"], k, draws.get("lake_shape"))
         elif has_river:
             length = length + draws["mean_river_growth"] + shift.get("river", 0)
         lengths.append(length)
@@ -101,13 +102,14 @@ def growth_table(
         )
         return yearly + shift if phase == "river" else yearly * np.exp(shift)
 
+    shape = value("lake_shape") if "lake_shape" in draws else None
     own = {name: rng.normal(0, value(name)) for name in ("river_sd_fish", "lake_sd_fish", "l_inf_sd")}
     length, rows = value("hatching_length") if has_river else rng.normal(*smolt, _FISH), []
     for age, lengths in zip(ages, typical.T, strict=True):
         phase, spawned = "lake" if age > (history.smolt_age or 0) else "river", age - 1 in (history.spawning_ages or ())
         if phase == "lake":
             k = rate("lake", age) * np.exp(own["lake_sd_fish"] + spawned * value("spawning_effect"))
-            length = length - (value("l_inf") + own["l_inf_sd"] - length) * np.expm1(-k)
+            length = grown(length, value("l_inf") + own["l_inf_sd"], k, shape)
         elif has_river:
             length = length + rate("river", age) + own["river_sd_fish"]
         length = rng.normal(length, value(f"{phase}_process_sd"))

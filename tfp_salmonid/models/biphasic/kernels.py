@@ -6,23 +6,16 @@ where it vectorises.
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from tfp_salmonid.backend import Tensors, tf, tfd, tfp
-from tfp_salmonid.models.biphasic.kalman import Year, draw_lengths, run_filter
+from tfp_salmonid.models.biphasic.curve import grown, tangent
+from tfp_salmonid.models.biphasic.kalman import Outcome, Year, run_filter
 
 # Newton steps that place each fish's quadrature nodes, and the longest step in prior sds.
 _PLACING_STEPS, _LONGEST_STEP = 2, 3.0
-
-
-class Smolts(NamedTuple):
-    """Each fish's length on leaving the river, given its river rings; and their log likelihood."""
-
-    mean: tf.Tensor
-    variance: tf.Tensor
-    log_likelihood: tf.Tensor
 
 
 class Rings(tfd.Distribution):
@@ -64,7 +57,7 @@ class Rings(tfd.Distribution):
             total += tf.reduce_logsumexp(log_weights + self._in_lake(rings, smolts, effects), 0, keepdims=True)
         return tf.reshape(total, self._batch_shape())
 
-    def quadrature(self, rings: tf.Tensor, smolts: Smolts | None = None) -> tuple[tf.Tensor, tf.Tensor]:
+    def quadrature(self, rings: tf.Tensor, smolts: Outcome | None = None) -> tuple[tf.Tensor, tf.Tensor]:
         """Each fish's nodes for its effect on log k, and their log weights under that effect's prior.
 
         Many rings can pin the effect between the nodes of a fixed rule, so the nodes follow each fish's posterior.
@@ -74,7 +67,7 @@ class Rings(tfd.Distribution):
         held = Rings(
             {name: tf.stop_gradient(value) for name, value in self._given.items()}, self._data, self._phases, 3
         )
-        centre, width = held._place(rings, Smolts(*map(tf.stop_gradient, smolts)))
+        centre, width = held._place(rings, Outcome(*map(tf.stop_gradient, smolts)))
         points, weights = np.polynomial.hermite_e.hermegauss(self._nodes)
         points, weights = (
             tf.constant(column[:, None, None], self.dtype)
@@ -83,7 +76,7 @@ class Rings(tfd.Distribution):
         effects = tf.stop_gradient(centre + width * points)
         return effects, weights + tf.math.log(tf.stop_gradient(width) / sd) - tf.square(effects / sd) / 2
 
-    def _place(self, rings: tf.Tensor, smolts: Smolts) -> tuple[tf.Tensor, tf.Tensor]:
+    def _place(self, rings: tf.Tensor, smolts: Outcome) -> tuple[tf.Tensor, tf.Tensor]:
         """The mode and sd of each fish's effect, from parabolas through three points."""
         sd, probes = self._values["lake_sd_fish"], tf.constant([-1.0, 0.0, 1.0], self.dtype)[:, None, None]
 
@@ -94,64 +87,91 @@ class Rings(tfd.Distribution):
             step = (high - low) / (2 * width * precision)
             return centre + _LONGEST_STEP * sd * tf.tanh(step / (_LONGEST_STEP * sd)), tf.math.rsqrt(precision)
 
-        zeros = tf.zeros_like(smolts.mean)
+        zeros = tf.zeros_like(smolts.length)
         return tf.while_loop(lambda *_: True, improve, (zeros, zeros + sd), maximum_iterations=_PLACING_STEPS)
 
-    def _leave_river(self, rings: tf.Tensor) -> Smolts:
+    def _leave_river(self, rings: tf.Tensor) -> Outcome:
+        """Each fish on leaving the river, given its river rings. Its reading error is on the lake's scale."""
         values, zeros = self._values, self._zeros()
-        usual = Smolts(zeros + self._data["smolt_mean"], zeros + tf.square(self._data["smolt_sd"]), zeros)
+        scale = values["lake_error_scale" if "lake" in self._phases else "river_error_scale"]
+        usual = (self._data["smolt_mean"], 0.0, tf.square(self._data["smolt_sd"]), tf.square(scale), 0.0, 0.0)
         if "river" not in self._phases:
-            return usual
-        variances = tf.square(values["river_sd_fish"]), tf.square(values["river_measurement_sd"])
-        belief = run_filter(self._river_years(), *self._readings("river", rings), *variances)
-        found = belief.length, belief.length_variance, belief.log_likelihood
-        return Smolts(*(self._at_end("river", *pair) for pair in zip(found, usual, strict=True)))
+            return Outcome(*(zeros + part for part in usual))
+        one = tf.ones_like(self._flag("river_fresh")[..., :1])
+        years = self._years("river", one, one, self._in_lanes("river_cell", values["river"][None]))
+        # A scale's rings are measured from its centre, where the error is 0.
+        starts = Outcome(one * values["hatching_length"], *[0 * one] * 5)
+        belief = run_filter(
+            years, starts, tf.square(values["river_sd_fish"]), *self._readings("river", rings), Outcome._fields
+        )
+        ratio = scale / values["river_error_scale"]
+        factors = Outcome(1.0, ratio, 1.0, tf.square(ratio), ratio, 1.0)
+        parts = zip(belief, factors, usual, strict=True)
+        return Outcome(*(self._at_end("river", part * factor, zeros + other) for part, factor, other in parts))
 
-    def _in_lake(self, rings: tf.Tensor, smolts: Smolts, effects: tf.Tensor) -> tf.Tensor:
-        """The log likelihood of the lake rings, given the river's and each of the `effects` on log k."""
-        values = self._values
-        variances = tf.square(values["l_inf_sd"]), tf.square(values["lake_measurement_sd"])
-        belief = run_filter(self._lake_years(smolts, effects), *self._readings("lake", rings), *variances)
-        return self._at_end("lake", belief.log_likelihood, tf.zeros([], self.dtype))
+    def _in_lake(self, rings: tf.Tensor, smolts: Outcome, effects: tf.Tensor) -> tf.Tensor:
+        """The log likelihood of the lake rings, given the river's and each of the `effects` on log k.
 
-    def _river_years(self) -> Year:
-        fresh = self._flag("river_fresh")
-        one = tf.ones_like(fresh[..., :1])
-        growth = self._in_lanes("river_cell", self._values["river"][None])
-        return Year(one, one, growth, self._process("river"), fresh, one * self._values["hatching_length"], 0 * one)
+        Each year follows the growth curve's tangent at the ring that starts it, which is close to the true length.
+        """
+        values, is_read = self._values, self._flag("lake_start_is_read")
+        start = is_read * self._rings_at("lake_start_ring", rings) + (1 - is_read) * self._flag("lake_start_guess")
+        keep, gain = tangent(start, values["l_inf"], self._lake_k(effects), values.get("lake_shape"), tf.math)
+        one = tf.ones_like(is_read[..., :1])
+        starts = Outcome._make([*(self._in_lanes("lake_fish", part) for part in smolts[:-1]), 0 * one])
+        years = self._years("lake", keep, gain, one * values["l_inf"])
+        readings = self._readings("lake", rings)
+        (total,) = run_filter(years, starts, tf.square(values["l_inf_sd"]), *readings, ["log_likelihood"])
+        return self._at_end("lake", total, tf.zeros([], self.dtype))
 
-    def _lake_years(self, smolts: Smolts, effects: tf.Tensor) -> Year:
-        values, fresh = self._values, self._flag("lake_fresh")
-        k = self._in_lanes("lake_cell", tf.exp(values["lake"])[None])
-        k *= 1 + self._flag("lake_spawned") * tf.math.expm1(values["spawning_effect"])
-        keep = tf.exp(-k * self._in_lanes("lake_fish", tf.exp(effects)))
-        start = self._in_lanes("lake_fish", smolts.mean), self._in_lanes("lake_fish", smolts.variance)
-        target = tf.ones_like(fresh[..., :1]) * values["l_inf"]
-        return Year(keep, 1 - keep, target, self._process("lake"), fresh, *start)
+    def _years(self, phase: str, keep: tf.Tensor, gain: tf.Tensor, target: tf.Tensor) -> Year:
+        fresh = self._flag(f"{phase}_fresh")
+        carry = tf.ones_like(fresh[..., :1]) * self._values["reading_correlation"]
+        new_error = tf.square(self._values[f"{phase}_error_scale"]) * (1 - tf.square(carry))
+        return Year(keep, gain, target, self._process(phase), carry, new_error, fresh)
+
+    def _lake_k(self, effects: tf.Tensor) -> tf.Tensor:
+        k = self._in_lanes("lake_cell", tf.exp(self._values["lake"])[None])
+        k *= 1 + self._flag("lake_spawned") * tf.math.expm1(self._values["spawning_effect"])
+        return k * self._in_lanes("lake_fish", tf.exp(effects))
 
     def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
         count, data = int(tf.get_static_value(n)), self._data
         if count > 1:
             return tf.concat([self._sample_n(1, part) for part in tfp.random.split_seed(seed, count)], 0)
-        values, seeds = self._values, iter(tfp.random.split_seed(seed, 9))
-        zeros = self._zeros()
+        values, seeds, zeros = self._values, iter(tfp.random.split_seed(seed, 9)), self._zeros()
 
         def noise(like: tf.Tensor) -> tf.Tensor:
             return tf.random.stateless_normal(like.shape, next(seeds), dtype=self.dtype)
 
-        smolts, read = Smolts(zeros + data["smolt_mean"], zeros + data["smolt_sd"] ** 2, zeros), []
+        # Each fish's true length, and its reading error in sds.
+        smolts, read = (data["smolt_mean"] + data["smolt_sd"] * noise(zeros), noise(zeros)), []
         for phase in self._phases:
             if phase == "river":
-                years, sd = self._river_years(), values["river_sd_fish"]
+                starts, own = (zeros + values["hatching_length"], zeros), values["river_sd_fish"] * noise(zeros)
+                rate = self._in_lanes("river_cell", values["river"][None])
             else:
-                years, sd = self._lake_years(smolts, values["lake_sd_fish"] * noise(zeros)), values["l_inf_sd"]
-            effect = self._in_lanes(f"{phase}_fish", sd * noise(zeros))
-            true = draw_lengths(years, effect, noise(effect), noise(effect))
-            ends = self._at_end(phase, true, smolts.mean), self._at_end(phase, 0 * true, smolts.variance)
-            smolts = Smolts(*ends, zeros)
-            read.append(self._end_to_end(true + values[f"{phase}_measurement_sd"] * noise(true)))
+                starts, own = smolts, values["l_inf"] + values["l_inf_sd"] * noise(zeros)
+                rate = self._lake_k(values["lake_sd_fish"] * noise(zeros))
+            true, error = self._lived(phase, (*starts, own), (rate, noise(rate), noise(rate)))
+            smolts = self._at_end(phase, true, smolts[0]), self._at_end(phase, error, smolts[1])
+            read.append(self._end_to_end(true + values[f"{phase}_error_scale"] * error))
         rings = tf.gather(tf.concat(read, -1), data["ring_place"], axis=-1) * data["is_read"]
         return tf.reshape(rings, [1, *self._draws, *data["rings"].shape])
+
+    def _lived(self, phase: str, by_fish: tuple, by_year: tuple) -> tuple[tf.Tensor, tf.Tensor]:
+        """True lengths and reading errors (in sds) after each step."""
+        carry, shape = self._values["reading_correlation"], self._values.get("lake_shape")
+
+        def year(last: tuple, now: tuple) -> tuple[tf.Tensor, tf.Tensor]:
+            fresh, sd, (*starts, own), (rate, chance, slip) = now
+            length, error = (tf.where(fresh > 0, new, old) for new, old in zip(starts, last, strict=True))
+            length = length + rate + own if phase == "river" else grown(length, own, rate, shape, tf.math)
+            return length + sd * chance, carry * error + tf.sqrt(1 - tf.square(carry)) * slip
+
+        fish = tuple(self._in_lanes(f"{phase}_fish", part) for part in by_fish)
+        steps = self._flag(f"{phase}_fresh"), tf.sqrt(self._process(phase)), fish, by_year
+        return tf.scan(year, steps, (fish[0][0], fish[1][0]))
 
     # Between the layouts
 
@@ -170,11 +190,12 @@ class Rings(tfd.Distribution):
         return tf.square(self._values[f"{phase}_process_sd"]) + self._flag(f"{phase}_unknown_variance")
 
     def _readings(self, phase: str, rings: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return self._rings_at(f"{phase}_ring", rings), self._flag(f"{phase}_read")
+
+    def _rings_at(self, index: str, rings: tf.Tensor) -> tf.Tensor:
         if rings.shape.rank > 2:
-            by_draw = self._by_draw(tf.reshape(rings, [*rings.shape[:-2], -1]), True)
-            return self._in_lanes(f"{phase}_ring", by_draw[None]), self._flag(f"{phase}_read")
-        lengths = tf.gather(tf.reshape(rings, [-1]), self._data[f"{phase}_ring"])
-        return lengths[:, None, None], self._flag(f"{phase}_read")
+            return self._in_lanes(index, self._by_draw(tf.reshape(rings, [*rings.shape[:-2], -1]), True)[None])
+        return tf.gather(tf.reshape(rings, [-1]), self._data[index])[:, None, None]
 
     def _in_lanes(self, index: str, array: tf.Tensor) -> tf.Tensor:
         """From an array by fish or by cell."""

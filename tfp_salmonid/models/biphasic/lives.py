@@ -68,6 +68,14 @@ def _late_starts(lives: pd.DataFrame, starts: pd.Series) -> pd.Series:
     return late
 
 
+def start_lengths(lives: pd.DataFrame, smolt_mean: float) -> pd.Series:
+    """Roughly the length from which each year's growth starts: the ring before, or a guess where there is none."""
+    length, fish = lives["length_mm"], lives["unit"]
+    before, after = length.groupby(fish).ffill(), length.groupby(fish).bfill()
+    filled = length.interpolate().where(before.notna() & after.notna(), before)
+    return filled.groupby(fish).shift().fillna(smolt_mean)
+
+
 def smolt_length(lives: pd.DataFrame, options: Options, notes: list[str]) -> tuple[float, float]:
     """The mean and sd from which fish without river rings start."""
     riverless = int((lives.drop_duplicates("unit")["phase"] == "lake").sum())

@@ -38,9 +38,12 @@ BY_PHASE = {
         Parameter("lake_sd_fish", "lognormal(0.15, 0.7)", "log scale"): "uniform(0, 2)",
         Parameter("lake_process_sd", "lognormal(20, 0.8)", "mm"): "uniform(0, 200)",
         Parameter("lake_measurement_sd", "lognormal(15, 0.8)", "mm"): "uniform(0, 200)",
+        Parameter("lake_shape", "normal(1, 0.5)"): "uniform(-3, 5)",
     },
 }
+CORRELATION = Parameter("reading_correlation", "beta(1.5, 1.5)")
 FLAT_PRIORS = {each.name: flat for group in BY_PHASE.values() for each, flat in group.items()} | {
+    CORRELATION.name: "uniform(0, 1)",
     "typical_river": "uniform(0, 300)",
     "typical_lake": "uniform(0, 3)",
     "river_sd": "uniform(0, 100)",
@@ -61,8 +64,9 @@ class Biphasic(Model):
         mu_inf[i] ~ Normal(l_inf, l_inf_sd)
         L[i, t] ~ Normal(mu[i, t], the phase's measurement_sd)                           a ring's length
 
-    Every fish starts from `hatching_length`. All that belongs to one fish is integrated out, by a Kalman filter and
-    quadrature in `kernels.py`. docs/biphasic.md gives the rest.
+    Every fish starts from `hatching_length`. Unlike in the paper, the lake's curve has a `lake_shape` (`curve.py`),
+    and a ring's error has a `reading_correlation` with that of the ring before. All that belongs to one fish is
+    integrated out, by a Kalman filter and quadrature in `kernels.py`. docs/biphasic.md gives the rest.
 
     Example:
         >>> [rate.name for rate in Biphasic().submodels()]
@@ -76,14 +80,14 @@ class Biphasic(Model):
         "covariates": COVARIATE_COLUMNS,
     } | {name: ("phase", first, second) for name, (first, second, _) in COMPARISONS.items()}
     unit_name, Options, package = "fish", Options, __package__
-    structural = ("l_inf_varies",)
+    structural = ("l_inf_varies", "lake_curve", "shared_reading_error")
     has_unit_predictors = False
 
     nodes: int = 5
     auxiliary: tuple[str, ...] = ()
 
     def parameters(self) -> Sequence[Parameter]:
-        return [each for group in BY_PHASE.values() for each in group]
+        return [*(each for group in BY_PHASE.values() for each in group), CORRELATION]
 
     def submodels(self) -> Sequence[Submodel]:
         return RATES
@@ -91,9 +95,13 @@ class Biphasic(Model):
     def predictors(self, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
         """The single parameters, with 0 for those left out of the model, and h and log k in each of their cells."""
         zero = tf.zeros([], data["rings"].dtype)
-        single = {"l_inf_sd": zero, "spawning_effect": zero} | {
-            v.name: values[v.name] for v, _ in self.parameter_priors
-        }
+        single = dict.fromkeys(("l_inf_sd", "spawning_effect", "reading_correlation"), zero)
+        single |= {variable.name: values[variable.name] for variable, _ in self.parameter_priors}
+        for phase in (rate.name for rate in self.rates):
+            # Shared error builds up from a scale's centre. The measurement sd is that of all the phase's rings.
+            shares = data[f"{phase}_ring_shares"]
+            lacking = shares * single["reading_correlation"][..., None] ** (2 * tf.cumsum(tf.ones_like(shares)))
+            single[f"{phase}_error_scale"] = single[f"{phase}_measurement_sd"] / tf.sqrt(1 - tf.reduce_sum(lacking, -1))
         return single | {
             rate.name: linear_predictor(rate, values, data) + data[f"{rate.name}_zeros"] for rate in self.rates
         }

@@ -40,6 +40,8 @@ class Options(Section):
     phases: tuple[str, str] | None = None
     smolt_length_mm: float | None = Field(default=None, ge=20, le=1000)
     smolt_sd_mm: float | None = Field(default=None, gt=0, le=500)
+    lake_curve: Literal["richards", "von_bertalanffy"] = "richards"
+    shared_reading_error: bool = True
     l_inf_varies: bool = True
     nodes: int = Field(default=5, ge=3, le=31)
     life_history: LifeHistory = LifeHistory()

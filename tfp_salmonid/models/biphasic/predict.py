@@ -9,6 +9,7 @@ from tfp_salmonid.config import Config
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.data.files import fold
+from tfp_salmonid.models.biphasic.curve import grown
 from tfp_salmonid.models.biphasic.data import Design
 from tfp_salmonid.models.biphasic.growth_curves import YEARLY
 from tfp_salmonid.prediction.conditions import Conditions
@@ -24,8 +25,8 @@ class BiphasicForecaster:
     shown = (*checked, "length_at_age")
 
     def __init__(self, design: Design) -> None:
-        self.design, grown = design, design.yearly["year"]
-        years = list(range(grown.min(), grown.max() + 1))
+        self.design, fitted = design, design.yearly["year"]
+        years = list(range(fitted.min(), fitted.max() + 1))
         self._ages = design.life_history.ages("river" in design.rates)
         # For each phase, its distinct sets of fish-level and ring-level terms, and the fish of each by [kind, year].
         self._kinds: dict[str, tuple[pd.DataFrame, np.ndarray]] = {}
@@ -41,7 +42,7 @@ class BiphasicForecaster:
         self.setting = Setting(
             [],
             years,
-            np.isin(years, grown)[None],
+            np.isin(years, fitted)[None],
             design.records,
             own=tuple({name for traits, _ in self._kinds.values() for name in traits} & {*design.rings} - {"age"}),
             no_new_sites="the biphasic model has no sites",
@@ -69,6 +70,7 @@ class BiphasicForecaster:
         start = draws["hatching_length"][:, None] if "river" in self._kinds else self.design.smolt_mean
         length, lengths = start + np.zeros((conditions.count, conditions.grid.shape[1])), []
         shifts = self.design.ring_shifts(draws, history)
+        shape = draws["lake_shape"][:, None] if "lake_shape" in draws else None
         for at, age in enumerate(self._ages):
             shift = {phase: by_age[:, at, None] for phase, by_age in shifts.items()}
             before = np.concatenate([length[:, :1], length[:, :-1]], axis=1)
@@ -76,7 +78,7 @@ class BiphasicForecaster:
                 spawned = age - 1 in (history.spawning_ages or ())
                 k = found["yearly_lake_k"] * (np.exp(draws["spawning_effect"][:, None]) if spawned else 1)
                 k = k * np.exp(shift.get("lake", 0))
-                length = before - (draws["l_inf"][:, None] - before) * np.expm1(-k)
+                length = grown(before, draws["l_inf"][:, None], k, shape)
             elif "river" in self._kinds:
                 length = before + found["river_growth"] + shift.get("river", 0)
             lengths.append(length)

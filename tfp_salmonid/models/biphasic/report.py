@@ -5,6 +5,7 @@ import pandas as pd
 
 from tfp_salmonid.errors import counted
 from tfp_salmonid.models.biphasic.correlations import TRAITS
+from tfp_salmonid.models.biphasic.curve import grown
 from tfp_salmonid.report import drivers, trust
 from tfp_salmonid.report.lookup import draws, rows
 from tfp_salmonid.report.text import Answer, Check, Estimate, ReportText, Table, in_words, texts
@@ -45,6 +46,10 @@ def lake_length(run: Results) -> float:
     return min(_LAKE_LENGTH_MM, round(run.tables["rings"].query("phase == 'lake'")["length_mm"].median()))
 
 
+def lake_shape(run: Results) -> np.ndarray | None:
+    return draws(run, "lake_shape") if "lake_shape" in run.data["posterior"] else None
+
+
 def life_history(run: Results) -> str:
     return next(line for line in run.info["summary"] if line.startswith("Length at age"))
 
@@ -71,7 +76,7 @@ def _lake(run: Results) -> list[Answer]:
     if "lake_k" not in run.data["posterior"]:
         return []
     start, l_inf, k = lake_length(run), draws(run, "l_inf"), draws(run, "lake_k")
-    usual, *spawning = (Estimate.of((start - l_inf) * np.expm1(-rate)).text("mm") for rate in k.T)
+    usual, *spawning = (Estimate.of(grown(start, l_inf, rate, lake_shape(run)) - start).text("mm") for rate in k.T)
     return [
         Answer(
             "Lake or sea",
@@ -145,13 +150,17 @@ def _method(run: Results) -> str:
         text += " In the river, length rose by a yearly increment that had a normal effect for each fish."
     if "lake_k" in posterior:
         text += (
-            " In the lake or sea, it closed a share 1 - exp(-k) of the gap to "
-            + ("the fish's own" if "l_inf_sd" in posterior else "a common")
-            + " asymptotic length each year, with a log link for k and a normal effect for each fish"
+            " In the lake or sea, it followed "
+            + ("a Richards curve of estimated shape" if "lake_shape" in posterior else "a von Bertalanffy curve")
+            + (" toward the fish's own" if "l_inf_sd" in posterior else " toward a common")
+            + " asymptotic length, with a log link for k and a normal effect for each fish"
             + ", and an effect of spawning" * ("spawning_effect" in posterior)
             + "."
         )
     return text + (
-        " Process and measurement errors were normal, with sds for each phase. True lengths and the fish's effects "
-        "were integrated out, by a Kalman filter" + " and Gauss-Hermite quadrature" * ("lake_k" in posterior) + "."
+        " Process and measurement errors were normal, with sds for each phase"
+        + ", and measurement errors were autocorrelated along a scale" * ("reading_correlation" in posterior)
+        + ". True lengths and the fish's effects were integrated out, by a Kalman filter"
+        + " and Gauss-Hermite quadrature" * ("lake_k" in posterior)
+        + "."
     )

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from tfp_salmonid.models.biphasic.curve import tangent
 from tfp_salmonid.models.biphasic.data import Design
+from tfp_salmonid.models.biphasic.lives import start_lengths
 from tfp_salmonid.models.biphasic.options import UNKNOWN_GROWTH_SD
 
 # The effect on log k, in prior sds. An even grid suits both a fish's first ring and its last.
@@ -26,11 +28,12 @@ def smooth(design: Design, parameters: Mapping[str, np.ndarray]) -> tuple[pd.Dat
         ours = (lives["phase"] == phase).to_numpy()
         rate[ours] = parameters[phase][design.cell[ours]]
     process, error = (
-        np.where(in_lake, given.get(f"lake_{kind}_sd", 0), given.get(f"river_{kind}_sd", 0))
-        for kind in ("process", "measurement")
+        np.where(in_lake, given.get(f"lake_{kind}", 0), given.get(f"river_{kind}", 0))
+        for kind in ("process_sd", "error_scale")
     )
     steps = {
         "ring": lives["length_mm"].to_numpy(),
+        "start": start_lengths(lives, design.smolt_mean).to_numpy(),
         "in_lake": in_lake,
         "h": np.where(in_lake, 0, rate),
         "k": in_lake * np.exp(in_lake * rate + lives["after_spawning"].to_numpy() * given["spawning_effect"]),
@@ -65,13 +68,14 @@ def _prior(steps: Arrays, given: Mapping[str, float], design: Design) -> tuple[n
     """
     fish, count = steps["ring"].shape
     riverless, grid = steps["in_lake"][:, 0], _GRID if "l_inf" in given else np.zeros(1)
-    keep = np.exp(-steps["k"] * np.exp(given.get("lake_sd_fish", 0) * grid)[:, None, None])
+    k = steps["k"] * np.exp(given.get("lake_sd_fish", 0) * grid)[:, None, None]
+    keep, gains = tangent(steps["start"], given.get("l_inf", 0), k, given.get("lake_shape"))
     means, loadings = np.zeros(keep.shape), np.zeros((*keep.shape, count + 3))
     mean = np.where(riverless, design.smolt_mean, given.get("hatching_length", 0))
     loading = np.zeros((fish, count + 3))
     loading[:, 2] = riverless * design.smolt_sd
     for ring in range(count):
-        gain = 1 - keep[..., ring]
+        gain = gains[..., ring]
         mean = means[..., ring] = keep[..., ring] * mean + gain * given.get("l_inf", 0) + steps["h"][:, ring]
         loading = keep[..., ring, None] * loading
         loading[..., 0] += ~steps["in_lake"][:, ring] * given.get("river_sd_fish", 0)
@@ -81,11 +85,19 @@ def _prior(steps: Arrays, given: Mapping[str, float], design: Design) -> tuple[n
     return means, loadings
 
 
+def _reading_covariance(steps: Arrays, correlation: float) -> np.ndarray:
+    """[fish, ring, ring]. Error starts from 0 at the scale's centre, or in full for a fish without river rings."""
+    ring, sd = np.arange(1, steps["ring"].shape[1] + 1), steps["error"] * np.isfinite(steps["ring"])
+    shared = correlation ** np.abs(ring - ring[:, None])
+    shared = shared - ~steps["in_lake"][:, :1, None] * correlation ** (ring + ring[:, None])
+    return shared * sd[:, None] * sd[..., None]
+
+
 def _condition(steps: Arrays, given: Mapping[str, float], design: Design) -> tuple[Arrays, Arrays]:
     mean, loading = _prior(steps, given, design)
     read, grid = np.isfinite(steps["ring"]), _GRID[:, None] if len(mean) > 1 else np.zeros((1, 1))
     seen, surprise = loading * read[..., None], np.nan_to_num(steps["ring"] - mean)
-    noise = np.where(read, steps["error"] ** 2, 1)[..., None] * np.eye(read.shape[1])
+    noise = _reading_covariance(steps, given["reading_correlation"]) + ~read[..., None] * np.eye(read.shape[1])
     root = np.linalg.cholesky(seen @ seen.swapaxes(-1, -2) + noise)
     solved = np.linalg.solve(root, np.concatenate([surprise[..., None], seen], axis=-1))
     innovation, told, scale = solved[..., 0], solved[..., 1:], np.diagonal(root, axis1=-2, axis2=-1)

@@ -40,7 +40,7 @@ def tables():
 
 def test_the_gradients_of_a_curvature_do_not_grow_with_the_sites(tables):
     few, many = (Target(Study(PLAIN, **each)._analysis.problem).layout for each in (tables, simulated(160)))
-    assert many.clusters > 9 * few.clusters and costs.directions(many) == costs.directions(few) == 11
+    assert many.clusters > 9 * few.clusters and costs.directions(many) == costs.directions(few) == 13
 
 
 @pytest.mark.parametrize(

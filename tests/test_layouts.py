@@ -366,11 +366,12 @@ def test_carle_strub_gives_the_published_estimates(catch, published):
 def test_the_maximum_likelihood_matches_a_search(catch, extra):
     catch = np.array(sorted(catch, reverse=True))
     catch[0] += extra
-    n, p = np.arange(catch.sum(), 12 * catch.sum())[:, None], np.linspace(0.01, 1, 3961)
-    before = np.cumsum(catch) - catch
-    fit = sum(stats.binom.logpmf(caught, n - gone, p) for caught, gone in zip(catch, before, strict=True)).max(axis=1)
+    n, before = np.arange(catch.sum(), 12 * catch.sum()), np.cumsum(catch) - catch
+    # For any number of fish, the likeliest chance of capture is the catch over the fish exposed.
+    p = catch.sum() / (len(catch) * n - before.sum())
+    fit = sum(stats.binom.logpmf(caught, n - gone, p) for caught, gone in zip(catch, before, strict=True))
     found = classical(catch[None], np.ones((1, len(catch))))["maximum_likelihood"].item()
-    assert fit[found - catch.sum()] > fit.max() - 0.02
+    assert fit[found - catch.sum()] > fit.max() - 1e-6
 
 
 def test_the_page_of_what_was_read_needs_no_tensorflow(tmp_path):

@@ -193,7 +193,8 @@ def test_biphasic_answers(notebook):
     run = notebook("biphasic")["run"]
     posterior, found = run.data["posterior"], dict(account(run).answers)
     for spawning in (0, 1):
-        growth = (posterior["l_inf"] - 400) * (1 - np.exp(-posterior["lake_k"].sel(spawning=spawning)))
+        power, share = posterior["lake_shape"], 1 - np.exp(-posterior["lake_k"].sel(spawning=spawning))
+        growth = (400**power + (posterior["l_inf"] ** power - 400**power) * share) ** (1 / power) - 400
         assert told(growth, "mm") in found["Lake or sea"]
     males = 100 * np.expm1(posterior["effect"].sel(term="lake:sex[male]"))
     assert told(males, "%") in found["Effect of sex on the lake's growth rate k"]

@@ -135,14 +135,15 @@ def test_a_real_effect_beats_its_placebos_and_the_report_says_so(screened):
     assert "Kucukelbir" not in page
 
 
-def test_a_term_that_noise_can_match_is_not_called_a_finding(tables):
+def test_a_term_that_noise_can_match_is_left_out_of_the_fit(tables):
     search = {"sets": [["density:flow", "density:noise"]], "placebos": 50}
     run = Study(CONFIG | {"search": search}, **tables).screen(progress=False)
     support = run.tables["term_support"].set_index("term")["placebo_share"]
     assert support["density:flow"] < 0.05 < support["density:noise"]
-    (warning,) = (text for text in run.info["warnings"] if text.startswith("Noise"))
-    assert "density:noise" in warning and "density:flow" not in warning
-    assert "may well be chance" in run.report() or "only a lead" in run.report()
+    facts = run.info["screening"]
+    assert facts["recommended"] == "density:flow" and list(facts["placebo"]["not_shown"]) == ["density:noise"]
+    assert run.table("effect")["term"].tolist() == ["density:flow"] and "Not shown, and left out" in run.report()
+    assert run.screen.query("recommended")["terms"].tolist() == ["density:flow"]
 
 
 @pytest.mark.parametrize("criterion", ["loo", "waic"])

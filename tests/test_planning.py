@@ -7,7 +7,11 @@ from scipy import stats
 
 from tfp_salmonid import InputError, Study, survey_design
 
-DEPLETION = {"model": "removal", "options": {"components": 0}, "formulas": {"density": "1", "capture": "1"}}
+DEPLETION = {
+    "model": "removal",
+    "options": {"components": 0, "capture_decline": False},
+    "formulas": {"density": "1", "capture": "1"},
+}
 
 
 def test_priors_give_the_catches_that_they_imply(frames, tmp_path):

@@ -64,7 +64,8 @@ class Setup:
             return None
         other.given, other.revisions = self.given, (*self.revisions, revision)
         for each in other.revisions:
-            (other.cautions if each.is_warning else other.notes).insert(0, each.reason)
+            other.notes.insert(0, each.reason)
+            other.cautions[:0] = [each.reason] * each.is_warning
         return other
 
     def written_out(self, design: Design) -> dict[str, Any]:

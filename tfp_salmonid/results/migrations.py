@@ -11,9 +11,11 @@ _AGES = _PASSES | {"plus_group_ages": 1, "growth_by_age": False, "varying_spread
 _AGES |= {"reach_share": False, "fry_missed": False}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "cohort": _AGES,
-    "integrated": _AGES,
+    "integrated": _AGES | {"estimate_maturity": False},
     "removal": _PASSES | {"capture_from_catch": True},
-    "tagging": {"links": "all"},
+    "tagging": {"links": "all", "mark_interval_unit": "years"},
+    "length_at_age": {"adjust_for_date": False},
+    "biphasic": {"shared_reading_error": False, "lake_curve": "von_bertalanffy"},
 }
 
 

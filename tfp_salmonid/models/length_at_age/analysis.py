@@ -84,6 +84,9 @@ class LengthAnalysis(Analysis):
         ages = {"age": list(range(self.design.ages))}
         return {"lengths": (ages, np.where(count > 0, mean, np.nan)), "sum_of_squares": (ages, squares)}
 
+    def pooled(self, observations: Values) -> ByUnit:
+        return {"lengths": self.observed_data(observations)["lengths"]}
+
     def constant_data(self) -> ByUnit:
         return {"fish": ({"age": list(range(self.design.ages))}, self.design.lengths[..., 0])}
 

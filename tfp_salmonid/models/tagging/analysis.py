@@ -1,6 +1,7 @@
 """The tagging model with its data: where a fit starts, and what is estimated and checked afterwards."""
 
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from tfp_salmonid.models.tagging.weather import Weather
 
 class TaggingAnalysis(Analysis):
     scored_by = "tag"
+    bears_on = MappingProxyType({"recaptures": ("survival", "interval_survival")})
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
@@ -99,6 +101,9 @@ class TaggingAnalysis(Analysis):
             "recapture_length_mm": design.length_mean + design.length_sd * length if design.has_lengths else np.nan,
         }
         return {name: ({}, np.where(occasion < 0, np.nan, np.round(array, 6))) for name, array in found.items()}
+
+    def pooled(self, observations: Values) -> ByUnit:
+        return {"recaptures": ({}, observations["next_capture"][..., 0] >= 0)}
 
     def constant_data(self) -> ByUnit:
         return {"release_length_mm": ({}, self.segments["length_mm"].to_numpy())}

@@ -21,7 +21,7 @@ from tfp_salmonid.core.parts import analyse
 from tfp_salmonid.results.arviz_bridge import _arviz
 
 OPTIONS: dict = dict.fromkeys(("plus_group", "outliers", "skew", "growth_by_age", "varying_spread"), False)
-OPTIONS |= {"plus_group_ages": 1}
+OPTIONS |= {"plus_group_ages": 1, "reach_share": False, "capture_decline": False}
 TARGETS = {"jags": 100, "numpyro": 10, "nutpie": 3, "nutpie_low_rank": 3}
 
 
@@ -61,6 +61,7 @@ def efficiency(name: str, found: dict[str, np.ndarray], seconds: float) -> float
 
 def main(sites: int, peers: list[str], work: Path) -> bool:
     plan = {"model": "cohort", "options": OPTIONS, "simulate": {"sites": sites, "years": 20}}
+    plan["formulas"] = {"capture": "1 + (1 | site)"}
     tfp_salmonid.simulate(plan, work / "study", seed=1)
     os.environ["SALMONID_CACHE"] = "off"
     run = measure(*SALMONID, "fit", work / "study" / "config.toml", "--out", work / "ours")

@@ -30,7 +30,12 @@ def write_inputs(work: Path) -> Path:
     columns = [f"pass{number}" for number in range(1, 10)]
     counts[["site", "date", "passes", *columns]].to_csv(work / "counts.csv", index=False)
     data = {"fish": {"path": "counts.csv", "pass_columns": columns}, "surveys": "counts.csv"}
-    (work / "study.toml").write_text(tomli_w.dumps({"model": "removal", "data": data}))
+    # The model that the peers have.
+    options = {"capture_decline": False, "capture_from_catch": True}
+    priors = {"typical_capture": "beta(3, 2)", "capture_sd": "lognormal(0.3, 0.5)"}
+    config = {"model": "removal", "data": data, "options": options, "priors": priors}
+    config["formulas"] = {"density": "1 + (1 | survey) + (1 | site)"}
+    (work / "study.toml").write_text(tomli_w.dumps(config))
     site = pd.factorize(counts["site"])[0]
     survey, earlier = np.nonzero(np.arange(9) < counts[["passes"]].to_numpy())
     count = counts[columns].fillna(0).to_numpy(int)[survey, earlier]

@@ -69,5 +69,8 @@ def findings(
         return found
     text = f"Added up by {listing(table['pooled_by'].unique(), 8)}, the data are as the model expects"
     return [
-        Finding(title, text + f", but for {worst:.1%} of them, which is too little to matter" * int(worst > 0) + ".")
+        Finding(
+            title,
+            text + f", but for {max(worst, 0.001):.1%} of them, which is too little to matter" * int(worst > 0) + ".",
+        )
     ]

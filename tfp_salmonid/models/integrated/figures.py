@@ -10,7 +10,6 @@ from tfp_salmonid.report.plots import Plot, band, colour, legend, log_scale, mar
 from tfp_salmonid.results.run import Results
 
 _SITES, _FEW_SITES = 12, 4
-_SOURCES = ("catches", "batch marks", "known ages", "tag recaptures", "growth of tagged fish", "priors")
 
 
 def figures(run: Results) -> list[Plot]:
@@ -131,20 +130,24 @@ def _elasticities(table: pd.DataFrame, sites: list[str]) -> Plot:
 
 def _sources(table: pd.DataFrame) -> Plot:
     shares = table.pivot(index="answer", columns="source", values="share").loc[table["answer"].unique()]
-    figure, (panel,) = panels(1, 1, 0.4 + 0.25 * len(shares), "share of the information (%)", "")
+    figure, (panel,) = panels(1, 1, 0.4 + 0.3 * len(shares), "precision lost without the source (%)", "")
     figure.subplots_adjust(left=0.2)
-    places, left = range(len(shares)), np.zeros(len(shares))
-    for number, source in enumerate(_SOURCES):
-        if source in shares:
-            shade = "0.75" if source == "priors" else colour(number)
-            panel.barh(places, 100 * shares[source], 0.7, left, color=shade, label=source)
-            left += 100 * shares[source].to_numpy()
+    places, height = np.arange(len(shares)), 0.8 / shares.shape[1]
+    for number, source in enumerate(shares):
+        panel.barh(
+            places + height * number - 0.4,
+            100 * shares[source],
+            height,
+            align="edge",
+            color=colour(number),
+            label=source,
+        )
     panel.set_yticks(places, shares.index)
     panel.set(xlim=(0, 100), ylim=(len(shares) - 0.4, -0.6))
     legend(figure)
     caption = (
-        "For the study's mean of each answer, how much of its precision each source gives. The catches are the numbers "
-        "by pass and length. The priors include the likeness of one year or age to another. Where they give most, the "
-        "data say little."
+        "For the study's mean of each answer, how much of its precision would go with each source. At 75%, its "
+        "interval would be twice as wide. The catches are the numbers by pass and length. An answer may need "
+        "several sources, or none that the others cannot replace."
     )
     return Plot("What each source contributes", caption, figure)

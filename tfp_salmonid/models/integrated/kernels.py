@@ -58,7 +58,7 @@ def _looked_up(parts: list[tf.Tensor], row: tf.Tensor) -> list[tf.Tensor]:
     return [tf.gather(_stored(part), row) for part in parts]
 
 
-def by_age(rates: TagRates, data: Tensors, seasons: int, with_lengths: bool = True) -> tuple[tf.Tensor, tf.Tensor]:
+def by_age(rates: TagRates, data: Tensors, seasons: int) -> tuple[tf.Tensor, tf.Tensor]:
     """By [history, ..., age at tagging]: the log weight of that age, and the log probability of all that follows."""
     unseen, log_chi = _later(rates, seasons)
     caught = quick_log(rates.detection + 1e-30) - recaptures.log_missed(rates.detection)
@@ -81,7 +81,7 @@ def by_age(rates: TagRates, data: Tensors, seasons: int, with_lengths: bool = Tr
     # So do recaptures of one kind, whose standardised change in rank is linear in the two lengths.
     before, now = (Lengths(*aged(list(followed), data[name])) for name in ("step_from", "step_to"))
     caught, unseen, log_chi = aged([caught, unseen, log_chi], data["step_to"])
-    is_measured = column("step_is_measured") * float(with_lengths)
+    is_measured = column("step_is_measured")
     correlation, variance = single.next(1.0, now.log_length - before.log_length, column("step_years"))
     scale = is_measured * tf.math.rsqrt(variance * single.tails)
     later, earlier = scale * now.inverse_sd, scale * correlation * before.inverse_sd
@@ -95,13 +95,13 @@ def by_age(rates: TagRates, data: Tensors, seasons: int, with_lengths: bool = Tr
     return weight, after + tf.math.unsorted_segment_sum(each, data["recapture_history"], after.shape[0])
 
 
-def by_survey(rates: TagRates, data: Tensors, seasons: int, with_lengths: bool = True) -> tf.Tensor:
+def by_survey(rates: TagRates, data: Tensors, seasons: int) -> tf.Tensor:
     """[..., surveys]: the sum over the histories that began at each."""
-    each = _mixed(*by_age(rates, data, seasons, with_lengths))
+    each = _mixed(*by_age(rates, data, seasons))
     each *= tf.reshape(data["history_count"], [-1, *[1] * (each.shape.rank - 1)])
     sums = tf.math.unsorted_segment_sum(each, data["history_survey"], data["cell"].shape[0])
     jacobians = recaptures.power_of(rates)[..., 0] * data["recaptured_log_ratios"] - data["recaptured_log_lengths"]
-    return tf.experimental.numpy.moveaxis(sums, 0, -1) + jacobians * float(with_lengths)
+    return tf.experimental.numpy.moveaxis(sums, 0, -1) + jacobians
 
 
 @tf.custom_gradient

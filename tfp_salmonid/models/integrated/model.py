@@ -18,7 +18,7 @@ from tfp_salmonid.data.tables import MARKED_SURVEY_TABLES
 from tfp_salmonid.formulas.predictor import Submodel
 from tfp_salmonid.models.integrated import life_cycle
 from tfp_salmonid.models.integrated.histories import TAG_COLUMNS
-from tfp_salmonid.models.integrated.options import FOLLOWED_AGES, STAGES, Options
+from tfp_salmonid.models.integrated.options import FOLLOWED_AGES, SOURCES, STAGES, Options
 
 if TYPE_CHECKING:
     from tfp_salmonid.models.integrated.recaptures import TagRates
@@ -339,11 +339,12 @@ class Integrated(AgeStructured):
         return nodes
 
     def log_kernel(self, name: str, node: Any, data: Tensors) -> tf.Tensor:
-        if name != "recaptures":
-            return super().log_kernel(name, node, data)
         from tfp_salmonid.models.integrated.kernels import by_survey
 
-        return by_survey(node.rates, data, self.seasons)
+        own = (
+            by_survey(node.rates, data, self.seasons) if name == "recaptures" else super().log_kernel(name, node, data)
+        )
+        return own * data["source_weight"][[name in nodes for nodes in SOURCES.values()].index(True)]
 
     def log_likelihood(self, predictors: Any, data: Tensors) -> Any:
         return sum(

@@ -11,6 +11,13 @@ from tfp_salmonid.data.recaptures import TagOptions
 FOLLOWED_AGES = 4
 # The ages that may differ in when they grow and die.
 STAGES = ("fry", "yearling", "older")
+# Each kind of data, with its nodes in the joint distribution.
+SOURCES = {
+    "catches": ("catch",),
+    "batch marks": ("recapture_run",),
+    "known ages": ("known_ages",),
+    "tags": ("recaptures", "lost_tags"),
+}
 
 
 class Options(options.Options, TagOptions):

@@ -136,12 +136,12 @@ def _sources(run: Results) -> list[Answer]:
     shares = run.tables.get("source_shares")
     if shares is None:
         return []
-    leaders = shares.loc[shares.groupby("answer", sort=False)["share"].idxmax()]
+    needed = shares[shares["share"] > 0.5]
     parts = [
-        f"Most of what is known of {in_words(own['answer'].tolist())} comes from the {source}."
-        for source, own in leaders.groupby("source", sort=False)
+        f"Without the {source}, most of what is known of {in_words(own['answer'].tolist())} would be lost."
+        for source, own in needed.groupby("source", sort=False)
     ]
-    return [Answer("Sources", " ".join(parts))]
+    return [Answer("Sources", " ".join(parts))] if parts else []
 
 
 def _agreement(run: Results) -> list[Check]:

@@ -1,8 +1,6 @@
-"""What each source of data contributes to the main answers.
+"""What each source of data contributes to the main answers: the share of their precision that goes without it.
 
-Near its centre the posterior is normal, and its precision is a sum over the sources. An answer is moved by one sd in
-the way that the posterior finds easiest. Each source's share is how hard it resists: its second derivative along that
-path, over that of the whole log density.
+The curvature of the posterior stands in for a refit. Sources overlap, and need each other, so shares do not add up to 1.
 """
 
 from typing import Any
@@ -11,20 +9,14 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.backend import Tensors, as_tensors, tf, uncompiled
-from tfp_salmonid.inference.advi import Gaussian
+from tfp_salmonid.inference.advi import Gaussian, antithetic_draws, gaussian
+from tfp_salmonid.inference.curvature import curvature
 from tfp_salmonid.inference.target import Target
-from tfp_salmonid.models.integrated import kernels
 from tfp_salmonid.models.integrated.data import Design
 from tfp_salmonid.models.integrated.demography import study_steps
+from tfp_salmonid.models.integrated.options import SOURCES
 
-_NAMES = {
-    "catch": "catches",
-    "known_ages": "known ages",
-    "recapture_run": "batch marks",
-    "recaptures": "tag recaptures",
-    "lost_tags": "tag recaptures",
-}
-_STEP_IN_SDS = 0.5
+_DRAWS = 4
 
 
 def _answers(design: Design, joint: Any, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
@@ -49,35 +41,38 @@ def _answers(design: Design, joint: Any, values: Tensors, data: Tensors) -> dict
     return found
 
 
-def _by_source(target: Target, points: tf.Tensor, centring: Any) -> dict[str, Any]:
-    joint: Any = target.problem.joint
-    data = target.data
-    predictors, found = joint.predictors(target.graphs.values.uncompiled(points, centring, data), data), {}
-    for name, node in joint.observations(predictors, data).items():
-        total = np.sum(joint.log_kernel(name, node, data), -1)
-        if name == "recaptures":
-            caught = np.sum(kernels.by_survey(node.rates, data, joint.seasons, with_lengths=False), -1)
-            total, found["growth of tagged fish"] = caught, total - caught
-        found[_NAMES[name]] = found.get(_NAMES[name], 0) + total
-    priors = target.graphs.terms(points, centring, data)[0]
-    return found | {"priors": sum(np.sum(part, -1) for part in priors)}
+def variances(design: Design, target: Target, fits: list[Gaussian]) -> pd.DataFrame:
+    """Of each answer, by row, under each of some Gaussians that share a mean."""
+    joint, data, first = target.problem.joint, target.data, fits[0]
+    with uncompiled():
+        count = len(_answers(design, joint, as_tensors(target.values(first.mean[None], first.centring)), data))
+        # With a copy of the point for each answer, one gradient gives them all.
+        points = tf.constant(np.tile(first.mean, (count, 1)))
+        with tf.GradientTape() as tape:
+            tape.watch(points)
+            values = target.graphs.values.uncompiled(points, as_tensors(first.centring), data)
+            answers = _answers(design, joint, values, data)
+            total = tf.linalg.trace(tf.stack(list(answers.values())))
+    slopes = tf.convert_to_tensor(tape.gradient(total, points)).numpy()
+    found = [np.sum(fit.whitener.pull_back(slopes) ** 2, axis=1) for fit in fits]
+    return pd.DataFrame(np.transpose(found), pd.Index(list(answers), name="answer"))
+
+
+def without(target: Target, source: str) -> Target:
+    return target.with_data({"source_weight": np.array([float(name != source) for name in SOURCES])})
 
 
 def source_shares(design: Design, target: Target, fit: Gaussian) -> pd.DataFrame:
-    """A row for each answer and source, with the source's `share` of the information."""
-    joint, data, centring = target.problem.joint, target.data, as_tensors(fit.centring)
+    """A row for each answer and source."""
     with uncompiled():
-        count = len(_answers(design, joint, as_tensors(target.values(fit.mean[None], fit.centring)), data))
-        # With a copy of the point for each answer, one gradient gives them all.
-        points = tf.constant(np.tile(fit.mean, (count, 1)))
-        with tf.GradientTape() as tape:
-            tape.watch(points)
-            answers = _answers(design, joint, target.graphs.values.uncompiled(points, centring, data), data)
-            total = tf.linalg.trace(tf.stack(list(answers.values())))
-        whitened = fit.whitener.pull_back(tf.convert_to_tensor(tape.gradient(total, points)).numpy())
-        paths = _STEP_IN_SDS * fit.whitener.colour(whitened / np.linalg.norm(whitened, axis=1, keepdims=True))
-        found = _by_source(target, tf.constant(fit.mean + np.vstack([0 * paths[:1], paths, -paths])), centring)
-    # A source whose curvature has the wrong sign tells nothing along that path.
-    curvature = {name: (2 * own[0] - own[1 : count + 1] - own[count + 1 :]).clip(0) for name, own in found.items()}
-    table = pd.DataFrame(curvature, pd.Index(list(answers), name="answer")).rename_axis(columns="source")
-    return table.div(table.sum(axis="columns"), axis="index").stack().rename("share").reset_index()
+        observed = set(target.observed(fit.mean, fit.centring))
+    names = [name for name, nodes in SOURCES.items() if observed.intersection(nodes)]
+    points = fit.draw(antithetic_draws([0], _DRAWS, len(fit.mean)))
+    precisions = [
+        curvature(own, points, fit.centring, fit.whitener) or fit.precision
+        for own in (target, *(without(target, name) for name in names))
+    ]
+    table = variances(design, target, [gaussian(target, fit.mean, own, fit.centring) for own in precisions])
+    whole = table.pop(0)
+    shares = 1 - table.rdiv(whole, axis="index").set_axis(pd.Index(names, name="source"), axis="columns")
+    return shares.clip(lower=0).stack().rename("share").reset_index()

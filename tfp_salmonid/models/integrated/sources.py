@@ -1,6 +1,6 @@
 """What each source of data contributes to the main answers: the share of their precision that goes without it.
 
-The curvature of the posterior stands in for a refit. Sources overlap, and need each other, so shares do not add up to 1.
+The curvature of the posterior stands in for a refit. Sources overlap, so shares do not add up to 1.
 """
 
 from typing import Any

@@ -77,7 +77,8 @@ def _numbers(run: Results, surveys: pd.DataFrame) -> Answer:
         if latest.sum() > 1
         else f"at {surveys['site'][latest].item()}"
     )
-    text = f"In {last} there were {Estimate.of(now).text(unit)} of all ages, {place}."
+    ages = "age 1 and older" if youngest(run) else "all ages"
+    text = f"In {last} there were {Estimate.of(now).text(unit)} of {ages}, {place}."
     if surveys["site"][latest].isin(surveys["site"][~latest]).any():
         usual = _site_means(density, surveys)[:, latest].mean(axis=1)
         text += f" That is {Estimate.of(now / usual).percent()} of the mean there over all surveyed years."

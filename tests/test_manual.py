@@ -37,7 +37,7 @@ def test_the_tutorial_goes_from_a_spreadsheet_to_a_report(tmp_path, monkeypatch)
     quoted = [line for block in re.findall(r"```text\n(.*?)```", TUTORIAL, re.DOTALL) for line in block.splitlines()]
     assert len(quoted) > 8 and not [line for line in quoted if line not in output]
     density = tfp_salmonid.load("results").table("stream_density", year=2019)
-    assert density["mean"].item() == pytest.approx(85.2, abs=0.3) and "85 fish" in TUTORIAL
+    assert density["mean"].item() == pytest.approx(90, abs=1) and "90 fish" in TUTORIAL
     assert Path("results/report.html").exists() and Path("results/results.xlsx").exists()
 
 

@@ -172,6 +172,17 @@ def test_a_pass_that_caught_only_other_species_was_made(frames):
     assert tables(config, **frames).surveys["passes"].tolist() == [2, 3, 1, 2, 2]
 
 
+def test_a_survey_that_caught_only_other_species_is_a_catch_of_none(frames):
+    fish = frames["fish"]
+    is_other = (fish["site"] == "A") & fish["date"].str.startswith("2002")
+    fish = fish.assign(species=np.where(is_other, "eel", "trout"))
+    config = COHORT | {"data": {"fish": {"where": {"species": "trout"}}}}
+    found = tables(config, **frames | {"fish": fish, "surveys": None})
+    assert found.surveys["passes"].tolist() == frames["surveys"]["passes"].tolist()
+    assert found.surveys["date"].astype(str).tolist() == frames["surveys"]["date"].tolist()
+    assert set(found.fish["survey"]) == {0, 2, 3, 4} and len(found.fish) == (~is_other).sum()
+
+
 @pytest.mark.parametrize("where", [{"site": "A"}, {"site": ["a"]}])
 def test_surveys_follow_the_filter_on_fish(frames, where):
     assert tables(COHORT | {"data": {"fish": {"where": where}}}, **frames).surveys["site"].tolist() == ["A"] * 3

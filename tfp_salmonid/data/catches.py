@@ -151,35 +151,51 @@ def read_ages(table: Table) -> pd.Series:
 def _infer_surveys(
     fish: pd.DataFrame, table: Table, all_fish: Table, may_repeat: bool
 ) -> tuple[pd.Series, pd.DataFrame]:
-    survey = visits.number_surveys(fish, table, may_repeat)
-    groups = fish.assign(row=fish.index).groupby(survey)
-    found = pd.DataFrame(
-        {
-            "site": groups["site"].first(),
-            "date": groups["date"].quantile(0.5, interpolation="lower"),
-            "passes": groups["pass"].max(),
-            "area_m2": np.nan,
-            "proportion_sampled": 1.0,
-        }
-    )
-    found["passes"] = np.maximum(found["passes"], _passes_of_other_species(survey, table, all_fish))
-    table.notes.append(
-        f"There is no surveys table: {counted(len(found), 'survey')} and their passes were inferred from the "
-        "fish. A survey or last pass that caught nothing is invisible, and numbers are per site, not per m2."
-    )
-    return survey, found.set_axis(groups["row"].min().to_numpy())
-
-
-def _passes_of_other_species(survey: pd.Series, table: Table, all_fish: Table) -> pd.Series:
-    """A pass that caught only other species was still made."""
+    """A survey or pass that caught only other species was still made."""
     everyone = all_fish
     for key, condition in table.source.where.items():
         if everyone.headers[fold(key)] != everyone.headers.get("species"):
             everyone = everyone.keep(everyone.matches(fold(key), condition))
-    day = cells.each(everyone.text("site"), fold) + " " + everyone.text("date")
     passes = cells.to_numbers(everyone.text("pass"), everyone.decimal)
     passes = passes.where(passes.isin(range(1, MAX_PASSES + 1)), 1)
-    return passes.groupby(day).transform("max")[survey.index].groupby(survey).max().astype(int)
+    most = passes.groupby(cells.each(everyone.text("site"), fold) + " " + everyone.text("date")).transform("max")
+    others = _without_the_species(fish, table, everyone).assign(**{"pass": lambda rows: passes[rows.index]})
+    rows = pd.concat([fish[others.columns], others]) if len(others) else fish
+    survey = visits.number_surveys(rows, everyone.keep(everyone.cells.index.to_series().isin(rows.index)), may_repeat)
+    groups = rows.assign(row=rows.index, passes=np.maximum(rows["pass"], most[rows.index])).groupby(survey)
+    found = pd.DataFrame(
+        {
+            "site": groups["site"].first(),
+            "date": groups["date"].quantile(0.5, interpolation="lower"),
+            "passes": groups["passes"].max().astype(int),
+            "area_m2": np.nan,
+            "proportion_sampled": 1.0,
+        }
+    )
+    table.notes.append(
+        f"There is no surveys table: {counted(len(found), 'survey')} and their passes were inferred from the "
+        "fish. A survey or last pass that caught nothing is invisible, and numbers are per site, not per m2."
+    )
+    everyone.note(
+        everyone.cells.index.to_series().isin(others.index),
+        "these surveys caught only other species, so they count as catching none. Name any that did not record "
+        "yours in data.fish.skip_surveys.",
+    )
+    return survey[fish.index], found.set_axis(groups["row"].min().to_numpy())
+
+
+def _without_the_species(fish: pd.DataFrame, table: Table, everyone: Table) -> pd.DataFrame:
+    """The site and date of other species' rows, at the sites of `fish`, that are near none of its days."""
+    is_other = ~everyone.cells.index.to_series().isin(fish.index) & ~cells.is_missing(everyone.text("date"))
+    others = everyone.keep(
+        is_other & cells.each(everyone.text("site"), fold).isin(cells.each(table.text("site"), fold))
+    )
+    if others.cells.empty:
+        return fish[["site", "date"]][:0]
+    rows = pd.DataFrame(
+        {"site": cells.spelt_as(others.names("site"), fish["site"].unique()), "date": others.dates("date")}
+    )
+    return rows[visits.nearest(rows, others, fish, table)[0].isna()]
 
 
 def _match(fish: pd.DataFrame, table: Table, found: pd.DataFrame, surveys: Table) -> pd.Series:

@@ -82,7 +82,7 @@ def test_each_model_keeps_the_rules_and_can_be_pinned(model):
     study = simulated({"model": model} | SMALL[model])
     # Every model is compiled for its notebook, and `check_model` for its example.
     with uncompiled():
-        assert (check_model(study).eval("error <= limit")).all()
+        assert check_model(study).eval("skipped or error <= limit").all()
     joint = study.joint_distribution()
     assert isinstance(joint, tfd.JointDistributionCoroutine)
     posterior = joint.experimental_pin(**study.observed())

@@ -96,20 +96,25 @@ class Tables:
 
 
 def load_tables(
-    config: Config, sources: Sources, groups: Collection[str] | None = None, marks: bool = False, effort: bool = False
+    config: Config,
+    sources: Sources,
+    groups: Collection[str] | None = None,
+    marks: bool = False,
+    effort: bool = False,
+    aged: bool = False,
 ) -> Tables:
     """With `groups`, the columns by which fish are counted, lengths are optional.
 
-    With `marks`, surveys may be by mark and recapture; and with `effort`, each pass may have its own.
+    With `marks`, surveys may be by mark and recapture; and with `effort`, each pass may have its own. With `aged`,
+    only fish with an age or cohort are the population.
     """
     opened, listed = sources.tables, sources.tables.get("surveys")
     listed = with_passes(listed) if listed and effort else listed
     fish, surveys = (read_marked_catches if marks else read_catches)(opened["fish"], listed, groups)
     # A saved run has settled this, and `groups = []` asks for all fish to be pooled.
     if config.added_terms is None and "species" not in (groups or ()) and config.options.get("groups") != []:
-        refuse_mixed_species(
-            opened["fish"].keep(opened["fish"].cells.index.to_series().isin(fish.index[fish["count"] > 0]))
-        )
+        is_used = (fish["count"] > 0) & (fish[["age", "cohort"]].notna().any(axis="columns") | (not aged))
+        refuse_mixed_species(opened["fish"].keep(opened["fish"].cells.index.to_series().isin(fish.index[is_used])))
     surveys = with_effort(fish, surveys, opened["fish"], listed) if effort else surveys
     sites = list(surveys["site"].unique())
     series = [window.series for window in config.covariates.values()]

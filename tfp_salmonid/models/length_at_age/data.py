@@ -43,7 +43,7 @@ class Design(design.Design):
     def __init__(self, model: type[Model], config: Config, sources: Sources, counts_competitors: bool = True) -> None:
         super().__init__(model, config)
         options = self.options
-        self.tables = tables = load_tables_with_air(config, sources)
+        self.tables = tables = load_tables_with_air(config, sources, aged=True)
         self.notes = sources.notes
         self.fish = aged_fish(tables.fish, tables.surveys, sources.tables["fish"], options)
         self.surveys = surveys = tables.surveys.iloc[np.unique(self.fish["survey"])]

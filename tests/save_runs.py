@@ -69,6 +69,12 @@ CONFIGS = {
         "simulate": {"sites": 1, "years": 9, "seasons": 2, "area_m2": 250, "effects": {"survival:flow": 0.25}},
     },
 }
+CONFIGS["format_2"] = {
+    "model": "cohort",
+    "options": {"ages": 2, "class_width_mm": 20},
+    "screen": {"growth": ["flow"]},
+    "simulate": {"sites": 2, "years": 6, "area_m2": 80, "effects": {"growth:flow": 0.2}},
+}
 # The last years of these are left out of the fit, so that forecasts can be compared with their truth.
 HELD_OUT = {"cohort": 2, "removal": 2, "length_at_age": 2, "integrated": 2}
 
@@ -84,12 +90,16 @@ def main(model: str, folder: Path) -> None:
             tables[name] = table[(table["year"] if "year" in table else table["date"].dt.year) <= last]
     if model == "tagging":
         tables["environment"] = tables["environment"].query("site == 'S1'").drop(columns="site")
-    if model in ("cohort", "integrated"):
+    if config["model"] in ("cohort", "integrated"):
         tables["environment"] = tables["environment"][tables["environment"]["date"].dt.day_of_year % 10 == 1]
     if model == "length_at_age":
         config["data"] = {"fish": {"where": {"species": tables["fish"].dropna(subset="age")["species"].iloc[0]}}}
-    Fitter.from_advi.__defaults__ = (30 if model in ("cohort", "removal", "integrated") else 60,)
-    salmonid.Study(config, **tables).fit(folder, method="advi", progress=False)
+    Fitter.from_advi.__defaults__ = (30 if config["model"] in ("cohort", "removal", "integrated") else 60,)
+    study = salmonid.Study(config, **tables)
+    if "screen" in config:
+        study.screen(folder, progress=False)
+    else:
+        study.fit(folder, method="advi", progress=False)
     for name in ("tensorboard", "checkpoints", "report_figures"):
         shutil.rmtree(folder / name, ignore_errors=True)
     for name in ("report.html", "results.xlsx", ".lock"):

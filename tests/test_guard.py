@@ -88,6 +88,16 @@ def test_a_prior_that_the_passes_contradict_gives_no_and_exit_3(tmp_path, no_fig
     assert "No. The model does not suit these data" in page and "Computation: failed" not in page
 
 
+def test_passes_in_the_wrong_order_get_no():
+    surveys = [(site, f"{year}-09-01") for site in "ABCD" for year in range(2015, 2020)]
+    fish = pd.DataFrame(
+        [(*survey, number, count) for survey in surveys for number, count in enumerate((180, 29, 72), 1)],
+        columns=["site", "date", "pass", "count"],
+    )
+    run = Study({"model": "removal"}, fish=fish).fit(method="advi", progress=False)
+    assert any("by pass" in text and "abundance" in text for text in run.info["failures"])
+
+
 class Weights(Model):
     """One mean for every year."""
 

@@ -29,7 +29,7 @@ class Judgement(NamedTuple):
 
 def judge(analysis: Analysis, fit: Fit, estimates: pd.DataFrame, replicated: Values) -> Judgement:
     sensitivity, remarks = Sensitivity(dict(_priors(analysis, fit))), estimates["remark"].copy()
-    by_prior, margins = [], {}
+    by_prior, errors = [], {}
     for name in (name for name in analysis.headlines if name in fit.draws):
         rows = estimates[estimates["quantity"] == name]
         cells = np.flatnonzero(np.broadcast_to(fit.quantities[name].reported, fit.draws[name].shape[2:]))
@@ -42,10 +42,10 @@ def judge(analysis: Analysis, fit: Fit, estimates: pd.DataFrame, replicated: Val
         marked = (rows["remark"] + "; " + sensitivity.remarks(shares)).str.strip("; ")
         remarks[rows.index] = marked.mask(rows["remark"].str.contains("prior"), rows["remark"])
         if (rows["lower"] >= 0).all() and name != "effect":
-            margins[name] = float(((rows["upper"] - rows["lower"]) / 2 / rows["mean"]).median())
+            errors[name] = float((rows["sd"] / rows["mean"]).median())
     observed = analysis.pooled({name: analysis.problem.data[name] for name in replicated})
     tables = {"pooled_checks": misfit.pooled_checks(analysis.units, observed, analysis.pooled(replicated))}
-    findings = misfit.findings(tables["pooled_checks"], margins, analysis.bears_on, analysis.further_data)
+    findings = misfit.findings(tables["pooled_checks"], errors, analysis.bears_on, analysis.further_data)
     if by_prior:
         tables["prior_sensitivity"] = pd.concat(by_prior, ignore_index=True)
         findings += sensitivity.findings(tables["prior_sensitivity"], analysis.further_data)

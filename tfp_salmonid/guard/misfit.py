@@ -42,26 +42,26 @@ def _pools(units: pd.DataFrame, dims: dict[str, list], both: np.ndarray) -> Iter
 
 
 def findings(
-    table: pd.DataFrame, margins: Mapping[str, float], bears_on: Mapping[str, tuple[str, ...]], remedy: str
+    table: pd.DataFrame, errors: Mapping[str, float], bears_on: Mapping[str, tuple[str, ...]], remedy: str
 ) -> list[Finding]:
-    """`margins` are the headline numbers' typical half-widths, as shares of their values.
+    """`errors` are the headline numbers' typical posterior sds, as shares of their values.
 
-    Large data always misfit a little. It matters once the share of them that the model misplaces passes those margins.
+    Large data always misfit a little. It matters once the share of them that the model misplaces passes those errors.
     """
     found, title, worst = [], "Pooled fit", 0.0
     for (data, key), pools in table.groupby(["data", "pooled_by"], sort=False):
         poor = pools[pools["beyond_chance"]].assign(excess=lambda own: (own["observed"] - own["expected"]).abs())
         share = poor["excess"].sum() / max(pools[["observed", "expected"]].abs().max(axis="columns").sum(), 1e-30)
-        names = [name for name in bears_on.get(str(data), margins) if name in margins]
-        moved, worst = tuple(name for name in names if share > margins[name]), max(worst, share)
+        names = [name for name in bears_on.get(str(data), errors) if name in errors]
+        moved, worst = tuple(name for name in names if share > errors[name]), max(worst, share)
         if moved and 2 * len(moved) >= len(names):
             examples = (
                 f"{key} {row.level} has {row.observed:,.0f} against {row.expected:,.0f}"
                 for row in poor.nlargest(3, "excess").itertuples()
             )
             text = (
-                f"Added up by {key}, the model misplaces {share:.0%} of '{data}', which is more than the margins of "
-                f"its estimates: {'; '.join(examples)}."
+                f"Added up by {key}, the model misplaces {share:.0%} of '{data}', which is more than the standard "
+                f"errors of its estimates: {'; '.join(examples)}."
             )
             advice = f"Check the records by {key}. If they are right, the model lacks a term."
             found.append(Finding(title, text, moved, f"{advice} {remedy}"))

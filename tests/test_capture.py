@@ -89,3 +89,13 @@ def test_the_written_out_config_gives_the_same_model():
 def test_screening_a_default_switch_tries_it_against_its_opposite():
     config = {"model": "removal", "search": {"options": {"capture_decline": [True]}}}
     assert not Study(config, fish=counts([(50, 20, 12)]))._design.options.capture_decline
+
+
+@pytest.mark.parametrize(("repeated", "shares_years"), [(24, True), (6, True), (4, False), (0, False)])
+def test_repeat_surveys_share_their_year_where_there_are_enough_to_matter(repeated, shares_years):
+    years = list(itertools.product("ABCD", range(2015, 2021)))
+    surveys = [(site, f"{year}-09-01") for site, year in years]
+    surveys += [(site, f"{year}-07-01") for site, year in years[:repeated]]
+    rows = [(*survey, number, count) for survey in surveys for number, count in enumerate((60, 20), 1)]
+    study = Study({"model": "removal"}, fish=pd.DataFrame(rows, columns=["site", "date", "pass", "count"]))
+    assert ("density_sd_site_year" in study.initial_values()) == shares_years

@@ -30,6 +30,9 @@ MAX_SURVEYS, MAX_CELLS = 50_000, 200_000
 # The effects of fewer sites than this are quickly fitted among the shared variables.
 _MANY_SITES = 12
 _YEARLY, _FEW_REPEATS = "(1 | site:year)", 4
+# With fewer repeats for each site and year, to ignore them narrows an interval by under a ninth. HMC is then slow to
+# tell a year's effect from its one survey's.
+_REPEATS_A_YEAR = 0.25
 
 
 class Design(design.Design):
@@ -278,9 +281,8 @@ class Design(design.Design):
     def _has_repeats(self) -> bool:
         """Whether enough surveys share a site and year to show what that does, and it is quickly fitted."""
         surveys = self.keys.groupby(["site", "year"]).size()
-        return bool(
-            (surveys > 1).sum() >= _FEW_REPEATS and len(surveys) * len(self.strata) ** self.is_plain <= MOST_SHARED
-        )
+        are_many = (surveys > 1).sum() >= _FEW_REPEATS and surveys.mean() - 1 >= _REPEATS_A_YEAR
+        return bool(are_many and len(surveys) * len(self.strata) ** self.is_plain <= MOST_SHARED)
 
     def _grid(self, config: Config) -> Grid:
         tables, sites = self.tables, list(self.surveys["site"].unique())

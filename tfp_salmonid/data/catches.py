@@ -55,7 +55,7 @@ def _with_surveys(
         if is_one_file and wide.CATCH not in all_fish.roles.values():
             surveys = visits.from_long_table(surveys, all_fish, groups is not None)
         found = visits.read_surveys(surveys := visits.fished(surveys), is_one_file)
-        return surveys.keep(surveys.cells.index.to_series().isin(found.index)), found
+        return surveys.keep_rows(found.index), found
 
     fish, (surveys, found) = all_of(lambda: read_fish(table, groups or ()), read_surveys)
     if not is_one_file:
@@ -161,7 +161,7 @@ def _infer_surveys(
     most = passes.groupby(cells.each(everyone.text("site"), fold) + " " + everyone.text("date")).transform("max")
     others = _without_the_species(fish, table, everyone).assign(**{"pass": lambda rows: passes[rows.index]})
     rows = pd.concat([fish[others.columns], others]) if len(others) else fish
-    survey = visits.number_surveys(rows, everyone.keep(everyone.cells.index.to_series().isin(rows.index)), may_repeat)
+    survey = visits.number_surveys(rows, everyone.keep_rows(rows.index), may_repeat)
     groups = rows.assign(row=rows.index, passes=np.maximum(rows["pass"], most[rows.index])).groupby(survey)
     found = pd.DataFrame(
         {
@@ -186,10 +186,9 @@ def _infer_surveys(
 
 def _without_the_species(fish: pd.DataFrame, table: Table, everyone: Table) -> pd.DataFrame:
     """The site and date of other species' rows, at the sites of `fish`, that are near none of its days."""
-    is_other = ~everyone.cells.index.to_series().isin(fish.index) & ~cells.is_missing(everyone.text("date"))
-    others = everyone.keep(
-        is_other & cells.each(everyone.text("site"), fold).isin(cells.each(table.text("site"), fold))
-    )
+    others = everyone.keep_rows(everyone.cells.index.difference(fish.index))
+    is_at_site = cells.each(others.text("site"), fold).isin(list(map(fold, table.text("site").unique())))
+    others = others.keep(is_at_site & ~cells.is_missing(others.text("date")))
     if others.cells.empty:
         return fish[["site", "date"]][:0]
     rows = pd.DataFrame(

@@ -92,6 +92,9 @@ class Table:
     def keep(self, which: pd.Series) -> "Table":
         return replace(self, cells=self.cells[which])
 
+    def keep_rows(self, rows: pd.Index) -> "Table":
+        return self.keep(self.cells.index.to_series().isin(rows))
+
     def with_column(self, column: str, text: pd.Series) -> "Table":
         header = self.headers.get(column, column)
         changed = self.cells.copy(deep=False)

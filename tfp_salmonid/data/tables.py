@@ -114,7 +114,7 @@ def load_tables(
     # A saved run has settled this, and `groups = []` asks for all fish to be pooled.
     if config.added_terms is None and "species" not in (groups or ()) and config.options.get("groups") != []:
         is_used = (fish["count"] > 0) & (fish[["age", "cohort"]].notna().any(axis="columns") | (not aged))
-        refuse_mixed_species(opened["fish"].keep(opened["fish"].cells.index.to_series().isin(fish.index[is_used])))
+        refuse_mixed_species(opened["fish"].keep_rows(fish.index[is_used]))
     surveys = with_effort(fish, surveys, opened["fish"], listed) if effort else surveys
     sites = list(surveys["site"].unique())
     series = [window.series for window in config.covariates.values()]

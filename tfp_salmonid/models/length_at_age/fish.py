@@ -15,7 +15,7 @@ _ODD_SDS = 6
 
 def ages_of(fish: pd.DataFrame, surveys: pd.DataFrame, table: Table) -> pd.Series:
     """The column `age`, or else the survey's year less the `cohort`."""
-    wanted = table.keep(table.cells.index.to_series().isin(fish.index[fish["age"].isna()]))
+    wanted = table.keep_rows(fish.index[fish["age"].isna()])
     year = pd.Series(surveys["year"].to_numpy()[fish["survey"]], fish.index)
     from_cohort = year - wanted.numbers("cohort", whole=True, remedy="Give the year of age 0, or leave it empty.")
     impossible = (from_cohort < 0) | (from_cohort > MAX_AGE)

@@ -6,6 +6,8 @@ from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.components.capture import PASS_PRIORS, capture_given_decline, later_passes, linked
 from tfp_salmonid.formulas.priors import POSITIVE, UNIT
 
+_FEW_FISH = 3
+
 
 def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
     """Sample densities as fish caught, which the data fix however little they say about capture."""
@@ -39,8 +41,10 @@ def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
             logit += model.rate("capture_slope", values, data) * data["mean_length"]
         if "typical_marking_shift" in values:
             logit += model.rate("marking_shift", values, data) * data["recapture_made"]
-        shift = (change(logit, data["recorded"], data.get("effort")) - usual) * (
-            data[part.switch] if part.switch else 1
-        )
+        # Where few fish were caught it is the prior that fixes the effect, and a shift would tie that to capture.
+        caught = tf.reduce_sum(data["catch"], -2)
+        caught = tf.reduce_sum(caught, -1, keepdims=True) if model.kernel else caught[..., :-1]
+        shift = (change(logit, data["recorded"], data.get("effort")) - usual) * caught / (caught + _FEW_FISH)
+        shift *= data[part.switch] if part.switch else 1
         changed[part.variable.name] = effect - tf.reshape(shift, effect.shape)
     return {**values, **changed}

@@ -113,6 +113,9 @@ class Source(Section):
     date_format: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
+    crs: Annotated[str, BeforeValidator(lambda code: f"EPSG:{code}" if isinstance(code, int) else code)] | None = None
+    max_snap_m: float | None = Field(default=None, gt=0)
+    outlets: list[Annotated[str, BeforeValidator(str)]] = []
 
     @field_validator("encoding")
     @classmethod
@@ -132,6 +135,7 @@ class Data(Section):
     fish: SourceOrPath = None
     surveys: SourceOrPath = None
     sites: SourceOrPath = None
+    reaches: SourceOrPath = None
     environment: SourceOrPath = None
     covariates: SourceOrPath = None
     air: SourceOrPath = None
@@ -247,6 +251,8 @@ class Simulation(Section):
     # For models of individual fish: how many, and how many occasions a year.
     fish: int = Field(default=1000, ge=1, le=500_000)
     seasons: int = Field(default=4, ge=1, le=12)
+    # A river of so many reaches round the sites, for totals and maps.
+    reaches: int = Field(default=0, ge=0, le=20_000)
     aged_share: float = Field(default=0.0, ge=0, le=1)
     covariates: dict[str, Literal["site", "year", "site:year"]] = {}
     effects: dict[str, float] = {}

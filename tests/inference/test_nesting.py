@@ -1,6 +1,7 @@
 """Blocks nested in clusters and crossed with years, on a model whose posterior can be had exactly."""
 
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -158,13 +159,19 @@ def test_non_centring_inverts_and_has_the_stated_jacobian(seed, is_nested, follo
     leader = Variable("leader", ("survey",), (len(SITE),), REAL, scale="survey_sd", local=True, leads=True)
     second = replace(leader, name="second", scale="site_sd", follows=follows)
     variables = [v for v in (*Nested.variables, leader, second) if is_nested or not v.clustered]
+    variables = [
+        replace(v, multiples=SimpleNamespace(variable="survey_sd")) if v.name == "by_year" else v for v in variables
+    ]
     layout, rng = Layout(tuple(variables), SITE if is_nested else None), np.random.default_rng(seed)
     point, reference = rng.normal(size=(2, layout.size))
+    may_follow = ~layout.mask(["leader", "second"])[: -layout.shared]
     centring = layout.centred()._replace(
         reference=reference,
         weight=rng.random(layout.size) * layout.is_random_effect,
         borrowed=rng.random(layout.centred().borrowed.shape) * layout.is_scale[-layout.shared :] / 2,
         follow=rng.normal(size=layout.centred().follow.shape) * [[1], [0], [0]],
+        exponents=rng.normal(size=layout.shared) * layout.mask(["by_year"])[-layout.shared :],
+        follow_shared=rng.normal(size=layout.centred().follow_shared.shape) * may_follow[:, None],
     )
     centring.follow[:, 2, 0] = follows * rng.normal(size=layout.blocks)
     centred = layout.centre(point, centring)

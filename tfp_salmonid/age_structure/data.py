@@ -30,7 +30,7 @@ from tfp_salmonid.environment.air import load_tables_with_air
 from tfp_salmonid.environment.temperature import daily_temperature, steady_temperature
 from tfp_salmonid.errors import Caution, InputError, counted, listing
 from tfp_salmonid.formulas.covariates import yearly_covariates
-from tfp_salmonid.formulas.defaults import configured_rate
+from tfp_salmonid.formulas.defaults import configured_rate, river_terms
 from tfp_salmonid.formulas.grid import Grid
 from tfp_salmonid.formulas.priors import Priors
 from tfp_salmonid.formulas.rate import Rate
@@ -254,7 +254,18 @@ class Design(design.Design):
         keys = design.Abundances.keys(self.surveys, self.area)[self.is_last]
         ages = {age: ~self.misses_fry[site, year] | (age > 0) for age in range(self.options.groups)}
         cells = site, year - self.years.index(self.first_survey_year)
-        return design.Abundances(keys, self.has_area, "total_abundance", "abundance", cells, "age", ages)
+        return design.Abundances(
+            keys,
+            self.has_area,
+            "total_abundance",
+            "abundance",
+            cells,
+            "age",
+            ages,
+            self.tables.caught()[self.is_last],
+            "recruitment",
+            self.tables.river,
+        )
 
     def inputs(self) -> dict[str, pd.DataFrame]:
         return self.tables.as_understood() | {name: rows.reset_index(drop=True) for name, rows in self.rows_of.items()}
@@ -343,12 +354,18 @@ class Design(design.Design):
                     "Rename the column."
                 )
         dims: dict[str, list] = {"site": self.sites, "year": self.years}
-        plain = Grid(dims, frame, self.surveyed.ravel(), tables.covariate_source, tables.covariate_columns)
+        plain = Grid(
+            dims, frame, self.surveyed.ravel(), tables.covariate_source, tables.covariate_columns, river=tables.river
+        )
         grids = self._grids(plain)
-        return {
-            spec.name: configured_rate(spec, config, grids.get(spec.name, plain), self.priors, self.notes)
-            for spec in self.model.submodels()
-        }
+        rates = {}
+        for spec in self.model.submodels():
+            is_summed = spec.name == "recruitment" and tables.river and tables.river.reaches
+            extra = river_terms(spec, config, plain, self.notes) if is_summed else []
+            rates[spec.name] = configured_rate(
+                spec, config, grids.get(spec.name, plain), self.priors, self.notes, extra
+            )
+        return rates
 
     def _grids(self, plain: Grid) -> dict[str, Grid]:
         """Of the rates that differ by more than site and year."""

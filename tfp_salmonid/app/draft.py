@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tfp_salmonid.app import registry
 from tfp_salmonid.config import Config
+from tfp_salmonid.core.design import Design
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import design_class, part
 from tfp_salmonid.data import vocabulary
@@ -113,6 +114,27 @@ def _config(
     yield from ["", *comment("The defaults, in the style of lme4."), "[formulas]"]
     yield from (setting(rate.name, rate.formula, False) for rate in rates)
     yield from _candidates(used, rates[0].name) if rates else ()
+    if reader.abundances is not Design.abundances:
+        yield from _status(used)
+
+
+def _status(used: dict[str, Sheet]) -> Iterator[str]:
+    """A region is probably a column that names waters."""
+    sheets = [used[kind] for kind in ("sites", "reaches", "surveys") if kind in used]
+    waters = [
+        own
+        for sheet in sheets
+        for own in sheet.headers
+        if own not in sheet.columns.values() and "water" in vocabulary.hints(own)
+    ]
+    yield from [
+        "",
+        *comment("Trends by region, your classes in fish/m2, and impacts; docs/status.md explains."),
+        "[status]",
+    ]
+    yield setting("by", next(iter(waters), "river"), False)
+    yield setting("benchmarks", {"poor": 0.05, "fair": 0.15, "good": 0.4}, False)
+    yield setting("impacts", [{"name": "weir removed", "sites": ["A", "B"], "from": 2015}], False)
 
 
 def _candidates(used: dict[str, Sheet], rate: str) -> Iterator[str]:

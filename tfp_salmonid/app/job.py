@@ -16,7 +16,7 @@ from tfp_salmonid.config import Hmc
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.errors import InputError, listing
 from tfp_salmonid.inference.runtime.file_list import FileList
-from tfp_salmonid.results.folder import RESULT_ENTRIES, RUN, taken_entries, writable
+from tfp_salmonid.results.folder import GEOJSON, RESULT_ENTRIES, RUN, taken_entries, writable
 from tfp_salmonid.results.run import FINISHED, FORMAT_VERSION, SUPERSEDED, write_info
 from tfp_salmonid.results.unlisted import read_facts
 
@@ -121,7 +121,10 @@ def result_entries(info: dict[str, Any]) -> tuple[str, ...]:
 def _foreseen(info: dict[str, Any]) -> list[str]:
     """The files that the run is sure to write. The names of its tables and figures are not known until it ends."""
     names = [RUN, "posterior.nc", "estimates.csv", "report.html"]
-    names += [f"inputs/{kind}.csv" for kind in info["inputs"] if kind in ("fish", "surveys", "sites", "covariates")]
+    names += [
+        f"inputs/{kind}.csv" for kind in info["inputs"] if kind in ("fish", "surveys", "sites", "reaches", "covariates")
+    ]
+    names += [GEOJSON] if {"sites", "reaches"} & set(info["inputs"]) else []
     names += ["simulated/truth.csv", "simulated/config.toml"] if info.get("simulated") else []
     return names if info["command"] == "fit" else [*names, "screen.csv"]
 

@@ -95,11 +95,12 @@ class Run(Results):
             >>> list(run.answers().columns)
             ['topic', 'text', 'diagnostics']
         """
-        from tfp_salmonid.report import status
+        from tfp_salmonid.report import status, totals
         from tfp_salmonid.report.page import report_text
 
         found = pd.DataFrame(
-            report_text(self, self._described_by()).answers + status.answers(self), columns=["topic", "text"]
+            report_text(self, self._described_by()).answers + status.answers(self) + totals.answers(self),
+            columns=["topic", "text"],
         )
         return found.assign(diagnostics=self.estimates["diagnostics"].iloc[0])
 

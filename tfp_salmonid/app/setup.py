@@ -11,6 +11,7 @@ from tfp_salmonid.data.checks.plausibility import doubts
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.errors import Caution, InputError, suggest
 from tfp_salmonid.formulas.estimability import unestimable
+from tfp_salmonid.rivers.water import Water
 from tfp_salmonid.screening.candidates import Candidates
 from tfp_salmonid.status.plan import Plan
 
@@ -21,12 +22,15 @@ class Setup:
     # The settings that the data called for, if any.
     revisions: tuple[Revision, ...] = ()
 
-    def __init__(self, model: type[Model], config: Config, sources: Sources) -> None:
+    def __init__(self, model: type[Model], config: Config, sources: Sources, has_status: bool = True) -> None:
         self.model, self.config, self.sources = model, _without_switches_to_try(model, config), sources
         # The user's own, without any revision.
         self.given = config
         self.design = design_class(model).read(model, self.config, sources.fresh())
-        self.status = Plan.of(self.design, config.status, sources.fresh())
+        self._has_status, self.water = has_status, None
+        self.status = Plan.of(self.design, config.status, sources.fresh()) if has_status else None
+        if self.status and "reaches" in sources.tables:
+            self.water = Water(self.status, self.design, config.status, sources.fresh())
         self.candidates = Candidates(self.design.rates, config.search)
         of_rates = [text for rate in self.design.rates.values() for text in rate.cautions]
         self.cautions = (
@@ -49,9 +53,9 @@ class Setup:
                 )
 
     @classmethod
-    def settled(cls, model: type[Model], config: Config, sources: Sources) -> "Setup":
+    def settled(cls, model: type[Model], config: Config, sources: Sources, has_status: bool = True) -> "Setup":
         """With every revision that the data call for before a fit."""
-        setup = cls(model, config, sources)
+        setup = cls(model, config, sources, has_status)
         while (found := setup.design.revision(setup.config)) and (revised := setup.revised(found)):
             setup = revised
         return setup
@@ -61,7 +65,7 @@ class Setup:
         config = self._config_with(revision.options)
         config = config.model_copy(update={"priors": config.priors | dict(revision.priors)})
         try:
-            other = Setup(self.model, config, self.sources)
+            other = Setup(self.model, config, self.sources, self._has_status)
         except InputError:
             return None
         other.given, other.revisions = self.given, (*self.revisions, revision)

@@ -28,6 +28,7 @@ from tfp_salmonid.config import Config, ConfigError, Data, Hmc, validate
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import analyse, design_class, formula_variables, part, simulator
 from tfp_salmonid.core.row_design import SIMULATED, RowDesign
+from tfp_salmonid.core.synthetic_river import with_river
 from tfp_salmonid.data.io.contents import paths
 from tfp_salmonid.data.sources import open_sources
 from tfp_salmonid.drafting.review import Review
@@ -117,12 +118,19 @@ class Study:
         design = self._design
         classical = design.classical()
         lines = [f"Model: {self._config.model}", *design.summary()]
-        lines += [*(self._setup.status.summary() if self._setup.status else ()), ""]
+        lines += [*(self._setup.status.summary() if self._setup.status else ())]
+        lines += [*(self._setup.water.summary() if self._setup.water else ()), ""]
         lines += [f"  {line}" for line in design.overview().to_string(index=False).splitlines()]
         lines += [] if classical is None else _classical_lines(classical)
         ranges = Ranges.of(design, self._config, self._review.doubted)
         lines += ranges.lines()
-        lines += ["", "Columns:", *self._review.lines()]
+        lines += [
+            "",
+            "Columns:",
+            *self._review.lines(
+                {name for rate in design.rates.values() for term in rate.terms for name in term.sources}
+            ),
+        ]
         lines += ["", "Formulas:", *(f"  {name} = {rate.formula()}" for name, rate in design.rates.items())]
         if self._setup.candidates.names:
             lines += ["", f"Candidate terms: {', '.join(self._setup.candidates.names)}"]
@@ -401,6 +409,7 @@ def simulate(
     else:
         with naming(config):
             made = simulator(model).simulate_study(model, settings, formula_variables(model, settings), seed)
+            made = with_river(made, settings.simulate, seed) if settings.simulate.reaches else made
     if out is not None:
         wanted = ["config.toml", *(f"{name}.csv" for name in made)]
         taken_entries(Path(out), _SIMULATED_ENTRIES, overwrite, "truth.csv", keep, wanted)

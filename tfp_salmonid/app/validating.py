@@ -1,8 +1,11 @@
 """Refit a run without its last years or some of its sites, and score what it then predicts of them."""
 
+import json
 import sys
 import time
+from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,7 @@ from tfp_salmonid.app.run import Run, load
 from tfp_salmonid.app.setup import Setup
 from tfp_salmonid.data.surveys.timed import MINUTES
 from tfp_salmonid.errors import InputError, listing, suggest
+from tfp_salmonid.formulas.terms.space import patterns, placed_sites
 from tfp_salmonid.prediction import catches, saved, scores, summaries
 from tfp_salmonid.prediction.conditions import Case
 from tfp_salmonid.prediction.figures import validation_figure
@@ -22,9 +26,15 @@ from tfp_salmonid.prediction.fit import SavedFit
 from tfp_salmonid.prediction.grid import PredictionGrid
 from tfp_salmonid.prediction.output import Destination, Prediction
 from tfp_salmonid.prediction.scenario import Scenario
+from tfp_salmonid.results.folder import RUN, VALIDATED, write_files
 from tfp_salmonid.results.migrations import as_written
 
-_MOST_YEARS, _FOLDS, _FEWEST = 4, 4, 3
+_MOST_YEARS, _FOLDS, _FEWEST, _CLUSTERS = 4, 4, 3, 8
+_UNSEEN = {
+    "years": "In years that it has not seen",
+    "sites": "At sites that it has not seen",
+    "regions": "In whole regions that it has not seen",
+}
 
 
 def validate(
@@ -39,9 +49,10 @@ def validate(
     """How well a run's model predicts catches that it has not seen, beside simple rules. It refits by ADVI.
 
     Args:
-        run: a finished run of the removal, cohort or integrated model, or its folder.
+        run: a finished run of the removal, cohort or integrated model, or its folder, whose report then gains the verdict.
         out: a folder for the table, its summary and a figure. Without it, nothing is written.
-        hold_out: "years", for the last four, or the last third if that is fewer; or "sites", a quarter at a time.
+        hold_out: "years", for the last four, or the last third if that is fewer; or "sites", a quarter at a time,
+            and then whole regions if there are regions or positions.
         seed: the same seed gives the same result.
         overwrite: whether to replace an earlier validation in `out`.
         progress: whether to say what is being fitted.
@@ -53,7 +64,8 @@ def validate(
     check_seed(seed)
     if hold_out not in ("years", "sites"):
         raise InputError(f"`hold_out` is {hold_out!r:.40}. {suggest(str(hold_out), ['years', 'sites'])}")
-    destination, run = Destination(out, "validation", overwrite), run if isinstance(run, Run) else load(run)
+    destination, folder = Destination(out, "validation", overwrite), None if isinstance(run, Run) else run
+    run = run if isinstance(run, Run) else load(run)
     whole, _ = saved.from_run(run, run._needed_model())
     design: Any = whole.design
     if design.abundances() is None:
@@ -64,39 +76,84 @@ def validate(
         raise InputError("Timed catches cannot be scored beside full ones. To validate, leave them out with `where`.")
     surveys = design.surveys.assign(catch=design.catch.sum(axis=(1, 2)), effort=scores.effort(design.surveys))
     surveys, rows, warnings = surveys.assign(is_scored=surveys.index.isin(design.abundances().surveys.index)), [], []
-    for label, is_held in _folds(surveys, hold_out, np.random.default_rng(seed)).items():
+    for kind, label, is_held in _folds(surveys, hold_out, _regions(run, design), np.random.default_rng(seed)):
         if progress:
             print(f"Fitting without {label}", file=sys.stderr)
         refit = _refitted(run, whole, is_held, seed)
         warnings += [f"Without {label}, the fit FAILED its diagnostics. {why}" for why in refit.info["failures"]]
-        rows += _scored(refit, surveys[~is_held], surveys[is_held & surveys["is_scored"]], hold_out, seed)
+        scored = _scored(refit, surveys[~is_held], surveys[is_held & surveys["is_scored"]], hold_out, seed)
+        rows += [{"held_out": kind} | row for row in scored]
     if not rows:
         raise InputError("No site of the last years had been fished before, so there is nothing to score.")
     table = pd.DataFrame(rows).assign(diagnostics="FAILED" if warnings else "approximate")
     summary, passed = scores.summarise(table), not warnings
-    ours, best = summary.iloc[0], summary.loc[summary["crps"][1:].idxmin()]
-    against = f"its CRPS is {ours['crps']:.3g}, against {best['crps']:.3g} for {best['rule']}"
     notes = [
         f"The model was refitted by ADVI without {label if hold_out == 'years' else 'each part of the sites in turn'}.",
         "Scores are of log(1 + catch), and lower is better. `coverage` is that of the 95% intervals.",
     ]
-    if ours["crps"] < best["crps"]:
-        notes.append(f"The model does better than every simple rule: {against}.")
-    else:
-        warnings.append(f"The model does no better than a simple rule: {against}.")
+    verdicts = {str(kind): _verdict(str(kind), own, passed) for kind, own in summary.groupby("held_out", sort=False)}
+    for verdict in verdicts.values():
+        (notes if verdict["passed"] else warnings).append(verdict["text"])
+    if folder is not None:
+        _add_to_report(run, Path(folder), verdicts, notes)
     result = Prediction(table, summary, notes, warnings, passed, partial(validation_figure, table))
     return destination.save(result, {"hold_out": hold_out, "seed": seed, "run": {"inputs": run.info["inputs"]}})
 
 
-def _folds(surveys: pd.DataFrame, hold_out: str, rng: np.random.Generator) -> dict[str, pd.Series]:
+def _verdict(kind: str, summary: pd.DataFrame, has_settled: bool) -> dict[str, Any]:
+    ours, best = summary.iloc[0], summary.loc[summary["crps"][1:].idxmin()]
+    is_better = bool(ours["crps"] < best["crps"])
+    text = (
+        f"{_UNSEEN[kind]}, the model does {'better than every' if is_better else 'no better than a'} simple rule: its "
+        "CRPS "
+        f"is {ours['crps']:.3g}, against {best['crps']:.3g} for {best['rule']}, and {ours['coverage']:.0%} of its "
+        "intervals held."
+    )
+    return {
+        "passed": is_better and has_settled,
+        "text": text + ("" if has_settled else " A refit failed its diagnostics."),
+    }
+
+
+def _add_to_report(run: Run, folder: Path, verdicts: dict[str, dict], notes: list[str]) -> None:
+    run.info["validation"] = run.info.get("validation", {}) | verdicts
+    try:
+        write_files(folder, {VALIDATED: json.dumps(run.info["validation"], indent=2).encode()}, (VALIDATED,), RUN)
+        run.report(folder)
+    except InputError as error:
+        notes.append(f"The run's report could not be given this result. {error}")
+
+
+def _regions(run: Run, design: Any) -> pd.Series | None:
+    """By site: those of [status]; or else, where there are positions, the nearest of a few sites that lie far apart."""
+    if "regions" in run.tables and run.tables["regions"]["region"].nunique() > 1:
+        return run.tables["regions"].set_index("site")["region"]
+    grid = design.rates[design.abundances().rate].grid
+    if (found := patterns(grid)) is None or len(found.knots) < 2 * _CLUSTERS:
+        return None
+    sites, points = placed_sites(grid)
+    nearest = found.distances.between(found.knots[:_CLUSTERS], points[points >= 0]).argmin(axis=0)
+    return pd.Series(nearest, sites[points >= 0])
+
+
+def _folds(
+    surveys: pd.DataFrame, hold_out: str, regions: pd.Series | None, rng: np.random.Generator
+) -> Iterator[tuple[str, str, pd.Series]]:
+    """What is held out, in a word and in full, and the surveys that it has."""
     column = surveys[hold_out.removesuffix("s")]
     if len(labels := np.sort(column.unique())) < _FEWEST:
         raise InputError(f"To hold out {hold_out}, a study needs at least {_FEWEST}, and this has {len(labels)}.")
     if hold_out == "years":
-        parts = [labels[-min(_MOST_YEARS, len(labels) // 3) :]]
+        parts = [("years", labels[-min(_MOST_YEARS, len(labels) // 3) :])]
     else:
-        parts = np.array_split(rng.permutation(labels), min(_FOLDS, len(labels)))
-    return {listing(np.sort(part), 4): column.isin(part) for part in parts}
+        parts = [("sites", part) for part in np.array_split(rng.permutation(labels), min(_FOLDS, len(labels)))]
+    if hold_out == "sites" and regions is not None:
+        # The largest regions first, each to the smallest part.
+        whole: list[list[str]] = [[] for _ in range(_FOLDS)]
+        for sites in sorted(regions.groupby(regions).groups.values(), key=len, reverse=True):
+            min(whole, key=len).extend(sites)
+        parts += [("regions", np.array(part)) for part in whole if 0 < len(part) < len(labels) - 1]
+    return ((kind, listing(np.sort(part), 4), column.isin(part)) for kind, part in parts)
 
 
 def _refitted(run: Run, whole: SavedFit, is_held: pd.Series, seed: int) -> Run:
@@ -114,18 +171,22 @@ def _refitted(run: Run, whole: SavedFit, is_held: pd.Series, seed: int) -> Run:
     config = settings.validate(settings.Config, whole.config.model_dump(exclude_unset=True) | given).with_added_terms(
         {}
     )
-    setup = Setup.settled(model, config, saved.reopened(model, config, inputs))
+    setup = Setup.settled(model, config, saved.reopened(model, config, inputs), has_status=False)
     job = Job("fit", "advi", seed, None, False, time.monotonic(), config.hmc)
     return workflow.execute(setup, job, describe(setup, job))
 
 
 def _scored(refit: Run, known: pd.DataFrame, held: pd.DataFrame, hold_out: str, seed: int) -> list[dict]:
     fit, forecaster = saved.from_run(refit, refit._needed_model())
-    if hold_out == "years":
-        grid = PredictionGrid(fit, int(held["year"].max() - known["year"].max()))
-    else:
-        grid = PredictionGrid(fit, 0, list(held["site"].unique()))
-        grid.predicted[~grid.is_new_site] = False
+    years = int(held["year"].max() - known["year"].max()) if hold_out == "years" else 0
+    grid = PredictionGrid(fit, years, [] if years else list(held["site"].unique()), is_limited=False)
+    grid.predicted &= (
+        pd.MultiIndex.from_product([grid.sites, grid.years])
+        .isin(list(zip(held["site"], held["year"], strict=True)))
+        .reshape(grid.shape)
+    )
+    if not grid.predicted.any():
+        return []
     design: Any = fit.design
     labels = {"total_catch": forecaster.labels(grid)["total_catch"]}
     cells, draws = summaries.cell_table(labels), summaries.cell_draws(forecaster, Case(grid, Scenario(), seed), labels)

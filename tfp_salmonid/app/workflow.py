@@ -1,5 +1,6 @@
 """The steps of `fit`, `screen` and `run`, from a checked design to a saved run."""
 
+import copy
 import platform
 import time
 from collections.abc import Callable
@@ -35,6 +36,7 @@ from tfp_salmonid.report.preview import previews
 from tfp_salmonid.results.curves import effect_changes, effect_curves, every_draw
 from tfp_salmonid.results.estimates import appended, estimates_table, with_remarks
 from tfp_salmonid.results.posterior import data_tree, replicates
+from tfp_salmonid.rivers.findings import add_sites, add_totals
 from tfp_salmonid.screening.candidates import TermSet
 from tfp_salmonid.status.findings import Findings
 
@@ -61,7 +63,10 @@ def execute(setup: Setup, job: Job, info: dict[str, Any]) -> Run:
         """During a long run of HMC, TensorBoard shows the model's figures as ADVI has them."""
         if monitor.is_logged:
             rough = _Outcome(fitter, target, terms, fitter.from_advi(target, state, _PREVIEW_DRAWS))
-            run = _results(setup, job._replace(method="advi"), info | {"method": "advi"}, rough, {"start": job.started})
+            # Totals would take minutes from the sampler.
+            plain = copy.copy(setup)
+            plain.status = None
+            run = _results(plain, job._replace(method="advi"), info | {"method": "advi"}, rough, {"start": job.started})
             for name, png in previews(run, setup.model).items():
                 monitor.picture(f"fit_by_advi/{name}", png)
 
@@ -213,6 +218,10 @@ def _results(setup: Setup, job: Job, info: dict[str, Any], outcome: _Outcome, cl
     estimates = judgement.estimates
     if setup.status:
         status = Findings(setup.status, fit.draws, estimates, job.seed)
+        if setup.water:
+            add_totals(status, setup.water, fit.draws, draws, terms, job.seed)
+        elif setup.status.abundances.river:
+            add_sites(status, setup.status)
         # As with a prediction, these are drawn afresh from draws that were diagnosed, and have no R-hat of their own.
         estimates = appended(estimates, estimates_table(status.draws, status.quantities, {}))
         fit = replace(fit, draws=fit.draws | status.draws, quantities=fit.quantities | status.quantities)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tfp_salmonid.config import Config
 from tfp_salmonid.core.model import Model, Parameter
+from tfp_salmonid.data.rivers.river import River
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.formulas.nodes import prior_variable
 from tfp_salmonid.formulas.priors import Prior, Priors, parse_prior
@@ -40,6 +41,12 @@ class Abundances(NamedTuple):
     # "age" or "group"; and for each of those, the surveys that could have seen it.
     stratum: str
     strata: Mapping[Any, np.ndarray]
+    # The fish that each survey caught, and the rate whose formula says where fish are many.
+    caught: np.ndarray
+    rate: str
+    river: River | None
+    # The quantities in g/m2, for all fish and by stratum, as far as the model has them.
+    biomass: tuple[str, ...] = ()
 
     @staticmethod
     def keys(surveys: pd.DataFrame, area: np.ndarray) -> pd.DataFrame:

@@ -10,7 +10,8 @@ from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.config import Config, Data
 from tfp_salmonid.core.design import Design
 from tfp_salmonid.core.model import Model
-from tfp_salmonid.data.records import COVARIATE_COLUMNS, RECORD_TABLES, read_covariate, read_records
+from tfp_salmonid.data.covariates import read_covariate
+from tfp_salmonid.data.records import COVARIATE_COLUMNS, RECORD_TABLES, read_records
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import InputError, ModelError, counted, listing
@@ -166,7 +167,16 @@ class RowDesign(Design):
             raise ModelError(f"{self.model.name}.unit_name: '{unit}' is also a column. Choose another name.")
         source = " or ".join(table.name for kind, table in self._sources.tables.items() if kind != "environment")
         frame, others = frame.assign(**{unit: numbers}), self.records.covariate_columns
-        return Grid({unit: numbers}, frame, np.ones(len(frame), bool), source, others, has_blocks=False, noun=unit)
+        return Grid(
+            {unit: numbers},
+            frame,
+            np.ones(len(frame), bool),
+            source,
+            others,
+            has_blocks=False,
+            noun=unit,
+            river=self.records.river,
+        )
 
     def _blocks(self) -> np.ndarray:
         """Makes local the random effects of the model's `block`, and gives each row's block."""

@@ -52,6 +52,9 @@ def to_table(kind: str, source: Source, found: contents.Contents, known: Collect
     for key, is_allowed, where in (
         ("skip_surveys", has_passes, "under data.fish, and only in models of surveys with passes"),
         ("count_per", has_passes, "under data.fish, and only in models of surveys with passes"),
+        ("crs", kind in ("sites", "reaches"), "under data.sites or data.reaches"),
+        ("max_snap_m", kind == "sites", "under data.sites"),
+        ("outlets", kind == "reaches", "under data.reaches"),
         ("ring_columns", "phase" in known, "to a table of rings"),
         ("pass_columns", {"pass", "passes"} & set(known), "to a table with passes"),
     ):

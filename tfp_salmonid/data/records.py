@@ -5,17 +5,21 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from tfp_salmonid.config import Config
+from tfp_salmonid.config import Config, ConfigError
 from tfp_salmonid.data import cells
+from tfp_salmonid.data.covariates import read_covariate
 from tfp_salmonid.data.io.contents import ALL_SITES
 from tfp_salmonid.data.io.files import fold
+from tfp_salmonid.data.rivers import reaches
+from tfp_salmonid.data.rivers.river import SITE_COLUMNS, River, read_river
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import InputError, all_of, counted, listing, suggest
 
 ENVIRONMENT_COLUMNS = ("date", "site", "temperature_c", "temperature_min_c", "temperature_max_c")
 COVARIATE_COLUMNS = ("site", "year")
-RECORD_TABLES = {"sites": ("site",), "environment": ENVIRONMENT_COLUMNS, "covariates": COVARIATE_COLUMNS}
+PLACE_TABLES = {"sites": SITE_COLUMNS, "reaches": reaches.COLUMNS}
+RECORD_TABLES = {**PLACE_TABLES, "environment": ENVIRONMENT_COLUMNS, "covariates": COVARIATE_COLUMNS}
 _SUB_DAILY = 4
 
 
@@ -28,9 +32,19 @@ class Records:
     sites: pd.DataFrame | None = None
     of_surveys: pd.DataFrame | None = None
     covariate_columns: tuple[str, ...] = ()
+    river: River | None = None
 
     def as_understood(self) -> dict[str, pd.DataFrame]:
-        return {kind: frame for kind in RECORD_TABLES if (frame := getattr(self, kind)) is not None}
+        found = {
+            kind: frame for kind in ("sites", "environment", "covariates") if (frame := getattr(self, kind)) is not None
+        }
+        if self.river:
+            places = self.river.as_understood()
+            own = found.get("sites", places[["site"]])
+            found["sites"] = places[["site", *places.columns.difference(own.columns, sort=False)]].merge(
+                own, how="left"
+            )
+        return found | ({"reaches": self.river.reaches.as_understood()} if self.river and self.river.reaches else {})
 
 
 def read_records(config: Config, sources: Sources, sites: Collection[str] = ()) -> Records:
@@ -46,7 +60,24 @@ def read_records(config: Config, sources: Sources, sites: Collection[str] = ()) 
     if yearly and places and (both := sorted({*covariates} & {*of_sites} - {"site"})):
         raise InputError(f"{places.name}, column '{both[0]}': {yearly.name} has it too. Rename one of the two.")
     offered = tuple(name for table in (yearly, places) if table for name in table.headers)
-    return Records(environment=environment, covariates=covariates, sites=of_sites, covariate_columns=offered)
+    # A name that another table gives to the formulas keeps that meaning.
+    others = [table for kind, table in sources.tables.items() if kind not in PLACE_TABLES]
+    taken = {name for table in others for name in sources.variables if table.has(name)} | {
+        *(yearly.headers if yearly else ())
+    }
+    taken |= {*map(fold, config.covariates), *map(fold, [config.status.by] if config.status.by else [])}
+    if not len(sites) and "reaches" in sources.tables:
+        raise ConfigError("data.reaches: this model has no sites. Remove it.")
+    if (river := read_river(sources, sites, taken) if len(sites) else None) and (habitat := river.habitat):
+        # A site takes from its reach what it lacks.
+        wanted = {*sources.variables, *habitat.terms} - taken
+        inherited = habitat.of_sites.filter(sorted(wanted)).rename_axis("site").reset_index()
+        own = inherited[["site"]] if of_sites is None else of_sites
+        of_sites = inherited[["site", *inherited.columns.difference(own.columns)]].merge(own, how="left")
+        offered += tuple(of_sites.columns.drop("site"))
+    return Records(
+        environment=environment, covariates=covariates, sites=of_sites, covariate_columns=offered, river=river
+    )
 
 
 def read_of_surveys(table: Table, rows: pd.Series, names: Collection[str]) -> pd.DataFrame:
@@ -145,15 +176,6 @@ def read_covariates(table: Table, used: Collection[str], sites: Collection[str])
     for column in [name for name in table.headers if name in used and name not in COVARIATE_COLUMNS]:
         frame[column] = read_covariate(table, column)
     return frame
-
-
-def read_covariate(table: Table, column: str) -> pd.Series:
-    """A word in a numeric column is a slip; so a factor is a column in which few cells begin as numbers."""
-    text = table.text(column)
-    present = ~cells.is_missing(text)
-    if present.any() and text[present].str.match(r"[-+\u2212]?[.,]?\d").mean() < 0.5:
-        return table.keep(text != "").names(column)
-    return table.numbers(column)
 
 
 def site_names(table: Table, sites: Collection[str]) -> pd.Series:

@@ -47,6 +47,15 @@ def split(tables: Mapping[str, Table], by: str, notes: list[str]) -> dict[str, S
     kept = _kept(whole)
     is_kind = holders[0] == "fish" and _describes_fish(kept, column)
     parts = _by_kind(kept, column, notes) if is_kind else _by_survey(whole, kept, holders, column, notes)
+    if "reaches" in tables and not is_kind and column != "year":
+        if not tables["reaches"].has(column):
+            raise InputError(
+                f"{tables['reaches'].name}: there is no column '{by}', so each part would be summed over the whole "
+                "river. "
+                "Add it, or fit all parts together with status.by."
+            )
+        for name, share in parts.items():
+            share.filters["reaches"] = {column: [name]}
     sites = {kind: _folded(table, "site") for kind, table in kept.items() if kind in ("fish", "surveys")}
     for share in parts.values():
         listed = "surveys" if "surveys" in kept and (is_kind or "surveys" in share.filters) else "fish"

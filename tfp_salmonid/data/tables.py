@@ -47,6 +47,10 @@ class Tables(Records):
         kinds += ["surveys"] if self.of_surveys is not None or not kinds else []
         return " or ".join(map(self.name, kinds))
 
+    def caught(self) -> np.ndarray:
+        """In each survey."""
+        return np.bincount(self.fish["survey"], self.fish["count"], len(self.surveys))
+
     def empty_sites(self) -> list[str]:
         """Where no fish was ever caught, in a pass or a recapture run."""
         sites, fish = self.surveys["site"], self.fish

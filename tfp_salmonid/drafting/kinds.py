@@ -15,6 +15,8 @@ from tfp_salmonid.errors import listing
 _SIGNS = (
     ("scale_pairs", {"length_a_mm", "length_b_mm"}),
     ("scale_checks", {"scale_length_mm", "measured_length_mm"}),
+    ("reaches", {"wkt"}),
+    ("reaches", {"reach", "downstream"}),
     ("locations", {"elevation_m", "latitude"}),
     ("locations", {"elevation_m", "x"}),
     ("fish", {"history"}),
@@ -35,6 +37,7 @@ _SIGNS = (
     ("surveys", {"occasion", "date"}),
     ("environment", {"date"}),
     ("covariates", {"year"}),
+    ("reaches", {"reach", "length_m"}),
     ("sites", {"site"}),
     ("covariates", {"site"}),
 )
@@ -82,6 +85,8 @@ def _kind(sheet: Sheet, tables: Mapping[str, Collection[str]]) -> str | None:
     # A year dates a survey, but a daily record needs the day.
     dated = {kind: {"date"} if is_dated or parts >= (3 if kind == "environment" else 1) else set() for kind in tables}
     fitting = [kind for kind, sign in _SIGNS if kind in tables and sign <= found[kind] | dated[kind]]
+    if "reaches" in fitting and (is_dated or parts or any(names.is_own("site", header) for header in sheet.headers)):
+        fitting.remove("reaches")
     if sheet.matched(["tag"]) and not {"fish", "emigration"} & set(fitting):
         return None
     return next((kind for kind in fitting if sheet.is_named(kind)), fitting[0] if fitting else None)
@@ -109,8 +114,8 @@ def _find_air(sheets: list[Sheet], tables: Mapping[str, Collection[str]]) -> Non
         sheet.columns = sheet.matched(tables.get("air", ()))
     for sheet in sheets:
         if sheet.kind == "locations" and all(other.kind != "air" for other in sheets):
-            sheet.columns = sheet.matched(["site"])
-            sheet.kind = "sites" if sheet.columns else None
+            sheet.columns = sheet.matched(tables["sites"])
+            sheet.kind = "sites" if "site" in sheet.columns else None
 
 
 def _share_out(daily: list[Sheet], fish: Sheet) -> None:
@@ -181,8 +186,9 @@ def _agree_on_sites(sheets: list[Sheet]) -> None:
                 continue
             sheet.reason = f"its '{sheet.columns['site']}' names no '{fish.columns['site']}' of {fish.label}"
             sheet.kind = None
-        if sheet.kind in ("sites", "covariates") and sheet.contents.cells[[*sheet.columns.values()]].duplicated().any():
-            sheet.kind, sheet.reason = None, f"covariates need one row for each {listing(sheet.columns)}"
+        own = {ours: header for ours, header in sheet.columns.items() if ours in ("site", "year")}
+        if sheet.kind in ("sites", "covariates") and sheet.contents.cells[[*own.values()]].duplicated().any():
+            sheet.kind, sheet.reason = None, f"covariates need one row for each {listing(own)}"
 
 
 def _naming(sheet: Sheet, sites: set[str]) -> str | None:

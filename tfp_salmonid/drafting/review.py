@@ -16,6 +16,7 @@ from tfp_salmonid.data.checks import batches, loggers, repeats
 from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.data.io.rows import Files, at
 from tfp_salmonid.data.marks.columns import MARK_COLUMNS, mark_columns
+from tfp_salmonid.data.records import PLACE_TABLES
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.data.surveys.effort import effort_columns
 from tfp_salmonid.data.surveys.timed import is_timed
@@ -27,6 +28,7 @@ from tfp_salmonid.drafting.lines import setting
 from tfp_salmonid.errors import Caution, InputError, listing, suggest
 
 _SURVEYED, _DAILY = ("fish", "surveys"), ("environment", "air")
+_FEET = {"foot_latitude": "latitude", "foot_longitude": "longitude"}
 
 
 class Review:
@@ -50,7 +52,7 @@ class Review:
         self._groups = [fold(name) for name in groups] if isinstance(groups, list | tuple) else []
         windows = [fold(window.series) for window in config.covariates.values()]
         self._wanted = dict.fromkeys(
-            ("surveys", "sites", "covariates", *["fish"] * has_fish_covariates), sources.variables
+            ("surveys", "sites", "reaches", "covariates", *["fish"] * has_fish_covariates), sources.variables
         )
         self._region = [fold(config.status.by)] if config.status.by else []
         self._wanted["environment"] = [*sources.variables, *windows]
@@ -80,12 +82,14 @@ class Review:
             error.args = ("\n".join([str(error), *(note for note in self.sources.notes if isinstance(note, Caution))]),)
             raise
 
-    def lines(self) -> Iterator[str]:
-        """What each column was used as, for `check`."""
+    def lines(self, added: Collection[str] = ()) -> Iterator[str]:
+        """What each column was used as, for `check`. `added` are covariates that the default formulas gained."""
         for kind, table in self._tables.items():
             if kind == "surveys" and self._is_one_file:
                 continue
             roles, found = self._roles(kind), {clue.header: clue for clue in self.clues[kind]}
+            of_places = [name for name in (*added, *_FEET) if kind in PLACE_TABLES and table.has(name)]
+            roles = {table.headers[name]: _FEET.get(name, "a covariate") for name in of_places} | roles
             used = [
                 header if fold(header) == role else f"{header} ({role})"
                 for header in table.original

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from tfp_salmonid.data.column import Column
+from tfp_salmonid.data.records import PLACE_TABLES
 from tfp_salmonid.drafting import names, trial
 from tfp_salmonid.drafting.advice import reading
 from tfp_salmonid.drafting.lines import comment, setting
@@ -42,6 +43,9 @@ def section(sheet: Sheet, known: Collection[str], folder: Path) -> Iterator[str]
     for key, (value, why) in sheet.settings.items():
         yield from comment(why) if len(why) > _BESIDE or why.startswith("Check") else ()
         yield setting(key, value, why="" if len(why) > _BESIDE or why.startswith("Check") else why)
+    if "x" in sheet.columns and "y" in sheet.columns and sheet.kind in PLACE_TABLES:
+        yield from comment("Check crs: give the code of the map grid of x and y.")
+        yield setting("crs", "EPSG:27700", False)
     absent = [ours for ours in known if not sheet.headers_of(ours)]
     if sheet.kind in ("fish", "surveys") and absent and "pass_columns" not in sheet.settings:
         yield from comment(f'Not found: {listing(absent, 20)}. If you have one, add columns.{absent[0]} = "its name".')

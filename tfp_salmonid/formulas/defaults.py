@@ -8,15 +8,17 @@ from tfp_salmonid.formulas.dependence import Need
 from tfp_salmonid.formulas.grid import Grid
 from tfp_salmonid.formulas.parse import extends_default
 from tfp_salmonid.formulas.priors import Priors
-from tfp_salmonid.formulas.rate import Rate
+from tfp_salmonid.formulas.rate import Rate, formula_terms
 from tfp_salmonid.formulas.submodel import Submodel
 from tfp_salmonid.formulas.terms.levels import Levels, Shared
 from tfp_salmonid.formulas.terms.random import Random
+from tfp_salmonid.formulas.terms.space import patterns
 
 # Each shared variable costs a gradient whenever the curvature is taken, so a smooth for every site can be too dear.
 MOST_SHARED = 300
 # Fewer years or sites than this cannot tell whether a random effect is there.
 _FEW_LEVELS = 4
+_SITES_FOR_SPACE = 5
 
 
 def configured_rate(
@@ -57,6 +59,28 @@ def configured_rate(
             f"{_exposed(plain, left)}, with an interval that is too narrow. {remedy}"
         )
     return built
+
+
+def river_terms(spec: Submodel, config: Config, grid: Grid, notes: list[str]) -> list[str]:
+    """For the rate that says where fish are many: space, and what describes the reaches unless the user has chosen."""
+    written, river = config.formulas.get(spec.name, "."), grid.river
+    if river is None or config.added_terms is not None or not extends_default(written):
+        return []
+    found = ["space(site)"] if (known := patterns(grid)) and len(known.knots) >= _SITES_FOR_SPACE else []
+    own = {
+        name
+        for terms in formula_terms(spec.name, written, config.screen.get(spec.name, []))
+        for term in terms
+        for name in term.sources
+    }
+    if river.habitat and river.habitat.terms and not own & set(river.habitat.of_reaches):
+        found += river.habitat.terms.values()
+        notes.append(
+            f"The {spec.name} formula also has {' + '.join(river.habitat.terms.values())}, so that the totals allow "
+            "for how the fished sites differ from the other reaches. Name any covariate of the reaches to choose for "
+            "yourself."
+        )
+    return found
 
 
 def _lacking(rate: Rate) -> dict[Random, Need]:

@@ -48,8 +48,10 @@ class Parts(NamedTuple):
 def decompose(values: np.ndarray, site: np.ndarray, time: np.ndarray) -> Parts:
     """By least squares, since not every site is fished every time. `site` and `time` number the groups."""
     values = values - values.mean()
-    # Where the layout cannot tell the two apart, the one with fewer groups gets the credit.
+    # Where the layout cannot tell the two apart, the credit goes to one that explains all, or else has fewer groups.
     is_swapped = len(set(site)) < len(set(time))
+    if np.allclose(values, _means(values, site)) != np.allclose(values, _means(values, time)):
+        is_swapped = np.allclose(values, _means(values, site))
     first, second = (site, time) if is_swapped else (time, site)
     of_second = np.zeros(len(values))
     for _ in range(30):

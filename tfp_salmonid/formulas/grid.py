@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.config import ConfigError
+from tfp_salmonid.data.rivers.river import River
 from tfp_salmonid.errors import suggest
 from tfp_salmonid.formulas.terms.term import Term
 
@@ -30,6 +31,7 @@ class Grid:
     stratum: str | None = None
     # A column whose values gather the blocks into clusters, as sites gather surveys.
     cluster: str | None = None
+    river: River | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ from tfp_salmonid.config import ConfigError
 from tfp_salmonid.errors import suggest
 from tfp_salmonid.formulas.terms.ar1 import Ar1
 from tfp_salmonid.formulas.terms.levels import Levels, Shared
+from tfp_salmonid.formulas.terms.space import Space
 from tfp_salmonid.formulas.terms.spline import Spline
 from tfp_salmonid.formulas.terms.term import Factor, Term, unique
 from tfp_salmonid.formulas.terms.yearly import Trend
@@ -37,7 +38,9 @@ _OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.Pow: np.power,
 }
 _TOKEN = re.compile(r"`([^`]+)`|(\d+\.?\d*(?:[eE][-+]?\d+)?)|([^\W\d][\w.]*)(\s*\()?")
-_ALLOWED = "Use names, + : * and (1 | group), and log(), sqrt(), I(), poly(), factor(), s(), me(), lag() or ar1()."
+_ALLOWED = (
+    "Use names, + : * and (1 | group), and log(), sqrt(), I(), poly(), factor(), s(), me(), lag(), ar1() or space()."
+)
 _DEFAULT = re.compile(r"\s*~?\s*\.(?=\s*(\+|$))")
 # The functions that make a term of their own kind.
 _KINDS: dict[str, type[Term]] = {
@@ -45,6 +48,7 @@ _KINDS: dict[str, type[Term]] = {
     "s": Spline,
     "trend": Trend,
     "ar1": Ar1,
+    "space": Space,
 }
 MAX_LAG = 20
 

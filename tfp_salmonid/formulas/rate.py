@@ -190,17 +190,23 @@ class Rate(Builder):
             ]
         )
 
-    def anew(self, chosen: Collection[str], new: NewCells) -> dict[str | None, np.ndarray]:
-        """In new cells: the rate on its link scale, under None, and its slope in each of the model's own quantities."""
+    def anew(
+        self, chosen: Collection[str], new: NewCells, only: Collection[Term] | None = None
+    ) -> dict[str | None, np.ndarray]:
+        """In new cells: the rate on its link scale, under None, and its slope in each of the model's own quantities.
+
+        It may be of `only` some terms.
+        """
+        on = self.terms_on(chosen) if only is None else only
         shape = np.broadcast_shapes(
             (new.count, *[1] * (new.cells["year"].ndim - 1)), *(x.shape for x in new.cells.values())
         )
         parts, first = (
-            [term.anew(self, effect, new) for term, effect in self.effects_on(chosen).items()],
+            [term.anew(self, effect, new) for term, effect in self.random.items() if term in on],
             np.zeros([1] * len(shape), int),
         )
         # A design matrix would hold every column for every draw, so each column is a slope of its own.
-        for term in dict.fromkeys(column.term for column in self.columns if self._is_on(column.term, chosen)):
+        for term in dict.fromkeys(column.term for column in self.columns if column.term in on):
             own = {at: column for at, column in enumerate(self.columns) if column.term == term}
             coded = next(iter(own.values())).coding(new.cells)
             for at, column in own.items():

@@ -110,19 +110,24 @@ def prior_figure(summary: pd.DataFrame) -> Figure:
 
 
 def validation_figure(table: pd.DataFrame) -> Figure:
-    groups = table.groupby("rule", sort=False)
+    groups, kinds = table.groupby(["held_out", "rule"], sort=False), table["held_out"].nunique()
     figure, panels = _grid(
-        1,
-        len(groups),
+        kinds,
+        len(groups) // kinds,
         "Held-out catches against their predictions: medians and 95% intervals",
         sharex=True,
         sharey=True,
     )
-    figure.set_figheight(3.8)
-    for (rule, rows), axes in zip(groups, panels[0], strict=True):
+    figure.set_figheight(0.6 + 3.2 * kinds)
+    for ((kind, rule), rows), axes in zip(groups, panels.ravel(), strict=True):
         _bars(axes, rows["catch"].to_numpy(), rows, 0, True)
         axes.plot(*[[0, table["catch"].max()]] * 2, color="black", linewidth=0.7)
-        axes.set(title=f"{rule}\nCRPS {rows['crps'].mean():.3g}", xlabel="catch", xscale="symlog", yscale="symlog")
+        axes.set(
+            title=f"{rule}\n{kind} held out: CRPS {rows['crps'].mean():.3g}",
+            xlabel="catch",
+            xscale="symlog",
+            yscale="symlog",
+        )
         axes.set(
             xlim=(0.5 * table["catch"].min(), 2 * table["catch"].max() + 1),
             ylim=(0.8 * table["lower"].min(), 1.2 * table["upper"].max() + 1),

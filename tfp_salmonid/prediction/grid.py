@@ -22,7 +22,7 @@ class PredictionGrid:
     `known` holds each covariate on that grid, and NaN where it is not on record.
     """
 
-    def __init__(self, fit: SavedFit, years: int = 0, new_sites: Sequence[str] = ()) -> None:
+    def __init__(self, fit: SavedFit, years: int = 0, new_sites: Sequence[str] = (), is_limited: bool = True) -> None:
         self.fit, self.setting = fit, (setting := fit.setting)
         self.fitted = setting.surveyed.shape
         self.study_years = np.flatnonzero(setting.surveyed.any(axis=0))
@@ -40,7 +40,7 @@ class PredictionGrid:
         else:
             self.predicted[: self.fitted[0]] = setting.surveyed
             self.predicted[self.fitted[0] :, self.study_years] = True
-        if max(years, len(new_sites)) and self.predicted.sum() > MAX_SITE_YEARS:
+        if is_limited and max(years, len(new_sites)) and self.predicted.sum() > MAX_SITE_YEARS:
             raise InputError(f"That is over the limit of {MAX_SITE_YEARS:,} sites x years. Ask for fewer.")
         used = fit.variables()
         self._windows = {name: window for name, window in fit.config.covariates.items() if fold(name) in used}

@@ -11,6 +11,7 @@ from tfp_salmonid.config import Config, validate
 from tfp_salmonid.core.design import Design
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import formula_variables, part
+from tfp_salmonid.data.records import PLACE_TABLES
 from tfp_salmonid.data.sources import Sources, open_sources
 from tfp_salmonid.errors import InputError
 from tfp_salmonid.formulas.parse import labels_in
@@ -34,7 +35,11 @@ def reopened(model: type[Model], config: Config, inputs: Mapping[str, pd.DataFra
     if "surveys" in frames and "passes" in frames["surveys"]:
         dates = frames["surveys"]["date"].to_numpy()[frames["fish"]["survey"].astype(int)]
         frames["fish"] = frames["fish"].assign(date=dates)
-    return open_sources(config, frames, Path(), model.tables, formula_variables(model, config))
+    sources = open_sources(config, frames, Path(), model.tables, formula_variables(model, config))
+    for kind in filter(sources.tables.__contains__, PLACE_TABLES):
+        # Positions were saved in degrees, so any x and y are covariates.
+        sources.tables[kind] = sources.tables[kind].with_source(crs="EPSG:4326", ignore=["x", "y"])
+    return sources
 
 
 def from_run(run: Results, model: type[Model]) -> tuple[SavedFit, Forecaster]:

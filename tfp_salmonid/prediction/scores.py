@@ -45,7 +45,7 @@ def scored(draws: np.ndarray, seen: float) -> dict[str, float]:
 
 
 def summarise(table: pd.DataFrame) -> pd.DataFrame:
-    by_rule = table.assign(off=(table["median"] - table["catch"]).abs()).groupby("rule", sort=False)
+    by_rule = table.assign(off=(table["median"] - table["catch"]).abs()).groupby(["held_out", "rule"], sort=False)
     return by_rule.agg(
         surveys=("crps", "size"),
         crps=("crps", "mean"),

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tfp_salmonid.report import status
+from tfp_salmonid.report import status, totals
 from tfp_salmonid.report.text import ReportText, in_words
 from tfp_salmonid.results.run import Results
 
@@ -32,6 +32,8 @@ _NOTATION = {
     "+ s(year": "The term s(year) is a random walk through the years, reduced to its slowest components.",
     "+ trend(year": "The term trend(year) is a straight line through the years.",
     "+ ar1(": "The term ar1() is a first-order autoregression through the years.",
+    "+ space(": "The term space() is a Gaussian field with a correlation of exp(-distance / range), reduced to its "
+    "principal components among the sites. Distances are along the water if a network was given.",
     " me(": "A covariate within me() was measured with a known error, and its true values were estimated.",
     "+ shared(": "An effect within shared() is common to all ages or groups, which otherwise each have their own.",
 }
@@ -53,6 +55,7 @@ def methods(run: Results, text: ReportText) -> tuple[list[str], list[str]]:
     )
     paragraphs = [text.method + changed, f"{_formulas(run)} {_priors(run)}", inference]
     paragraphs += [status.METHOD] if "status" in run.tables else []
+    paragraphs += [totals.METHOD] if "totals" in run.tables else []
     cited = [reference for key, reference in _REFERENCES.items() if key in inference]
     return paragraphs, sorted(filter(None, [text.reference, *cited]))
 

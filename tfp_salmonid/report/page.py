@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import part
-from tfp_salmonid.report import default, plots, screening_plots, status, trust
+from tfp_salmonid.report import default, maps, plots, screening_plots, status, totals, trust
 from tfp_salmonid.report.lookup import labelled
 from tfp_salmonid.report.methods import methods
 from tfp_salmonid.report.text import ReportText, Table, number
@@ -42,6 +42,7 @@ def sections(run: Results, model: type[Model] | None) -> dict[str, list[plots.Pl
     """Every figure, by section of the page. Call it within the style of `plots`."""
     return {
         "status": status.figures(run),
+        "river": totals.figures(run) + maps.figures(run),
         "model": screening_plots.marginal_effects(run) + model_plots(run, model),
         "screening": screening_plots.figures(run),
         "computation": _traces(run),
@@ -55,7 +56,7 @@ def render(run: Results, model: type[Model] | None, folder: Path | None = None) 
     pages.filters |= {"number": number, "base64": lambda content: base64.b64encode(content).decode()}
     keys = run.estimates.loc[:, "site":"mean"].iloc[:, :-1]
     overall = run.estimates[keys.filter(["site", "year", "date", "occasion"]).isna().all(axis="columns")]
-    overall = overall[~overall["quantity"].isin(["trend", "realised_trend", "impact"])]
+    overall = overall[~overall["quantity"].isin(["trend", "realised_trend", "abundance_trend", "impact"])]
     overall = overall.assign(
         keys=[
             "".join(f", {key} {value}" for key, value in row.items() if value is not None)
@@ -70,6 +71,9 @@ def render(run: Results, model: type[Model] | None, folder: Path | None = None) 
         text=text,
         status=status.answers(run),
         status_tables=status.tables(run),
+        totals=totals.answers(run),
+        river_tables=totals.tables(run),
+        map=maps.viewer(run),
         verdict=trust.verdict(run, text.checks),
         computation_failures=trust.computation_failures(run),
         cautions=trust.cautions(run),

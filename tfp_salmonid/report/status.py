@@ -8,6 +8,7 @@ from tfp_salmonid.report.lookup import labelled
 from tfp_salmonid.report.text import Answer, Estimate, Table, chance, number
 from tfp_salmonid.results.run import Results
 
+ALL_YEARS, LAST_TEN = "all years", "last ten years"
 _MOST_PANELS, _MOST_IMPACTS = 48, 9
 METHOD = (
     "For status and trends, each posterior draw of the numbers in each survey was carried through a Poisson mixed "
@@ -22,8 +23,8 @@ def answers(run: Results) -> list[Answer]:
     if "status" not in run.tables:
         return []
     status = labelled(run.tables["status"])
-    status = status[(_strata(status) == "") | (status["region"] == "all")]
-    places = status["region"].replace("all", "all sites") + _strata(status, ", ")
+    status = status[(strata(status) == "") | (status["region"] == "all")]
+    places = status["region"].replace("all", "all sites") + strata(status, ", ")
     found = [Answer(f"Trend: {place}", text) for place, text in zip(places, status["text"], strict=True)]
     impacts = labelled(run.tables.get("impacts", pd.DataFrame(columns=["term"])))
     return found + [Answer(f"Impact: {name}", _impact(rows)) for name, rows in impacts.groupby("term", sort=False)]
@@ -33,7 +34,7 @@ def tables(run: Results) -> list[Table]:
     found = []
     if "classes" in run.tables:
         sites = labelled(run.tables["classes"]).dropna(subset="site")
-        sites = sites.assign(fish=_strata(sites).replace("", "all"))
+        sites = sites.assign(fish=strata(sites).replace("", "all"))
         best = sites.loc[sites.groupby(["region", "site", "fish"])["probability"].idxmax()]
         cells = (
             best[["region", "site", "fish", "year", "class"]].astype(str).assign(chance=best["probability"].map(chance))
@@ -63,10 +64,23 @@ def figures(run: Results) -> list[plots.Plot]:
     return [_index(run, unit), *([_impacts(run, unit)] if "impact_series" in run.tables else [])]
 
 
-def _strata(table: pd.DataFrame, lead: str = "") -> pd.Series:
+def strata(table: pd.DataFrame, lead: str = "") -> pd.Series:
     if "age" in table:
         return table["age"].map(lambda age: f"{lead}age {age:.0f}", na_action="ignore").astype(object).fillna("")
     return (lead + table["group"].astype("string")).fillna("") if "group" in table else pd.Series("", table.index)
+
+
+def trend_sentence(row: pd.Series) -> str:
+    slope, span = Estimate.in_row(row, ("median", "lower", "upper")), f"{row['first_year']} to {row['last_year']}"
+    lead = f"From {span}" if row["period"] == ALL_YEARS else f"In the last ten years alone, {span},"
+    if slope.sign:
+        size = slope.times(slope.sign).text("%").replace("%", "% a year", 1)
+        return f"{lead} it {'rose' if slope.sign > 0 else 'fell'} by {size}."
+    size = slope.text("%", signed=True).replace("%", "% a year", 1)
+    return (
+        f"{lead} there is no clear trend: {size}, with a chance of {chance(row['probability_of_decline'])} that it is "
+        "falling."
+    )
 
 
 def _impact(rows: pd.DataFrame) -> str:
@@ -80,7 +94,7 @@ def _impact(rows: pd.DataFrame) -> str:
         text = f"was {change.times(change.sign).text('%')} {'higher' if change.sign > 0 else 'lower'} {against}"
     else:
         text = f"shows no clear change{'' if remark else ' ' + against}: {change.text('%', signed=True)}"
-    parts = [f"{name} {own.text('%', signed=True)}" for name, own in zip(_strata(rows)[1:], changes[1:], strict=True)]
+    parts = [f"{name} {own.text('%', signed=True)}" for name, own in zip(strata(rows)[1:], changes[1:], strict=True)]
     text = f"From {row['from']}, density at its sites {text}." + (f" Of these, {'; '.join(parts)}." if parts else "")
     return text + (f" But {remark}, and other causes may explain it." if remark else "")
 
@@ -91,8 +105,8 @@ def _band(axes: plots.Axes, rows: pd.DataFrame, colour: int, label: str) -> None
 
 def _index(run: Results, unit: str) -> plots.Plot:
     index, classes = labelled(run.tables["index"]), run.tables.get("classes")
-    index = pd.concat([index[index["region"] == "all"], index[(index["region"] != "all") & (_strata(index) == "")]])
-    every = list(index.groupby(index["region"].replace("all", "all sites") + _strata(index, ", "), sort=False))
+    index = pd.concat([index[index["region"] == "all"], index[(index["region"] != "all") & (strata(index) == "")]])
+    every = list(index.groupby(index["region"].replace("all", "all sites") + strata(index, ", "), sort=False))
     shown = every[:_MOST_PANELS]
     figure, panels = plots.panels(len(shown), 3, 1.3 if len(shown) > 3 else 2.4, "year", unit)
     for (name, rows), axes in zip(shown, panels, strict=True):
@@ -105,7 +119,7 @@ def _index(run: Results, unit: str) -> plots.Plot:
         axes.set_ylim(0, top := min(rows["upper"].max(), 2 * rows["median"].max()) * 1.05)
         if classes is not None:
             own = classes[
-                (_strata(labelled(classes)) == _strata(rows).iloc[0]) & classes["from"].between(top / 12, 0.92 * top)
+                (strata(labelled(classes)) == strata(rows).iloc[0]) & classes["from"].between(top / 12, 0.92 * top)
             ]
             for label, least in own[["class", "from"]].drop_duplicates().to_numpy():
                 axes.axhline(least, color="grey", linewidth=0.6, linestyle=":")

@@ -14,9 +14,21 @@ from tfp_salmonid.errors import NO_ROOM, InputError, listing
 from tfp_salmonid.inference.runtime.file_list import FileList
 from tfp_salmonid.results.unlisted import unlisted
 
-RUN, PROGRAMME, WORKBOOK = "run.json", "programme.json", "results.xlsx"
+RUN, PROGRAMME, WORKBOOK, GEOJSON = "run.json", "programme.json", "results.xlsx", "map.geojson"
+VALIDATED = "validated.json"
 REPORT_ENTRIES = ("report.html", "report_figures")
-RESULT_ENTRIES = (RUN, "posterior.nc", "estimates.csv", "screen.csv", WORKBOOK, "tables", "inputs", *REPORT_ENTRIES)
+RESULT_ENTRIES = (
+    RUN,
+    "posterior.nc",
+    "estimates.csv",
+    "screen.csv",
+    WORKBOOK,
+    GEOJSON,
+    VALIDATED,
+    "tables",
+    "inputs",
+    *REPORT_ENTRIES,
+)
 
 
 class Obstacle(InputError):

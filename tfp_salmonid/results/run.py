@@ -11,10 +11,12 @@ import pandas as pd
 
 from tfp_salmonid.errors import InputError
 from tfp_salmonid.inference.runtime.file_list import write_whole
-from tfp_salmonid.results.folder import PROGRAMME, RUN, WORKBOOK, recorded
+from tfp_salmonid.results.folder import GEOJSON, PROGRAMME, RUN, VALIDATED, WORKBOOK, recorded
 from tfp_salmonid.results.migrations import migrated
 from tfp_salmonid.results.netcdf import write_netcdf
+from tfp_salmonid.results.places import write_geojson
 from tfp_salmonid.results.tabular import read_csv, write_csv
+from tfp_salmonid.results.unlisted import read_facts
 from tfp_salmonid.results.workbook import write_workbook
 
 if TYPE_CHECKING:
@@ -58,6 +60,7 @@ def save(run: Results, folder: Path) -> None:
         (folder / name).mkdir(exist_ok=True)
         for stem, table in tables.items():
             write_csv(table, folder / name / f"{stem}.csv", digits)
+    write_geojson(run.tables, folder / GEOJSON)
     if run.info.get("workbook"):
         write_workbook(run.info, run.estimates, run.screen, run.tables, folder / WORKBOOK)
     write_info(run.info, folder)
@@ -85,7 +88,7 @@ def read(folder: str | os.PathLike[str]) -> Results:
         with xr.open_datatree(path / "posterior.nc", engine="h5netcdf") as tree:
             data = tree.load()
         return Results(
-            migrated(info),
+            migrated(info) | ({"validation": found} if (found := read_facts(path / VALIDATED)) else {}),
             read_csv(path / "estimates.csv").astype({"year": "Int64", "age": "Int64"}),
             read_csv(path / "screen.csv") if info["screening"] else None,
             {name: read_csv(path / "tables" / f"{name}.csv") for name in info["tables"]},

@@ -40,7 +40,7 @@ def write_workbook(
         for first in range(0, len(estimates), _MOST_ROWS)
     }
     sheets |= {} if screen is None else {"screen": screen.assign(diagnostics=verdict)}
-    sheets |= {name: tables[name] for name in ("status", "trends", "impacts") if name in tables}
+    sheets |= {name: tables[name] for name in ("status", "totals", "trends", "impacts") if name in tables}
     sheets["about"] = pd.DataFrame(about, columns=["topic", "text"])
     with path.open("wb") as file, xlsxwriter.Workbook(file, {"constant_memory": True, "tmpdir": path.parent}) as book:
         heading = book.add_format({"bold": True, "bg_color": "#F8CBCB" if verdict == "FAILED" else "#E3F1FA"})

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.core.quantities import Quantity, Values
+from tfp_salmonid.report.status import ALL_YEARS, LAST_TEN
 from tfp_salmonid.status import power, sentences, trends
 from tfp_salmonid.status.plan import Plan
 from tfp_salmonid.status.series import Series, in_classes
@@ -24,6 +25,11 @@ class Findings:
         self._unit = "fish/m2" if found.has_area else "fish per site"
         self._rows: dict[str, list[tuple[dict, np.ndarray]]] = defaultdict(list)
         self._records: dict[str, list[dict]] = defaultdict(list)
+        self._units: dict[str, str] = {}
+        self.tables: dict[str, pd.DataFrame] = {}
+        # By stratum, with None for all fish: its series, and the doubts that most of its surveys have.
+        self.series: dict[object, Series] = {}
+        self.remarks: dict[object, list[str]] = {}
         self._sampled, everywhere = draws[found.total].shape[:2], np.ones(len(plan.site), bool)
         for at, (label, kept) in enumerate([(None, everywhere), *found.strata.items()], -1):
             if not kept.any():
@@ -32,9 +38,19 @@ class Findings:
             numbers = draws[name][:, :, *cells, *([] if label is None else [at])].reshape(-1, kept.sum()).T
             series = Series.of(plan, numbers, kept, plan.benchmarks.get(label, {}), seed)
             rows = estimates[estimates["quantity"] == name]
-            self._add(series, label, _usual_remarks(rows if label is None else rows[rows[found.stratum] == label]))
-            if label is None:
-                self.tables = {"detectable": power.detectable(series.model)} if len(plan.years) >= _FEWEST_YEARS else {}
+            self.series[label] = series
+            self.remarks[label] = _usual_remarks(rows if label is None else rows[rows[found.stratum] == label])
+            self._add(series, label, self.remarks[label])
+        if len(plan.years) >= _FEWEST_YEARS:
+            self.tables["detectable"] = power.detectable(self.series[None].model)
+        if members := [
+            (plan.sites[at], name) for name, own in list(plan.regions.items())[1:] for at in np.flatnonzero(own)
+        ]:
+            self.tables["regions"] = pd.DataFrame(members, columns=["site", "region"])
+        self.finish()
+
+    def finish(self) -> None:
+        """Gather all that has been added."""
         self.draws = {
             name: np.stack([own for _, own in rows], -1).reshape(*self._sampled, -1)
             for name, rows in self._rows.items()
@@ -42,6 +58,13 @@ class Findings:
         self.quantities = {name: self._labels(name) for name in self._rows}
         self.tables |= {name: self._frame(records) for name, records in self._records.items()}
         self.tables["status"] = sentences.status(self.tables, self._unit)
+
+    def add_row(self, name: str, keys: dict, draws: np.ndarray, unit: str) -> None:
+        self._rows[name].append((keys, draws))
+        self._units[name] = unit
+
+    def add_record(self, table: str, record: dict) -> None:
+        self._records[table].append(record)
 
     def _add(self, series: Series, label: object, remarks: list[str]) -> None:
         plan, limits = self._plan, self._plan.benchmarks.get(label, {})
@@ -53,50 +76,53 @@ class Findings:
                 continue
             keys, (first, last) = {"region": region} | stratum, np.flatnonzero(fished)[[0, -1]]
             for at in range(first, last + 1):
-                own = keys | {"year": plan.years[at], "remark": _joined(*remarks, "" if fished[at] else _UNFISHED)}
-                self._rows["density_index"].append((own, index[at]))
+                own = keys | {"year": plan.years[at], "remark": joined(*remarks, "" if fished[at] else _UNFISHED)}
+                self.add_row("density_index", own, index[at], self._unit)
                 self._records["index"].append(
-                    own | {"sites": sites.sum(), "sites_fished": int(fished[at])} | _summary(index[at])
+                    own | {"sites": sites.sum(), "sites_fished": int(fished[at])} | summary(index[at])
                 )
                 if limits:
                     self._records["classes"] += _classes(own | {"site": None}, limits, in_classes(index[at], limits))
             # The level of a series may rest on a prior, and its slope not.
-            self._add_trends(keys, np.log(index), fished, _joined(*(text for text in remarks if "prior" not in text)))
+            self.add_trends(keys, np.log(index), fished, joined(*(text for text in remarks if "prior" not in text)))
         for at in np.flatnonzero(series.last >= 0).tolist() if limits else ():
             region = [name for name, sites in plan.regions.items() if sites[at]][-1]
             own = {"region": region, **stratum, "year": plan.years[series.last[at]], "site": plan.sites[at]}
-            self._records["classes"] += _classes(own | {"remark": _joined(*remarks)}, limits, series.site_classes[at])
+            self._records["classes"] += _classes(own | {"remark": joined(*remarks)}, limits, series.site_classes[at])
         self._add_impacts(series, label, stratum)
         self._records["variation"].append(stratum | series.model.variation._asdict())
 
-    def _add_trends(self, keys: dict, log_index: np.ndarray, fished: np.ndarray, remark: str) -> None:
+    def add_trends(
+        self, keys: dict, log_index: np.ndarray, fished: np.ndarray, remark: str, name: str = "trend"
+    ) -> None:
         years, known = self._plan.years, dict[tuple, dict[str, np.ndarray]]()
         every = np.flatnonzero(fished)
-        for period, own in (sentences.ALL_YEARS, every), (sentences.LAST_TEN, every[every > every[-1] - _RECENT]):
+        for period, own in (ALL_YEARS, every), (LAST_TEN, every[every > every[-1] - _RECENT]):
             if len(own) < _FEWEST_YEARS:
                 continue
             part = log_index[own[0] : own[-1] + 1].astype(float)
-            slopes = {"trend": trends.underlying_slope(part, self._rng), "realised_trend": trends.realised_slope(part)}
-            for name, slope in known.setdefault(tuple(own), slopes).items():
+            slopes = {name: trends.underlying_slope(part, self._rng)}
+            slopes |= {"realised_trend": trends.realised_slope(part)} if name == "trend" else {}
+            for quantity, slope in known.setdefault(tuple(own), slopes).items():
                 span = {"period": period, "first_year": years[own[0]], "last_year": years[own[-1]]}
-                figures = _summary(trends.percent(slope)) | {"probability_of_decline": np.mean(slope < 0)}
+                figures = summary(trends.percent(slope)) | {"probability_of_decline": np.mean(slope < 0)}
                 self._records["trends"].append(
-                    {"quantity": name} | keys | span | figures | {"unit": _A_YEAR, "remark": remark}
+                    {"quantity": quantity} | keys | span | figures | {"unit": _A_YEAR, "remark": remark}
                 )
-                if period == sentences.ALL_YEARS:
-                    self._rows[name].append((keys | {"remark": remark}, trends.percent(slope)))
+                if period == ALL_YEARS:
+                    self.add_row(quantity, keys | {"remark": remark}, trends.percent(slope), _A_YEAR)
 
     def _add_impacts(self, series: Series, label: object, stratum: dict) -> None:
         plan = self._plan
         for impact, ratio, compared in zip(plan.impacts, series.impacts, series.compared, strict=True):
             keys = {"term": impact.name, **stratum, "from": plan.years[0] + impact.start}
-            figures = _summary(trends.percent(ratio)) | {"probability_of_decline": np.mean(ratio < 0)}
+            figures = summary(trends.percent(ratio)) | {"probability_of_decline": np.mean(ratio < 0)}
             self._records["impacts"].append(keys | figures | {"unit": "%", "remark": impact.remark})
             if label is None:
-                self._rows["impact"].append(({"term": impact.name, "remark": impact.remark}, trends.percent(ratio)))
+                self.add_row("impact", {"term": impact.name, "remark": impact.remark}, trends.percent(ratio), "%")
                 for sites, mask, index in zip(("named", "other"), (impact.sites, ~impact.sites), compared, strict=True):
                     self._records["impact_series"] += [
-                        {"term": impact.name, "sites": sites, "year": plan.years[at]} | _summary(index[at])
+                        {"term": impact.name, "sites": sites, "year": plan.years[at]} | summary(index[at])
                         for at in np.unique(plan.year[mask[plan.site]])
                     ]
 
@@ -104,8 +130,7 @@ class Findings:
         rows = self._frame([keys for keys, _ in self._rows[name]])
         remarks = rows.pop("remark").to_numpy(object)
         labels = [", ".join(str(key) for key in row if pd.notna(key)) for row in rows.astype(object).to_numpy()]
-        unit = {"density_index": self._unit, "impact": "%"}.get(name, _A_YEAR)
-        return Quantity({f"{name}_row": labels}, (f"{name}_row",), unit, True, remarks, rows)
+        return Quantity({f"{name}_row": labels}, (f"{name}_row",), self._units[name], True, remarks, rows)
 
     @staticmethod
     def _frame(records: list[dict]) -> pd.DataFrame:
@@ -120,11 +145,11 @@ def _usual_remarks(rows: pd.DataFrame) -> list[str]:
     return [text for text, count in counts.items() if text and count > len(rows) / 2]
 
 
-def _joined(*remarks: str) -> str:
+def joined(*remarks: str) -> str:
     return "; ".join(filter(None, remarks))
 
 
-def _summary(draws: np.ndarray) -> dict[str, Any]:
+def summary(draws: np.ndarray) -> dict[str, Any]:
     median, lower, upper = np.quantile(draws.astype(float), [0.5, 0.025, 0.975])
     return {"mean": draws.mean(dtype=float), "median": median, "lower": lower, "upper": upper}
 

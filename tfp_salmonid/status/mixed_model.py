@@ -20,10 +20,11 @@ from tfp_salmonid.status.plan import Plan
 
 # Past this many years of regions, the smaller regions have only their lines.
 _MOST_COLUMNS = 4000
-# Prior sds, on the log scale: of the level, of a yearly slope and a region's own, of an impact, and of the powers of
-# the date in seasons of 90 days.
-_LEVEL, _SLOPE, _REGIONAL_SLOPE, _IMPACT, _SEASON = 10.0, 0.15, 0.05, 1.5, (0.7, 0.35, 0.2)
+# Prior sds, on the log scale: of the level, of a yearly slope, of an impact, of a covariate, and of the powers of the
+# date in seasons of 90 days.
+_LEVEL, _SLOPE, _IMPACT, _COVARIATE, _SEASON = 10.0, 0.15, 1.5, 0.3, (0.7, 0.35, 0.2)
 _MOST_PERSISTENT, _PRIOR_SD, _STEP = 0.95, 0.8, 0.05
+_NOTHING, _KNOWN_DRAWS = np.zeros((1, 1, 1)), 12
 
 
 class Variation(NamedTuple):
@@ -37,13 +38,17 @@ class Variation(NamedTuple):
     visit: float = 0.15
     year_correlation: float = 0.35
     site_correlation: float = 0.6
+    # The sd of regions' levels over that of sites', and the sd of their yearly slopes.
+    region: float = 0.7
+    region_trend: float = 0.05
 
     @classmethod
     def at(cls, x: np.ndarray) -> "Variation":
-        """At 0, the priors' medians."""
+        """At 0, the priors' medians. Those past the end of `x` stay there."""
         usual = np.array(cls())
-        correlations = _MOST_PERSISTENT * special.expit(special.logit(usual[-2:] / _MOST_PERSISTENT) + 1.5 * x[-2:])
-        return cls(*usual[:-2] * np.exp(x[:-2]), *correlations)
+        found = usual * np.exp(np.pad(x, (0, len(usual) - len(x))))
+        found[6:8] = _MOST_PERSISTENT * special.expit(special.logit(usual[6:8] / _MOST_PERSISTENT) + 1.5 * x[6:8])
+        return cls(*found)
 
 
 def persistence(correlation: float, years: int) -> np.ndarray:
@@ -51,39 +56,49 @@ def persistence(correlation: float, years: int) -> np.ndarray:
 
 
 class Layout:
-    """The columns of the effects that sites share, by cell of [site, year] and by each of the `kept` surveys."""
+    """The columns of the effects that sites share, by cell of [site, year] and by each of the `kept` surveys.
 
-    def __init__(self, plan: Plan, kept: np.ndarray) -> None:
+    Each is one of the `features` of a place times a series of years. Those are its regions, impacts and `covariates`.
+    """
+
+    def __init__(
+        self, plan: Plan, kept: np.ndarray, covariates: np.ndarray | None = None, estimates_regions: bool = False
+    ) -> None:
         self.shape = sites, years = len(plan.sites), len(plan.years)
         self.site, self.year = plan.site[kept], plan.year[kept]
         self.cell = self.site * years + self.year
         self.has_repeats = len(set(self.cell)) < len(self.cell)
-        regions = [own for own in plan.regions.values() if not own.all()]
+        masks = [*plan.regions.values(), *(each.sites for each in plan.impacts)]
+        self.features = np.column_stack([*masks, *(() if covariates is None else covariates.T)]).astype(float)
+        regions = [at for at, own in enumerate(plan.regions.values()) if not own.all()]
+        impacts = range(len(plan.regions), len(masks))
+        self.estimated = len(Variation._fields) - (0 if estimates_regions and regions else 2)
         # Sites that are named together probably share their good and bad years.
-        groups = {
-            own.tobytes(): own for own in (*(each.sites for each in plan.impacts), *regions) if 1 < own.sum() < sites
-        }
-        groups_kept = sorted(groups.values(), key=lambda own: -own.sum())[: _MOST_COLUMNS // years]
-        time, everywhere = np.arange(years) - self.year.mean(), np.ones(sites)
-        lines: list[tuple] = [(each.sites, np.arange(years) >= each.start, _IMPACT) for each in plan.impacts]
-        lines += [(everywhere, np.ones(years), _LEVEL), (everywhere, time, _SLOPE)]
-        lines += [(own, time, _REGIONAL_SLOPE) for own in regions]
+        groups = {masks[at].tobytes(): at for at in (*impacts, *regions) if 1 < masks[at].sum() < sites}
+        groups_kept = sorted(groups.values(), key=lambda at: -masks[at].sum())[: _MOST_COLUMNS // years]
+        time, always = np.arange(years) - self.year.mean(), np.ones(years)
+        lines: list[tuple] = [
+            (at, np.arange(years) >= each.start, _IMPACT) for at, each in zip(impacts, plan.impacts, strict=True)
+        ]
+        lines += [(0, always, _LEVEL), (0, time, _SLOPE)]
+        lines += [(at, always, _COVARIATE) for at in range(len(masks), self.features.shape[1])]
         self.sds = np.array([*_SEASON, *(sd for *_, sd in lines)])
-        self.impacts, self.regions, self.groups = (
-            len(_SEASON) + np.arange(len(plan.impacts)),
-            len(regions),
-            len(groups_kept),
-        )
-        pairs = [(own, by_year[:, None]) for own, by_year, _ in lines] + [(own, np.ones((years, 1))) for own in regions]
-        pairs += [(own, np.eye(years)) for own in (everywhere, *groups_kept)]
-        columns = sparse.hstack(
-            [sparse.kron(own[:, None] * 1.0, by_year * 1.0, "csr") for own, by_year in pairs], "csr"
-        )
+        self.impacts = len(_SEASON) + np.arange(len(plan.impacts))
+        self.regions, self.groups = len(regions), len(groups_kept)
+        pairs = [(at, own[:, None]) for at, own, _ in lines] + [
+            (at, own[:, None]) for own in (time, always) for at in regions
+        ]
+        pairs += [(at, np.eye(years)) for at in (0, *groups_kept)]
+        each = np.eye(self.features.shape[1])
+        columns = [sparse.kron(each[:, [at]], by_year * 1.0, "csr") for at, by_year in pairs]
+        self.of_features = sparse.hstack([sparse.csr_matrix((len(each) * years, len(_SEASON))), *columns], "csr")
+        self.of_cells = sparse.kron(sparse.csr_matrix(self.features), sparse.eye(years), "csr") @ self.of_features
         # Cells are for the usual day of survey.
         day = plan.abundances.surveys["day"].to_numpy(float)[kept]
-        season = ((day - np.median(day))[:, None] / 90) ** np.arange(1, len(_SEASON) + 1)
-        self.of_surveys = sparse.hstack([sparse.csr_matrix(season), columns[self.cell]], "csr")
-        self.of_cells = sparse.hstack([sparse.csr_matrix((sites * years, len(_SEASON))), columns], "csr")
+        self._season = ((day - np.median(day))[:, None] / 90) ** np.arange(1, len(_SEASON) + 1)
+        self.of_surveys = sparse.hstack(
+            [sparse.csr_matrix(self._season), self.of_cells[self.cell, len(_SEASON) :]], "csr"
+        )
         # Sites with equally many surveys have their covariances inverted together.
         by_site = list(pd.Series(self.site).groupby(self.site).indices.values())
         self.batches = [
@@ -95,6 +110,14 @@ class Layout:
             )
             for axis in (2, 1)
         )
+
+    def season(self, shared: np.ndarray) -> np.ndarray:
+        """[survey, draw]: what its date adds."""
+        return self._season @ shared[: len(_SEASON)]
+
+    def at_surveys(self, by_cell: np.ndarray) -> np.ndarray:
+        """From [site, year or 1, ...]."""
+        return by_cell[self.site, self.year.clip(max=by_cell.shape[1] - 1)]
 
 
 class Normal:
@@ -115,7 +138,7 @@ class Normal:
         inverses = np.concatenate([np.linalg.inv(block).ravel() for block in blocks])
         self._within = sparse.csr_matrix((inverses, layout.pairs))
         self._weighted = self._within @ layout.of_surveys
-        self._single = np.append(layout.sds, np.full(layout.regions, 0.7 * sds.site))
+        self._single = np.append(layout.sds, np.repeat([sds.region_trend, sds.region * sds.site], layout.regions))
         self._scales, runs = (
             np.array([sds.year, *[sds.region_year] * layout.groups]),
             persistence(sds.year_correlation, years),
@@ -159,12 +182,23 @@ class Normal:
 
 
 class MixedModel:
-    """Fitted to the mean `numbers` in surveys of this `area`."""
+    """Fitted to the mean `numbers` in surveys of this `area`, beyond what is `known` [site, year or 1, draw]."""
 
-    def __init__(self, layout: Layout, numbers: np.ndarray, area: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        numbers: np.ndarray,
+        area: np.ndarray,
+        rng: np.random.Generator,
+        known: np.ndarray = _NOTHING,
+    ) -> None:
         self.layout, self._numbers = layout, numbers
-        self._level = np.mean(np.log((numbers + 0.5) / area))
-        self._offset, self._mode = np.log(area) + self._level, np.zeros(len(Variation._fields))
+        by_survey = layout.at_surveys(np.broadcast_to(known, (layout.shape[0], *known.shape[1:]))).astype(float)
+        self._known = by_survey.mean(axis=1)
+        # The sds must explain what any one draw leaves, which is more than their mean leaves.
+        self._doubts = by_survey[:, :: -(-by_survey.shape[1] // _KNOWN_DRAWS)] - self._known[:, None]
+        self.level = np.mean(np.log((numbers + 0.5) / area) - self._known)
+        self._offset, self._mode = np.log(area) + self.level + self._known, np.zeros(layout.estimated)
         self._linearise(np.log(numbers + 0.5))
         for steps in (2, 12):
             limits: dict = {"bounds": [(-4, 3)] * len(self._mode), "options": {"maxiter": steps, "gtol": 0.2}}
@@ -198,12 +232,16 @@ class MixedModel:
     def given(self, variation: Variation) -> Normal:
         return Normal(self.layout, variation, self._counting)
 
-    def draw(self, normal: Normal, numbers: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Density by [site, year, draw], and each impact's log ratio, for draws of `numbers` [survey, draw]."""
-        doubt = np.log((numbers + 0.5) / (self._numbers[:, None] + 0.5))
+    def draw(
+        self, normal: Normal, numbers: np.ndarray, rng: np.random.Generator, known: np.ndarray = _NOTHING
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Density by [site, year, draw], and the shared effects, for draws of `numbers` [survey, draw]."""
+        layout, known = self.layout, np.broadcast_to(known, (self.layout.shape[0], *known.shape[1:]))
+        doubt = (
+            np.log((numbers + 0.5) / (self._numbers[:, None] + 0.5)) - layout.at_surveys(known) + self._known[:, None]
+        )
         cells, shared = normal.draw(self._seen[:, None] + doubt, rng)
-        density = np.exp(cells + self._level - self._excess[:, None])
-        return density.reshape(*self.layout.shape, -1), shared[self.layout.impacts]
+        return np.exp((cells + self.level - self._excess[:, None]).reshape(*layout.shape, -1) + known), shared
 
     def _linearise(self, log_mean: np.ndarray) -> None:
         self._counting = np.exp(-log_mean.clip(-9))
@@ -211,7 +249,9 @@ class MixedModel:
 
     def _loss(self, x: np.ndarray) -> float:
         normal = self.given(Variation.at(x))
-        return float(normal.log_determinant + self._seen @ normal.solve(self._seen)[1] + x @ x / _PRIOR_SD**2) / 2
+        left = self._seen[:, None] - self._doubts
+        squares = np.sum(left * normal.solve(left)[1]) / left.shape[1]
+        return float(normal.log_determinant + squares + x @ x / _PRIOR_SD**2) / 2
 
     def _skew(self, normal: Normal, rng: np.random.Generator) -> np.ndarray:
         """By cell, what a lognormal would add to the log of its mean, beyond what the surveys bear out.

@@ -10,7 +10,9 @@ from tfp_salmonid.config import ConfigError, Impact, Status
 from tfp_salmonid.core.design import Abundances, Design
 from tfp_salmonid.data import cells
 from tfp_salmonid.data.io.files import fold
+from tfp_salmonid.data.rivers.river import River
 from tfp_salmonid.data.sources import Sources
+from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import listing, suggest
 
 ALL, MAX_REGIONS = "all", 300
@@ -53,12 +55,12 @@ class Plan:
                 )
             return None
         surveys = abundances.surveys
-        if surveys["year"].nunique() < 2 and status == Status():
+        if surveys["year"].nunique() < 2 and status == Status() and not abundances.river:
             return None
         site, sites = pd.factorize(surveys["site"])
         years = np.arange(surveys["year"].min(), surveys["year"].max() + 1)
         regions = {ALL: np.ones(len(sites), bool)} | (
-            _regions(status.by, list(sites), sources, design.notes) if status.by else {}
+            _regions(status.by, list(sites), sources, abundances.river, design.notes) if status.by else {}
         )
         impacts = [_affected(impact, list(sites), surveys) for impact in status.impacts]
         year = surveys["year"].to_numpy() - years[0]
@@ -74,24 +76,43 @@ class Plan:
         ]
 
 
-def _regions(column: str, sites: list[str], sources: Sources, notes: list[str]) -> dict[str, np.ndarray]:
+def region_labels(table: Table, column: str) -> pd.Series:
+    """Of the rows that have one."""
+    table = table.keep(~cells.is_missing(table.text(column)))
+    region = table.names(column)
+    table.refuse(region.map(fold) == ALL, column, "is the name for all sites together", "Rename that region.")
+    return region
+
+
+def _regions(
+    column: str, sites: list[str], sources: Sources, river: River | None, notes: list[str]
+) -> dict[str, np.ndarray]:
     tables = [sources.tables[kind] for kind in ("sites", "surveys", "covariates", "fish") if kind in sources.tables]
-    table = next((table for table in tables if table.has(fold(column)) and table.has("site")), None)
-    if table is None:
-        headers = [header for table in tables for header in table.headers.values()]
-        raise ConfigError(
-            f"status.by: no table of sites, surveys or fish has a column '{column}'. {suggest(column, headers)}"
-        )
-    table = table.selected()
-    site = cells.spelt_as(table.names("site"), sites)
-    table = table.keep(site.isin(sites) & ~cells.is_missing(table.text(fold(column))))
-    region, site = table.names(fold(column)), site[table.cells.index]
-    first = region.groupby(site).transform("first")
-    table.refuse(
-        region != first, fold(column), "is not the region in this site's first row", "Give each site one region."
+    table, reaches = (
+        next((table for table in tables if table.has(fold(column)) and table.has("site")), None),
+        river and river.reaches,
     )
-    table.refuse(region.map(fold) == ALL, fold(column), "is the name for all sites together", "Rename that region.")
-    of_site = region.groupby(site).first().reindex(sites)
+    if table:
+        table = table.selected()
+        site = cells.spelt_as(table.names("site"), sites)
+        region = region_labels(table.keep(site.isin(sites)), fold(column))
+        by_site = region.groupby(site[region.index])
+        table.refuse(
+            region != by_site.transform("first"),
+            fold(column),
+            "is not the region in this site's first row",
+            "Give each site one region.",
+        )
+        of_site = by_site.first().reindex(sites)
+    elif river and reaches and (table := reaches.table).has(fold(column)):
+        region = region_labels(table, fold(column)).reindex(table.cells.index).reset_index(drop=True)
+        of_site = river.sites["reach"][sites].map(region)
+    else:
+        headers = [header for own in (*tables, *([table] if table else [])) for header in own.headers.values()]
+        raise ConfigError(
+            f"status.by: no table of sites, surveys, reaches or fish has a column '{column}'. "
+            f"{suggest(column, headers)}"
+        )
     if of_site.isna().any():
         notes.append(
             f"{table.name}, column '{column}': there is no region for {listing(of_site.index[of_site.isna()])}. Such a "

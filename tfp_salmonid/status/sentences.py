@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from tfp_salmonid.report.status import trend_sentence
 from tfp_salmonid.report.text import Estimate, chance
 from tfp_salmonid.status.plan import ALL
 
-ALL_YEARS, LAST_TEN = "all years", "last ten years"
 _MEDIAN = ("median", "lower", "upper")
 
 
@@ -41,7 +41,7 @@ def status(tables: Mapping[str, pd.DataFrame], unit: str) -> pd.DataFrame:
         trends = of_trends.get(series, none)
         trends = trends[trends["quantity"] == "trend"]
         for _, trend in trends.drop_duplicates(["first_year", "last_year"]).iterrows() if len(trends) else ():
-            text += f" {_trend(trend)}"
+            text += f" {trend_sentence(trend)}"
         if len(trends):
             whole = trends.iloc[0]
             found |= {"trend": whole["median"], "trend_lower": whole["lower"], "trend_upper": whole["upper"]}
@@ -49,16 +49,3 @@ def status(tables: Mapping[str, pd.DataFrame], unit: str) -> pd.DataFrame:
         rows.append(found | {"text": text if len(trends) else f"{text} A trend needs surveys in three years."})
     table = pd.DataFrame(rows).astype({key: "Int64" for key in keys if key == "age"})
     return table[[*table.columns.drop("text"), "text"]]
-
-
-def _trend(row: pd.Series) -> str:
-    slope, span = Estimate.in_row(row, _MEDIAN), f"{row['first_year']} to {row['last_year']}"
-    lead = f"From {span}" if row["period"] == ALL_YEARS else f"In the last ten years alone, {span},"
-    if slope.sign:
-        size = slope.times(slope.sign).text("%").replace("%", "% a year", 1)
-        return f"{lead} it {'rose' if slope.sign > 0 else 'fell'} by {size}."
-    size = slope.text("%", signed=True).replace("%", "% a year", 1)
-    return (
-        f"{lead} there is no clear trend: {size}, with a chance of {chance(row['probability_of_decline'])} that it is "
-        "falling."
-    )

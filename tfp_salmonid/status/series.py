@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.status.mixed_model import Layout, MixedModel
+from tfp_salmonid.status.moments import LogMoments
 from tfp_salmonid.status.plan import ALL, Plan
 
-_VARIATIONS, _NUMBERS_AT_ONCE = 16, 4_000_000
+VARIATIONS, _NUMBERS_AT_ONCE = 16, 4_000_000
 
 
 class Series(NamedTuple):
@@ -25,6 +26,8 @@ class Series(NamedTuple):
     # By site: the position of its last year, and the share of draws in each class then.
     last: np.ndarray
     site_classes: np.ndarray
+    # By [site, year].
+    of_sites: LogMoments
 
     @classmethod
     def of(cls, plan: Plan, numbers: np.ndarray, kept: np.ndarray, limits: Mapping[str, float], seed: int) -> "Series":
@@ -47,17 +50,20 @@ class Series(NamedTuple):
             np.zeros((len(plan.impacts), count)),
         )
         classes, step = np.zeros((len(last), len(limits) + 1)), max(_NUMBERS_AT_ONCE // is_fished.size, 1)
-        for first, variation in enumerate(model.likely_variations(min(_VARIATIONS, count), rng)):
-            normal, own = model.given(variation), np.arange(first, count, _VARIATIONS)
+        of_sites = LogMoments()
+        for first, variation in enumerate(model.likely_variations(min(VARIATIONS, count), rng)):
+            normal, own = model.given(variation), np.arange(first, count, VARIATIONS)
             for some in np.split(own, range(step, len(own), step)):
-                density, impacts[:, some] = model.draw(normal, numbers[:, some], rng)
+                density, shared = model.draw(normal, numbers[:, some], rng)
+                impacts[:, some] = shared[layout.impacts]
+                of_sites.add(density.transpose(2, 0, 1))
                 means[..., some] = np.tensordot(weights, density, 1)
                 classes += in_classes(density[np.arange(len(last)), last], limits) * len(some) / count
         if plan.impacts and regions > 1:
             # A region's own line would compete with the step, and make an impact depend on how sites are grouped.
             impacts = cls.of(replace(plan, regions={ALL: plan.regions[ALL]}), numbers, kept, {}, seed).impacts
         compared = means[regions:].reshape(-1, 2, *means.shape[1:])
-        return cls(model, means[:regions], compared, impacts, masks[:regions] @ is_fished, last, classes)
+        return cls(model, means[:regions], compared, impacts, masks[:regions] @ is_fished, last, classes, of_sites)
 
 
 def in_classes(density: np.ndarray, limits: Mapping[str, float]) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from tfp_salmonid.config import ConfigError, Names, Source, listed
-from tfp_salmonid.data.io import confined, delimited, files, grid, mark
+from tfp_salmonid.data.io import confined, delimited, files, gis, grid, mark
 from tfp_salmonid.data.io.rows import Files
 from tfp_salmonid.errors import InputError
 
@@ -90,6 +90,10 @@ def read_file(
     """The format is told from the content, since files are often misnamed."""
     content, epoch, delimiter = files.read_bytes(folder / name), None, ""
     digest = hashlib.sha256(content).hexdigest()
+    if "wkt" in expected and gis.is_gis(content):
+        # A shapefile keeps its attributes in another file.
+        table = grid.from_frame(gis.read(content, folder / name, name, sheet), name, 1)
+        return Contents(name, table, hashlib.sha256(table.to_csv().encode()).hexdigest())
     if is_workbook(content):
         from tfp_salmonid.data.io.workbooks import Workbook
 

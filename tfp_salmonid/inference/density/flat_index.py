@@ -47,6 +47,13 @@ class Places:
             self._supports[self.index[variable.name]] = variable.support
             if variable.scale:
                 self.scale_of[self.index[variable.name]] = self.index[variable.scale]
+        # Likewise what sets each shared coordinate's multiple of its sd, as a place among the shared ones.
+        multiplier = np.full(self.size, self.size - 1)
+        for variable in variables:
+            if variable.multiples:
+                multiplier[self.index[variable.name]] = self.index[variable.multiples.variable]
+        self.has_multiples = any(variable.multiples for variable in variables)
+        self.multiplier_of = multiplier[-self.shared :] - (self.size - self.shared)
         self._peaks_at_zero = self.mask([variable.name for variable in variables if variable.peaks_at_zero])
         # The random effects that lead, as places in a block, in a cluster and among the shared variables.
         leading = self.mask([v.name for v in variables if v.scale and (v.leads or v not in local) and local])
@@ -96,11 +103,22 @@ class Places:
         result = np.empty(self.size)
         for name, variable in self.variables.items():
             if variable.scale:
-                x, (low, high) = vector[self.index[variable.scale]], self.variables[variable.scale].support
-                result[self.index[name]] = low + (np.exp(x) if math.isinf(high) else (high - low) / (1 + np.exp(-x)))
+                multiples = (
+                    variable.multiples(self._positive(variable.multiples.variable, vector)) if variable.multiples else 1
+                )
+                result[self.index[name]] = self._positive(variable.scale, vector) * multiples
             else:
                 result[self.index[name]] = variable.prior_sd if variable.shape else variable.prior_sd[0]
         return result
+
+    def _positive(self, name: str, vector: np.ndarray) -> np.ndarray:
+        x, (low, high) = vector[self.index[name]], self.variables[name].support
+        return low + (np.exp(x) if math.isinf(high) else (high - low) / (1 + np.exp(-x)))
+
+    def exponents(self, vector: np.ndarray) -> np.ndarray:
+        """For each shared coordinate, the slope of the log of its prior sd in the coordinate that sets its multiple."""
+        step = 0.2 * self.mask([v.multiples.variable for v in self.variables.values() if v.multiples])
+        return np.log(self.prior_sd(vector + step) / self.prior_sd(vector - step))[-self.shared :] / 0.4
 
     def mask(self, names: list[str]) -> np.ndarray:
         result = np.zeros(self.size, bool)

@@ -7,7 +7,7 @@ import numpy as np
 from tfp_salmonid.backend import tf
 from tfp_salmonid.inference.density.flat_index import TAIL, Places
 from tfp_salmonid.inference.linalg.block_arrow import Triangular
-from tfp_salmonid.inference.linalg.products import times_rows
+from tfp_salmonid.inference.linalg.products import product, times_rows
 
 
 def _within(x: tf.Tensor, low: np.ndarray, high: np.ndarray, peaks: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
@@ -40,7 +40,8 @@ class NonCentring(NamedTuple):
 
     Data often fix only a sum of effects, such as a site's and its survey's. When the map moves a leader, the others
     must give way, by `follow` [blocks, width, leaders]: their regression on it. A leader may itself follow the
-    block's other leaders, provided that those follow none.
+    block's other leaders, provided that those follow none. Blocks and clusters both follow the shared leaders, by
+    `follow_shared` [their coordinates, those leaders].
 
     A site with few surveys is known only as well as their effects are small, so its effect also stretches with their
     sds. `borrowed` [clusters, cluster width, shared] is the share of its precision that each of those sds gives.
@@ -49,7 +50,10 @@ class NonCentring(NamedTuple):
     reference: np.ndarray
     weight: np.ndarray
     follow: np.ndarray
+    follow_shared: np.ndarray
     borrowed: np.ndarray
+    # Those of `Places.exponents`, at the reference.
+    exponents: np.ndarray
     # This is here so that compiled code takes it as an argument.
     cluster_of: np.ndarray
 
@@ -66,10 +70,14 @@ class Layout(Places):
         scales, supports = self.split(self.scale_of - (self.size - self.shared)), self.split(self._supports.T)
         log_jacobians = [tf.zeros(part.shape[:-1], part.dtype) for part in x]
         levels, moves, peaks = list(x), dict[int, tf.Tensor](), self.split(self._peaks_at_zero)
+        given_way: list[tf.Tensor] = []
         # The blocks come last, since they follow the others.
         for level in (level for level in (2, 1, 0) if self._sizes[level]):
             # Every row of a level has its sds in the same places.
-            change = _columns(x[2] - reference[2], scales[level][0]) * tf.sign(weight[level])
+            change = _columns(x[2] - reference[2], scales[level][0])
+            if level == 2 and self.has_multiples:
+                change += _columns(x[2] - reference[2], self.multiplier_of) * centring.exponents
+            change *= tf.sign(weight[level])
             inverse_square = 1 - weight[level] + weight[level] * tf.exp(-2 * change)
             shrink = tf.math.rsqrt(inverse_square)
             own, squeeze = x[level], 1.0
@@ -78,12 +86,24 @@ class Layout(Places):
                 squeeze = 1 + tf.reduce_sum(centring.borrowed * narrowing[..., None, :], -1)
                 own = reference[1] + (own - reference[1]) * tf.math.rsqrt(squeeze)
             centred = (own - reference[level] * weight[level] * change) * shrink
-            if len(self.leaders[level]):
+            if level == 1 and given_way:
+                centred += given_way[1] * shrink
+            if level == 2 and len(self.leaders[2]):
+                move = _columns(centred - x[2], self.leaders[2])
+                columns = tf.transpose(tf.reshape(move, [-1, move.shape[-1]]))[None]
+                both = tf.split(
+                    tf.reshape(product(centring.follow_shared[None], columns), [self.size - self.shared, -1]),
+                    self._sizes[:2],
+                )
+                given_way = [tf.reshape(tf.transpose(part), own.shape) for part, own in zip(both, x, strict=False)]
+            elif len(self.leaders[level]):
                 moves[level] = _columns(centred - x[level], self.leaders[level])
             if level == 0 and self.also_follows.any():
                 moves[0] += self._given_way(moves[0], centring) * (_columns(shrink, self.leaders[0]) - 1)
             if level == 0 and moves:
                 centred += self._followed(moves, centring) * shrink
+            if level == 0 and given_way:
+                centred += given_way[0] * shrink
             low, high = supports[level][:, 0]
             levels[level], log_derivatives = _within(centred, low, high, peaks[level][0])
             log_jacobians[level] = tf.reduce_sum(log_derivatives - tf.math.log(inverse_square * squeeze) / 2, -1)
@@ -102,7 +122,10 @@ class Layout(Places):
         return times_rows(centring.follow, tf.concat(by_block, -1))
 
     def _stretch(self, points: np.ndarray, centring: NonCentring) -> tuple[np.ndarray, np.ndarray]:
-        change = (points - centring.reference)[..., self.scale_of] * (centring.weight > 0)
+        moved = points - centring.reference
+        change = moved[..., self.scale_of]
+        change[..., -self.shared :] += moved[..., -self.shared :][..., self.multiplier_of] * centring.exponents
+        change *= centring.weight > 0
         return change, np.sqrt(1 - centring.weight + centring.weight * np.exp(-2 * change))
 
     def _narrowing(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
@@ -113,13 +136,15 @@ class Layout(Places):
         """By how much the blocks' sds narrow each of the clusters' coordinates."""
         return np.sqrt(1 + self._narrowing(points, centring) @ centring.borrowed.reshape(-1, self.shared).T)
 
-    def _following(self, move: np.ndarray, centring: NonCentring) -> np.ndarray:
+    def _following(self, move: np.ndarray, centring: NonCentring, level: int = 0) -> np.ndarray:
+        """How far the blocks, or the clusters, give way to these moves. The other coordinates get 0."""
         local, cluster, shared = (part[..., own] for part, own in zip(self.split(move), self.leaders, strict=True))
-        own, to_shared = np.split(centring.follow, [local.shape[-1] + cluster.shape[-1]], -1)
-        shift = np.einsum("bwl,...bl->...bw", own, np.concatenate([local, cluster[..., self.cluster_of, :]], -1))
-        shift = shift.reshape(*move.shape[:-1], -1)
-        shift += shared[..., 0, :] @ to_shared.reshape(self.local, shared.shape[-1]).T
-        return np.concatenate([shift, np.zeros((*move.shape[:-1], self.size - self.local))], axis=-1)
+        rows, shift = slice(self.local, self.size - self.shared) if level else slice(self.local), np.zeros(move.shape)
+        shift[..., rows] = shared[..., 0, :] @ centring.follow_shared[rows].T
+        if not level:
+            leaders = np.concatenate([local, cluster[..., self.cluster_of, :]], -1)
+            shift[..., rows] += np.einsum("bwl,...bl->...bw", centring.follow, leaders).reshape(*move.shape[:-1], -1)
+        return shift
 
     def centre(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
         """Non-centred coordinates x to centred ones u."""
@@ -128,6 +153,7 @@ class Layout(Places):
         widening = 1 / self._squeeze(points, centring) - 1
         widened[..., clusters] += (points - centring.reference)[..., clusters] * widening
         alone = (widened - centring.reference * centring.weight * change) / stretch
+        alone += self._following(alone - points, centring, 1) / stretch
         move = alone - points
         if self.also_follows.any():
             # Such a leader's own move also stretches what it gave way by.
@@ -137,6 +163,7 @@ class Layout(Places):
     def non_centre(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
         change, stretch = self._stretch(points, centring)
         alone = points * stretch + centring.reference * centring.weight * change
+        alone -= self._following(points - alone, centring, 1)
         clusters = slice(self.local, -self.shared)
         alone[..., clusters] += (alone - centring.reference)[..., clusters] * (self._squeeze(points, centring) - 1)
         return alone - self._following(points - alone, centring)
@@ -148,7 +175,9 @@ class Layout(Places):
         first, shared = self.size - self.shared, np.arange(self.shared)
         by_shared = np.zeros((self.size, self.shared))
         by_shared[np.arange(self.size), self.scale_of - first] = centring.weight * derivative
+        by_shared[first + shared, self.multiplier_of] += (centring.weight * derivative)[first:] * centring.exponents
         by_shared[first + shared, shared] += stretch[first:] - 1
+        by_shared += self._following(by_shared.T, centring, 1).T
         clusters, squeeze = slice(self.local, first), self._squeeze(point, centring)
         slopes = centring.borrowed.reshape(-1, self.shared) * (1 + self._narrowing(point, centring))
         by_shared[clusters] *= squeeze[:, None]
@@ -158,7 +187,7 @@ class Layout(Places):
         border, cluster_border, corner = (np.moveaxis(part, 0, -1) for part in self.split(by_shared.T))
         own, above, _ = self.split(stretch)
         local, link = own[..., None] * np.eye(self.width), np.zeros((self.blocks, self.width, self.cluster_width))
-        follow = np.split(centring.follow, np.cumsum([len(places) for places in self.leaders[:2]]), -1)
+        follow = np.split(centring.follow, [len(self.leaders[0])], -1)
         local[..., self.leaders[0]] += follow[0] * (own - 1)[:, None, self.leaders[0]]
         link[..., self.leaders[1]] += follow[1] * (above - 1)[self.cluster_of][:, None, self.leaders[1]]
         cluster = above[..., None] * np.eye(self.cluster_width)
@@ -167,6 +196,15 @@ class Layout(Places):
         )
 
     def centred(self) -> NonCentring:
-        follow = np.zeros((self.blocks, self.width, sum(map(len, self.leaders))))
+        follow = np.zeros((self.blocks, self.width, sum(map(len, self.leaders[:2]))))
+        follow_shared = np.zeros((self.size - self.shared, len(self.leaders[2])))
         borrowed = np.zeros((self.clusters, self.cluster_width, self.shared))
-        return NonCentring(np.zeros(self.size), np.zeros(self.size), follow, borrowed, self.cluster_of)
+        return NonCentring(
+            np.zeros(self.size),
+            np.zeros(self.size),
+            follow,
+            follow_shared,
+            borrowed,
+            np.zeros(self.shared),
+            self.cluster_of,
+        )

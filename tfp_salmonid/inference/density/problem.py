@@ -3,7 +3,7 @@
 import math
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from tfp_salmonid.backend import Tensors, tf, tfd
 MANY_BLOCKS = 8
 # From this size a model is large: its fits make do with fewer draws, and blocks mix in fewer gradients than NUTS takes.
 MANY_VARIABLES = 1000
+
+
+class Multiples(Protocol):
+    """`variable` names a single positive number."""
+
+    @property
+    def variable(self) -> str: ...
+
+    def __call__(self, value: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,8 @@ class Variable:
     follows: bool = False
     # A share whose prior is densest at 0. Its logit has a long tail there, which its coordinate shortens.
     peaks_at_zero: bool = False
+    # A shared random effect's elements may each have their own multiple of its sd, which another variable sets.
+    multiples: Multiples | None = None
 
     @property
     def size(self) -> int:

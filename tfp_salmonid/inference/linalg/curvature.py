@@ -84,13 +84,16 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow) -> 
     random, variance = layout.is_random_effect, layout.prior_sd(mean) ** 2
     root = precision.detached(~random, 1.0).whitener()
     # A block is taken given its cluster, which carries the rest of its spread.
-    posterior = root._replace(link=0 * root.link).variances()
+    # Its pull from the shared variables would then be overstated, since the cluster takes up most of that.
+    apart = {"link": 0 * root.link, "border": 0 * root.border, "cluster_border": 0 * root.cluster_border}
+    posterior = (root._replace(**apart) if layout.cluster_width else root).variances()
     weight = np.clip(posterior / variance, 0, 1) * (random & ~layout.stays_centred)
     sd_of = np.eye(layout.shared)[layout.split(layout.scale_of)[0][0] - (layout.size - layout.shared)]
     given = root.by_cluster(root.link**2 * layout.split(random / variance)[0][..., None]).mT @ sd_of
     borrowed = layout.split(posterior * random)[1][..., None] * given
     borrowed /= np.maximum(borrowed.sum(axis=-1, keepdims=True) / _MOST_BORROWED, 1)
-    free, follow = np.setdiff1d(np.arange(layout.width), layout.leaders[0]), layout.centred().follow
+    free = np.setdiff1d(np.arange(layout.width), layout.leaders[0])
+    follow = np.zeros((layout.blocks, layout.width, sum(map(len, layout.leaders))))
     parts = zip((precision.local, precision.link, precision.border), layout.leaders, strict=True)
     pull = np.concatenate([part[..., leaders][:, free] for part, leaders in parts], axis=-1)
     follow[:, free] = -np.linalg.solve(precision.local[:, free][..., free], pull)
@@ -99,4 +102,18 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow) -> 
         free = np.setdiff1d(np.arange(layout.width), layout.leaders[0][first])
         rows = precision.local[:, free]
         follow[:, free[:, None], first] = -np.linalg.solve(rows[..., free], rows[..., layout.leaders[0][first]])
-    return NonCentring(mean, weight, follow, borrowed, layout.cluster_of)
+    follow, to_shared = np.split(follow, [sum(map(len, layout.leaders[:2]))], -1)
+    # A cluster's regression on the shared variables, with its blocks free, is in the whitener.
+    rows = (
+        own.reshape(np.prod(own.shape[:2]), own.shape[2])
+        for own in (to_shared, precision.whitener().cluster_border[..., layout.leaders[2]])
+    )
+    return NonCentring(
+        mean,
+        weight,
+        np.ascontiguousarray(follow),
+        np.concatenate(list(rows)),
+        borrowed,
+        layout.exponents(mean),
+        layout.cluster_of,
+    )

@@ -23,12 +23,15 @@ from tfp_salmonid.results.estimates import truth_table
 
 DEMO = {
     "model": "cohort",
+    "formulas": {"recruitment": ". + gravel"},
     "screen": {"growth": ["flow", "macrophytes"], "recruitment": ["flood_days"]},
     "simulate": {
         "sites": 4,
         "years": 10,
         "passes": 3,
-        "effects": {"growth:flow": 0.15, "recruitment:flood_days": -0.7},
+        "effects": {"growth:flow": 0.15, "recruitment:flood_days": -0.7, "recruitment:gravel": 0.4},
+        "covariates": {"gravel": "site"},
+        "reaches": 150,
         # A steadier stream than the paper's. Where year classes vary so much, older ages can swap, and HMC is slow.
         "truth": {
             "typical_recruitment": 0.2,

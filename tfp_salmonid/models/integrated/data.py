@@ -11,7 +11,7 @@ import pandas as pd
 from tfp_salmonid.age_structure import data, life_span
 from tfp_salmonid.age_structure.model import REACH_SHARE
 from tfp_salmonid.config import Config, ConfigError, validate
-from tfp_salmonid.core.design import Revision
+from tfp_salmonid.core.design import Abundances, Revision
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.data.classes import LengthClasses
 from tfp_salmonid.data.sources import Sources
@@ -61,6 +61,9 @@ class Design(data.Design):
 
     rows_of: dict[str, pd.DataFrame]
     own_terms = (*data.Design.own_terms, "season", "stage")
+
+    def abundances(self) -> Abundances:
+        return super().abundances()._replace(biomass=("biomass",))
 
     def __init__(
         self,

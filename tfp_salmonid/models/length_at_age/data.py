@@ -186,9 +186,18 @@ class Design(design.Design):
 
     def _rates(self, config: Config, frame: pd.DataFrame) -> dict[str, Rate]:
         source, others = self.tables.covariate_source, self.tables.covariate_columns
-        plain = Grid({"site": self.sites, "year": self.years}, frame, self.surveyed.ravel(), source, others)
+        plain = Grid(
+            {"site": self.sites, "year": self.years},
+            frame,
+            self.surveyed.ravel(),
+            source,
+            others,
+            river=self.tables.river,
+        )
         first = frame[frame["year"] == self.years[0]].reset_index(drop=True)
-        by_site = Grid({"site": self.sites}, first, np.ones(len(first), bool), source, others, noun="site")
+        by_site = Grid(
+            {"site": self.sites}, first, np.ones(len(first), bool), source, others, noun="site", river=plain.river
+        )
         grids = {name: plain.cross("age", ages) for name, ages in self.stages.items()}
         grids |= {
             "survey": plain.cross("age", range(self.ages)),

@@ -18,10 +18,11 @@ from tfp_salmonid.data.surveys.timed import with_minutes
 from tfp_salmonid.data.tables import Tables, load_tables
 from tfp_salmonid.errors import InputError, counted, listing
 from tfp_salmonid.formulas.covariates import yearly_covariates
-from tfp_salmonid.formulas.defaults import MOST_SHARED, configured_rate
+from tfp_salmonid.formulas.defaults import MOST_SHARED, configured_rate, river_terms
 from tfp_salmonid.formulas.grid import Grid
 from tfp_salmonid.formulas.priors import Priors
 from tfp_salmonid.formulas.rate import Rate
+from tfp_salmonid.formulas.submodel import Submodel
 from tfp_salmonid.models.removal.catches import lengths, passes, recaptures, timed, weights
 from tfp_salmonid.models.removal.catches.classical import classical
 from tfp_salmonid.models.removal.catches.groups import grouping_columns, named_groups
@@ -34,6 +35,7 @@ _YEARLY, _FEW_REPEATS = "(1 | site:year)", 4
 # With fewer repeats for each site and year, to ignore them narrows an interval by under a ninth. HMC is then slow to
 # tell a year's effect from its one survey's.
 _REPEATS_A_YEAR = 0.25
+_FISHED_ONCE = "1 + (1 | survey) + shared(1 | site)"
 
 
 class Design(design.Design):
@@ -154,8 +156,23 @@ class Design(design.Design):
     def abundances(self) -> design.Abundances:
         every, keys = np.ones(len(self.surveys), bool), design.Abundances.keys(self.surveys, self.area)
         groups = dict.fromkeys(self.strata, every) if self.is_plain and len(self.strata) > 1 else {}
-        cells = (np.flatnonzero(every),)
-        return design.Abundances(keys, self.has_area, "abundance", "group_abundance", cells, "group", groups)
+        cells, biomass = (
+            (np.flatnonzero(every),),
+            ("biomass", "group_biomass") if self.has_weights or not self.is_plain else (),
+        )
+        return design.Abundances(
+            keys,
+            self.has_area,
+            "abundance",
+            "group_abundance",
+            cells,
+            "group",
+            groups,
+            self.tables.caught(),
+            "density",
+            self.tables.river,
+            biomass,
+        )
 
     def inputs(self) -> dict[str, pd.DataFrame]:
         return self.tables.as_understood()
@@ -280,10 +297,11 @@ class Design(design.Design):
             is_used = (shifts | {"timed_area": self.has_timed}).get(spec.name, is_used)
             spec = replace(spec, stratified=True) if self.is_plain and spec.name not in shifts else spec
             spec = replace(spec, formula="1") if spec.name in WEIGHT_RATES and not self.has_weights else spec
+            spec = replace(spec, formula=_FISHED_ONCE) if spec.name == "density" and self._is_mapped_once else spec
             cells = grid.cross(self.stratum, self.strata) if spec.stratified else grid
             # A rate that these options leave out is still read, so that one config serves a screen of options.
             self.priors.used = {}
-            extra = [_YEARLY] * self._has_repeats + timed.density_terms(self.surveys) if spec.name == "density" else []
+            extra = self._density_terms(spec, config, cells) if spec.name == "density" else []
             rate = configured_rate(spec, config, cells, self.priors, self.notes if is_used else [], extra)
             if is_used:
                 self.rates[spec.name], used = rate, used | self.priors.used
@@ -297,6 +315,18 @@ class Design(design.Design):
                     f"share: '{column.term.label}' would raise every component alike, which changes no share. Write "
                     f"{column.term.label}:component."
                 )
+
+    def _density_terms(self, spec: Submodel, config: Config, grid: Grid) -> list[str]:
+        """What these data add to the default formula."""
+        repeats = [_YEARLY] if self._has_repeats else []
+        return [*repeats, *timed.density_terms(self.surveys), *river_terms(spec, config, grid, self.notes)]
+
+    @property
+    def _is_mapped_once(self) -> bool:
+        """Whether groups were counted at mapped sites, with too few repeats to tell a group's site from its survey."""
+        sites = self.keys["site"].nunique()
+        is_once = sites >= _MANY_SITES and len(self.keys) / sites - 1 < _REPEATS_A_YEAR
+        return is_once and self.is_plain and len(self.strata) > 1 and self.tables.river is not None
 
     @property
     def _has_repeats(self) -> bool:
@@ -317,5 +347,12 @@ class Design(design.Design):
         frame = self.keys[["site", "year"]].merge(frame, how="left", on=["site", "year"]).assign(survey=self.labels)
         frame = frame if tables.of_surveys is None else frame.assign(**tables.of_surveys)
         observed = np.ones(len(frame), bool)
-        grid = Grid({"survey": self.labels}, frame, observed, tables.covariate_source, tables.covariate_columns)
+        grid = Grid(
+            {"survey": self.labels},
+            frame,
+            observed,
+            tables.covariate_source,
+            tables.covariate_columns,
+            river=tables.river,
+        )
         return replace(grid, cluster="site") if len(sites) >= _MANY_SITES else grid

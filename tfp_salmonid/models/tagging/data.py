@@ -220,7 +220,14 @@ class Design(design.Design):
         source = f"{self.tables.name('environment')} or {self.tables.covariate_source}"
         dims = {"site": self.sites, "occasion": occasions["occasion"].tolist()}
         grid = Grid(
-            dims, frame, np.ones(len(frame), bool), source, has_blocks=self.has_blocks, noun="visit", structure=LENGTH
+            dims,
+            frame,
+            np.ones(len(frame), bool),
+            source,
+            has_blocks=self.has_blocks,
+            noun="visit",
+            structure=LENGTH,
+            river=self.tables.river,
         )
         if rate != "movement":
             return grid.cross("stage", self.stages)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.core.model import Model
-from tfp_salmonid.data.records import COVARIATE_COLUMNS, ENVIRONMENT_COLUMNS
+from tfp_salmonid.data.records import COVARIATE_COLUMNS, ENVIRONMENT_COLUMNS, PLACE_TABLES
 from tfp_salmonid.data.tables import SURVEY_TABLES
 from tfp_salmonid.formulas.submodel import Submodel
 from tfp_salmonid.models.tagging.likelihood.vital import Vital
@@ -104,7 +104,7 @@ class Tagging(Model):
     tables: ClassVar[Mapping[str, Collection[str]]] = {
         "fish": CAPTURE_COLUMNS,
         "surveys": SURVEY_TABLES["surveys"],
-        "sites": ("site",),
+        **PLACE_TABLES,
         "environment": (*ENVIRONMENT_COLUMNS, "flow_m3s"),
         "covariates": COVARIATE_COLUMNS,
         "emigration": ("tag", "date"),

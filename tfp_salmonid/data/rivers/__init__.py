@@ -1,0 +1,1 @@
+"""Where the sites are, and the water that they stand for: coordinates, reaches, networks and river lines."""

@@ -1,0 +1,189 @@
+"""Density in every reach and year, and its sums, a few draws at a time.
+
+    log density[reach, year] = the fitted pattern + the mixed model's level, years and regions + the reach's own effects
+
+The mixed model is that of the status report, fitted to what the pattern leaves unexplained.
+"""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from tfp_salmonid.core.quantities import Values
+from tfp_salmonid.rivers.water import Water
+from tfp_salmonid.status.mixed_model import Layout, MixedModel, Normal
+from tfp_salmonid.status.moments import LogMoments
+from tfp_salmonid.status.series import VARIATIONS
+
+ABUNDANCE, BIOMASS = "region_abundance", "region_biomass"
+# A large river has as few draws as keep its work within so many densities.
+_FEWEST_DRAWS, _MOST_DRAWS, _MOST_DENSITIES, _AT_ONCE = 400, 2000, 300_000_000, 2_000_000
+# No reach is given more than so many times the highest density that any survey had.
+_CEILING = 3.0
+# The prior sd of the log of the error in a lognormal's mean: a constant, and a share of its variance.
+_MISFIT = 0.1, 0.2
+
+
+class Stock:
+    """The numbers of one age or group, or its weight in fish of average size. `numbers` are by [survey, draw]."""
+
+    def __init__(
+        self, water: Water, numbers: np.ndarray, kept: np.ndarray, known: np.ndarray, covariates: np.ndarray, seed: int
+    ) -> None:
+        """`known` is the pattern by [site, year or 1, draw]. `covariates` may act otherwise on these fish than it says."""
+        plan, self._water, self._known = water.plan, water, known
+        # All stocks meet the same chance, so that the interval of their sum is not too narrow.
+        self._rng, self._numbers = np.random.default_rng([seed, 10]), numbers[kept]
+        self._area, sites = plan.abundances.surveys["area"].to_numpy()[kept], len(plan.sites)
+        self.layout = layout = Layout(plan, kept, covariates[:sites], estimates_regions=True)
+        self.model = MixedModel(layout, self._numbers.mean(axis=1, dtype=float), self._area, self._rng, known)
+        self.variations = self.model.likely_variations(VARIATIONS, self._rng)
+        of_reaches = np.hstack([water.regions.T, np.zeros((len(water.length), len(plan.impacts))), covariates[sites:]])
+        self._features = np.vstack([layout.features, of_reaches]).astype(np.float32)
+        self.ceiling = _CEILING * np.max((self._numbers.mean(axis=1) + 1) / self._area)
+        self._fished = np.flatnonzero(water.is_fished)
+        members = (self._fished[:, None] == water.reach) * 1.0
+        self._of_sites = sparse.csr_matrix(members / members.sum(axis=1, keepdims=True).clip(1))
+        # A site's surveys of one year are averaged.
+        shares = 1 / np.bincount(layout.cell)[layout.cell]
+        by_cell = sparse.csr_matrix(
+            (shares, (layout.cell, np.arange(len(shares)))), (np.prod(layout.shape), len(shares))
+        )
+        self._of_surveys = sparse.kron(sparse.csr_matrix(members), sparse.eye(layout.shape[1]), "csr") @ by_cell
+        self._predicted, self._density = np.zeros(len(shares)), np.zeros((len(water.length), layout.shape[1]))
+        self._sums = np.zeros((2, numbers.shape[1], len(water.regions), layout.shape[1]))
+
+    def add(
+        self, normal: Normal, some: np.ndarray, pattern: np.ndarray, area: np.ndarray, noise: np.ndarray
+    ) -> np.ndarray:
+        """Density by [draw, reach, year], for `some` draws. `pattern` and `noise` are of the sites and then the reaches."""
+        layout, water, (sites, years), numbers = self.layout, self._water, self.layout.shape, self._numbers[:, some]
+        modelled, shared = self.model.draw(normal, numbers, self._rng, self._known[..., some])
+        common = (layout.of_features @ shared).T.reshape(len(some), -1, years).astype(np.float32)
+        density = noise @ np.linalg.cholesky(normal.of_site).T.astype(np.float32)
+        density += self._features @ common
+        density += pattern + np.float32(self.model.level + normal.visit / 2)
+        density = np.exp(np.minimum(density, np.float32(np.log(self.ceiling)), out=density), out=density)
+        as_unfished, density = density[:, layout.site, layout.year], density[:, sites:]
+        self._predicted += self._area * (as_unfished.T * np.exp(layout.season(shared))).sum(axis=1)
+        # A fished reach has what was seen in the part that was fished, and its sites' modelled density in the rest.
+        seen, covered = (
+            (self._of_surveys @ own).T.reshape(own.shape[1], -1, years) for own in (numbers, self._area[:, None])
+        )
+        whole = np.maximum(area[:, self._fished, None], covered)
+        rest = (self._of_sites @ modelled.reshape(sites, -1)).reshape(-1, years, len(some)).transpose(2, 0, 1)
+        density[:, self._fished] = (seen + (whole - covered) * rest) / whole
+        density[:, water.is_fishless] = 0
+        for sums, reaches in zip(self._sums, (~water.is_fished, water.is_fished), strict=True):
+            sums[some] = (water.regions * (area * reaches).astype(np.float32)[:, None]) @ density
+        self._density += density.sum(axis=0)
+        return density
+
+    def calibrated(self) -> tuple[np.ndarray, np.ndarray]:
+        """Totals by [draw, region, year], and the mean density by [reach, year].
+
+        Real densities are seldom lognormal, so the fished sites are also predicted as if they were unfished. As far as
+        chance cannot explain it, their shortfall or excess then scales the unfished water.
+        """
+        water, count, sds = self._water, self._numbers.shape[1], self.model.variation
+        both = pd.DataFrame({"held": self._numbers.mean(axis=1), "predicted": self._predicted / count})
+        both = both.groupby(self.layout.site).mean()
+        held = both["held"].to_numpy() + 1e-3
+        predicted = both["predicted"].to_numpy() * water.widths.overstated()[water.plan.sites].to_numpy()[both.index]
+        error = np.sum((held / held.sum() - predicted / predicted.sum()) ** 2) + 1 / len(held) ** 2 + 1 / held.sum()
+        prior = (_MISFIT[0] + _MISFIT[1] * (sds.site**2 + sds.site_year**2 + sds.noise**2)) ** 2
+        weight = prior / (prior + error)
+        factor = (held.sum() / predicted.sum()) ** weight
+        doubt = np.exp(np.sqrt(weight * error / 2) * self._rng.standard_normal((count, 1, 1)))
+        mean = self._density / count * np.where(water.is_fished, 1, factor)[:, None]
+        return self._sums[0] * factor * doubt + self._sums[1], mean
+
+
+class Sums(NamedTuple):
+    """`totals` are by [draw, region, year], in fish or kg, and `mean` by [reach, year], for each square metre."""
+
+    totals: np.ndarray
+    mean: np.ndarray
+
+
+class Totals:
+    """`sums` are by quantity and stratum, with None for all fish. `draws` are by [chain, draw, ...]."""
+
+    def __init__(self, water: Water, draws: Values, values: Values, chosen: Collection[str], seed: int) -> None:
+        self._water, found, every = water, water.plan.abundances, len(next(iter(values.values())))
+        cells = (len(water.plan.sites) + len(water.length)) * len(water.plan.years)
+        count = min(
+            every, int(np.clip(_MOST_DENSITIES / cells / max(len(found.strata), 1), _FEWEST_DRAWS, _MOST_DRAWS))
+        )
+        picked = np.arange(count) * every // count
+        values = {name: own[picked].astype(float) for name, own in water.pattern.variables(values).items()}
+        known, self.covariates = water.pattern.at_sites(chosen, values, seed), water.pattern.covariates(chosen)
+        self.field, self.stocks, units, columns = water.pattern.field(chosen, values), {}, {}, {}
+        for key, column, numbers, kept, unit in self._kinds(draws, picked):
+            # Only the rate that was fitted to these very fish needs no second look at its covariates.
+            own = self.covariates[:, :0] if key == (ABUNDANCE, None) else self.covariates
+            units[key], columns[key] = unit, min(column, known.shape[-1] - 1)
+            self.stocks[key] = Stock(water, numbers, kept, known[..., columns[key]].transpose(1, 2, 0), own, seed)
+        self.moments = {
+            label: LogMoments() for label in (None, *(label for name, label in self.stocks if name == ABUNDANCE))
+        }
+        rng, step = np.random.default_rng([seed, 11]), max(_AT_ONCE // cells, 1)
+        for first in range(min(VARIATIONS, count)):
+            normals, own = (
+                {key: stock.model.given(stock.variations[first]) for key, stock in self.stocks.items()},
+                np.arange(first, count, VARIATIONS),
+            )
+            for some in np.split(own, range(step, len(own), step)):
+                at_reaches = water.pattern.at_reaches(
+                    chosen, {name: own[some] for name, own in values.items()}, [seed, some[0]]
+                )
+                pattern, area = (
+                    np.concatenate([known[some], at_reaches], 1),
+                    water.widths.draw(len(some), rng) * water.length,
+                )
+                noise, together = (
+                    rng.standard_normal((*pattern.shape[:2], len(water.plan.years)), np.float32),
+                    np.float32(0),
+                )
+                for (name, label), stock in self.stocks.items():
+                    density = stock.add(normals[name, label], some, pattern[..., columns[name, label]], area, noise)
+                    together = together + density if name == ABUNDANCE else together
+                    if name == ABUNDANCE and label is not None:
+                        self.moments[label].add(density)
+                self.moments[None].add(together)
+        parts = {key: Sums(*(units[key] * own for own in stock.calibrated())) for key, stock in self.stocks.items()}
+        self.sums: dict[tuple[str, object], Sums] = {}
+        for name in dict.fromkeys(name for name, _ in parts):
+            own = {key: part for key, part in parts.items() if key[0] == name}
+            self.sums |= {(name, None): Sums(*map(sum, zip(*own.values(), strict=True)))} | own
+
+    def ceiling(self, label: object) -> float:
+        return sum(
+            stock.ceiling for key, stock in self.stocks.items() if key[0] == ABUNDANCE and label in (None, key[1])
+        )
+
+    def _kinds(
+        self, draws: Values, picked: np.ndarray
+    ) -> Iterator[tuple[tuple[str, object], int, np.ndarray, np.ndarray, float]]:
+        """Each stock's key, its stratum's position, its numbers, the surveys that could see it, and what one stands for."""
+        plan, found = self._water.plan, self._water.plan.abundances
+        is_open, area = ~self._water.is_barren[plan.site], found.surveys["area"].to_numpy()[:, None]
+
+        def of(name: str, *stratum: int) -> np.ndarray:
+            return draws[name].reshape(-1, *draws[name].shape[2:])[picked][:, *found.cells, *stratum].T.astype(float)
+
+        strata = [(at, label, kept & is_open) for at, (label, kept) in enumerate(found.strata.items()) if kept.any()]
+        for at, label, kept in strata or [(0, None, is_open)]:
+            yield (ABUNDANCE, label), at, of(found.by_stratum, at) if strata else of(found.total), kept, 1.0
+        has_strata = bool(strata) and len(found.biomass) > 1
+        for at, label, kept in (strata if has_strata else [(0, None, is_open)]) if found.biomass else ():
+            grams, numbers = (
+                (of(found.biomass[1], at), of(found.by_stratum, at))
+                if has_strata
+                else (of(found.biomass[0]), of(found.total))
+            )
+            each = max((grams * area).sum(), 1e-9) / max(numbers.sum(), 1)
+            yield (BIOMASS, label), at, grams * area / each, kept, each / 1000

@@ -361,7 +361,7 @@ class Design(design.Design):
         rates = {}
         for spec in self.model.submodels():
             is_summed = spec.name == "recruitment" and tables.river and tables.river.reaches
-            extra = river_terms(spec, config, plain, self.notes) if is_summed else []
+            extra = river_terms(spec, config, plain, self.priors, self.notes) if is_summed else []
             rates[spec.name] = configured_rate(
                 spec, config, grids.get(spec.name, plain), self.priors, self.notes, extra
             )

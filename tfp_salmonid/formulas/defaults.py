@@ -1,6 +1,8 @@
 """A config's rate: its default formula with the terms that its covariates need, or the user's with a warning."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 
 from tfp_salmonid.config import Config
 from tfp_salmonid.errors import listing
@@ -18,13 +20,24 @@ from tfp_salmonid.formulas.terms.space import patterns
 MOST_SHARED = 300
 # Fewer years or sites than this cannot tell whether a random effect is there.
 _FEW_LEVELS = 4
-_SITES_FOR_SPACE = 5
+_SITES_FOR_SPACE, _YEARS_TO_PERSIST = 5, 8
+# The prior sd of the power of width to which density is proportional.
+_WIDTH_SD = 0.3
 
 
 def configured_rate(
-    spec: Submodel, config: Config, grid: Grid, priors: Priors, notes: list[str], extra: Sequence[str] = ()
+    spec: Submodel,
+    config: Config,
+    grid: Grid,
+    priors: Priors,
+    notes: list[str],
+    extra: Sequence[str] = (),
+    persists: bool = False,
 ) -> Rate:
-    """`extra` are fixed terms that the model adds to its default formula for these data."""
+    """`extra` are fixed terms that the model adds to its default formula for these data.
+
+    If the rate `persists`, its sites share runs of good and bad years, whether or not a covariate needs them to.
+    """
     name, written = spec.name, config.formulas.get(spec.name)
     is_default = written is None or extends_default(written)
     formula = f"{spec.formula} {(written or '.').strip().removeprefix('~').strip()[1:]}" if is_default else written
@@ -41,6 +54,8 @@ def configured_rate(
     plain = rate(fixed, quiet=True)
     lacking = _lacking(plain)
     added = [term.label for term in lacking if is_default and _is_affordable(plain, term)]
+    if persists and is_default and not config.screen and _lacks_years(plain, lacking):
+        fixed.append("ar1(year)")
     built = rate([*fixed, *added], () if is_default else _worth_trying(plain, notes))
     if added:
         notes.append(
@@ -61,7 +76,7 @@ def configured_rate(
     return built
 
 
-def river_terms(spec: Submodel, config: Config, grid: Grid, notes: list[str]) -> list[str]:
+def river_terms(spec: Submodel, config: Config, grid: Grid, priors: Priors, notes: list[str]) -> list[str]:
     """For the rate that says where fish are many: space, and what describes the reaches unless the user has chosen."""
     written, river = config.formulas.get(spec.name, "."), grid.river
     if river is None or config.added_terms is not None or not extends_default(written):
@@ -75,12 +90,24 @@ def river_terms(spec: Submodel, config: Config, grid: Grid, notes: list[str]) ->
     }
     if river.habitat and river.habitat.terms and not own & set(river.habitat.of_reaches):
         found += river.habitat.terms.values()
+        if "width_m" in river.habitat.terms:
+            # Until the sites show otherwise, a metre of stream holds as many fish whatever its width.
+            sd = np.log(grid.frame.loc[grid.observed, "width_m"]).std(ddof=0)
+            priors.overrides[f"{spec.name}:log(width_m)"] = f"normal({-sd:.2g}, {_WIDTH_SD * sd:.2g})"
         notes.append(
             f"The {spec.name} formula also has {' + '.join(river.habitat.terms.values())}, so that the totals allow "
             "for how the fished sites differ from the other reaches. Name any covariate of the reaches to choose for "
             "yourself."
         )
     return found
+
+
+def _lacks_years(rate: Rate, added: Iterable[Random]) -> bool:
+    """Whether there are enough sites and years to show what years have in common, and no term does."""
+    cells, terms = rate.grid.frame[rate.grid.observed], (*rate.terms, *rate.random, *added)
+    has_years = any("year" in term.variables and "site" not in term.group for term in terms)
+    is_long = cells["year"].nunique() >= _YEARS_TO_PERSIST and cells["site"].nunique() > 1
+    return is_long and not has_years and len(cells[["site", "year"]].drop_duplicates()) >= 1.5 * cells["year"].nunique()
 
 
 def _lacking(rate: Rate) -> dict[Random, Need]:

@@ -116,7 +116,7 @@ class Priors:
 
     def __init__(self, chosen: Mapping[str, str], overrides: Mapping[str, str] | None = None) -> None:
         self._chosen = dict(chosen)
-        self._overrides = dict(overrides or {})
+        self.overrides = dict(overrides or {})
         self._known: set[str] = set()
         self.used: dict[str, Prior] = {}
 
@@ -125,7 +125,7 @@ class Priors:
         keys = [name, *general]
         self._known.update(keys)
         key = next((key for key in keys if key in self._chosen), name)
-        default = next((self._overrides[key] for key in keys if key in self._overrides), default)
+        default = next((self.overrides[key] for key in keys if key in self.overrides), default)
         prior = parse_prior(self._chosen.get(key, default), f"priors.{key}")
         if prior.support[0] < domain[0] or prior.support[1] > domain[1]:
             raise ConfigError(

@@ -37,7 +37,9 @@ def add_totals(
         stratum = {found.stratum: label} if found.strata else {}
         whole, unlike = (water.regions * area * own @ sums.mean for own in (True, water.unlike != ""))
         # Where fewer draws were summed than the fit has, each stands for its neighbours.
-        by_region = sums.totals[np.arange(every) * len(sums.totals) // every].transpose(1, 2, 0).astype(np.float32)
+        by_region, on_one_date = (
+            own[np.arange(every) * len(own) // every].transpose(1, 2, 0).astype(np.float32) for own in sums[:2]
+        )
         doubts = findings.remarks.get(label, [])
         for at in np.flatnonzero(water.regions.any(axis=1)):
             region, sites = list(plan.regions.items())[at]
@@ -60,7 +62,7 @@ def add_totals(
                 remark = joined(
                     *(text for text in doubts if "prior" not in text), "" if fished.any() else _UNFISHED_REGION
                 )
-                findings.add_trends(keys, np.log(by_region[at] + 0.5), years, remark, "abundance_trend")
+                findings.add_trends(keys, np.log(on_one_date[at] + 0.5), years, remark, "abundance_trend")
     least = (1 / _PRESENCE_M / water.widths.usual)[:, None]
     figures = {
         label: {"mean": totals.sums[ABUNDANCE, label].mean}

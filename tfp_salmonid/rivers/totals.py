@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.rivers.water import Water
@@ -23,8 +23,8 @@ ABUNDANCE, BIOMASS = "region_abundance", "region_biomass"
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_DENSITIES, _AT_ONCE = 400, 2000, 300_000_000, 2_000_000
 # No reach is given more than so many times the highest density that any survey had.
 _CEILING = 3.0
-# The prior sd of the log of the error in a lognormal's mean: a constant, and a share of its variance.
-_MISFIT = 0.1, 0.2
+# A site that has no close neighbour would otherwise be predicted too wildly to add up.
+_MOST_LEVERAGE = 0.6
 
 
 class Stock:
@@ -42,7 +42,7 @@ class Stock:
         self.model = MixedModel(layout, self._numbers.mean(axis=1, dtype=float), self._area, self._rng, known)
         self.variations = self.model.likely_variations(VARIATIONS, self._rng)
         of_reaches = np.hstack([water.regions.T, np.zeros((len(water.length), len(plan.impacts))), covariates[sites:]])
-        self._features = np.vstack([layout.features, of_reaches]).astype(np.float32)
+        self._features = of_reaches.astype(np.float32)
         self.ceiling = _CEILING * np.max((self._numbers.mean(axis=1) + 1) / self._area)
         self._fished = np.flatnonzero(water.is_fished)
         members = (self._fished[:, None] == water.reach) * 1.0
@@ -53,59 +53,86 @@ class Stock:
             (shares, (layout.cell, np.arange(len(shares)))), (np.prod(layout.shape), len(shares))
         )
         self._of_surveys = sparse.kron(sparse.csr_matrix(members), sparse.eye(layout.shape[1]), "csr") @ by_cell
-        self._predicted, self._density = np.zeros(len(shares)), np.zeros((len(water.length), layout.shape[1]))
+        # By [survey, draw], on the log scale: what an unfished reach would have had too, and the site's own effects.
+        self._common, self._own = np.zeros((2, *self._numbers.shape))
+        # Unfished water is estimated for the dates of each year's surveys. What they add is by [draw, year].
+        self.season = np.zeros((numbers.shape[1], layout.shape[1]))
+        self._of_years = np.eye(layout.shape[1])[:, layout.year] / np.bincount(layout.year)[layout.year]
+        self._density = np.zeros((len(water.length), layout.shape[1]))
         self._sums = np.zeros((2, numbers.shape[1], len(water.regions), layout.shape[1]))
 
     def add(
         self, normal: Normal, some: np.ndarray, pattern: np.ndarray, area: np.ndarray, noise: np.ndarray
     ) -> np.ndarray:
-        """Density by [draw, reach, year], for `some` draws. `pattern` and `noise` are of the sites and then the reaches."""
+        """Density by [draw, reach, year], for `some` draws."""
         layout, water, (sites, years), numbers = self.layout, self._water, self.layout.shape, self._numbers[:, some]
         modelled, shared = self.model.draw(normal, numbers, self._rng, self._known[..., some])
         common = (layout.of_features @ shared).T.reshape(len(some), -1, years).astype(np.float32)
+        level = np.float32(self.model.level + normal.visit / 2)
+        at_sites = layout.at_surveys((layout.features @ common).transpose(1, 2, 0) + self._known[..., some]) + level
+        self._common[:, some] = at_sites + layout.season(shared)
+        self._own[:, some] = np.log(layout.at_surveys(modelled)) - at_sites
         density = noise @ np.linalg.cholesky(normal.of_site).T.astype(np.float32)
         density += self._features @ common
-        density += pattern + np.float32(self.model.level + normal.visit / 2)
+        self.season[some] = season = (self._of_years @ layout.season(shared)).T.astype(np.float32)
+        density += pattern + level + season[:, None]
         density = np.exp(np.minimum(density, np.float32(np.log(self.ceiling)), out=density), out=density)
-        as_unfished, density = density[:, layout.site, layout.year], density[:, sites:]
-        self._predicted += self._area * (as_unfished.T * np.exp(layout.season(shared))).sum(axis=1)
         # A fished reach has what was seen in the part that was fished, and its sites' modelled density in the rest.
         seen, covered = (
             (self._of_surveys @ own).T.reshape(own.shape[1], -1, years) for own in (numbers, self._area[:, None])
         )
         whole = np.maximum(area[:, self._fished, None], covered)
         rest = (self._of_sites @ modelled.reshape(sites, -1)).reshape(-1, years, len(some)).transpose(2, 0, 1)
-        density[:, self._fished] = (seen + (whole - covered) * rest) / whole
+        density[:, self._fished] = (seen + (whole - covered) * rest * np.exp(season[:, None])) / whole
         density[:, water.is_fishless] = 0
         for sums, reaches in zip(self._sums, (~water.is_fished, water.is_fished), strict=True):
             sums[some] = (water.regions * (area * reaches).astype(np.float32)[:, None]) @ density
         self._density += density.sum(axis=0)
         return density
 
-    def calibrated(self) -> tuple[np.ndarray, np.ndarray]:
-        """Totals by [draw, region, year], and the mean density by [reach, year].
-
-        Real densities are seldom lognormal, so the fished sites are also predicted as if they were unfished. As far as
-        chance cannot explain it, their shortfall or excess then scales the unfished water.
+    def calibrated(self) -> "Sums":
+        """Real densities are seldom lognormal, so each fished site is also predicted as if it were unfished. The unfished
+        water is scaled by what they held over that, as in a ratio estimator.
         """
-        water, count, sds = self._water, self._numbers.shape[1], self.model.variation
-        both = pd.DataFrame({"held": self._numbers.mean(axis=1), "predicted": self._predicted / count})
-        both = both.groupby(self.layout.site).mean()
-        held = both["held"].to_numpy() + 1e-3
-        predicted = both["predicted"].to_numpy() * water.widths.overstated()[water.plan.sites].to_numpy()[both.index]
-        error = np.sum((held / held.sum() - predicted / predicted.sum()) ** 2) + 1 / len(held) ** 2 + 1 / held.sum()
-        prior = (_MISFIT[0] + _MISFIT[1] * (sds.site**2 + sds.site_year**2 + sds.noise**2)) ** 2
-        weight = prior / (prior + error)
-        factor = (held.sum() / predicted.sum()) ** weight
-        doubt = np.exp(np.sqrt(weight * error / 2) * self._rng.standard_normal((count, 1, 1)))
+        water, layout, count = self._water, self.layout, self._numbers.shape[1]
+        sites = (
+            pd.DataFrame({"held": self._numbers.mean(axis=1), "predicted": self._left_out()})
+            .groupby(layout.site)
+            .mean()
+        )
+        predicted = sites["predicted"].to_numpy() * water.widths.overstated()[water.plan.sites].to_numpy()[sites.index]
+        held = sites["held"].to_numpy() + 0.5 / len(sites)
+        factor = held.sum() / predicted.sum()
+        # The ratio's error, beyond what the mixed model already allows for.
+        error = np.sum((held / held.sum() - predicted / predicted.sum()) ** 2) - self.model.variation.site**2 / len(
+            held
+        )
+        doubt = np.exp(np.sqrt(max(error, 0) + 1 / held.sum()) * self._rng.standard_normal((count, 1, 1)))
         mean = self._density / count * np.where(water.is_fished, 1, factor)[:, None]
-        return self._sums[0] * factor * doubt + self._sums[1], mean
+        totals = self._sums[0] * factor * doubt + self._sums[1]
+        return Sums(totals, totals / np.exp(self.season[:, None]), mean)
+
+    def _left_out(self) -> np.ndarray:
+        """The mean number at each survey, were its site left out. As in a regression, that follows from its leverage."""
+        layout, sds = self.layout, self.model.variation
+        common, own, surveys = (
+            pd.DataFrame(each).groupby(layout.site).transform(how).to_numpy()
+            for each, how in ((self._common, "mean"), (self._own.mean(axis=1), "mean"), (layout.site, "count"))
+        )
+        yearly = sds.site_year**2 + sds.noise**2
+        leverage = (common.var(axis=1) / (sds.site**2 + yearly / surveys[:, 0])).clip(max=_MOST_LEVERAGE)
+        mean = self._common.mean(axis=1) - own[:, 0] * leverage / (1 - leverage)
+        sd = np.sqrt(self._common.var(axis=1) + common.var(axis=1) * leverage / (1 - leverage) + sds.site**2 + yearly)
+        top = (np.log(self.ceiling) - mean) / sd
+        return self._area * (np.exp(mean + sd**2 / 2 + special.log_ndtr(top - sd)) + self.ceiling * special.ndtr(-top))
 
 
 class Sums(NamedTuple):
     """`totals` are by [draw, region, year], in fish or kg, and `mean` by [reach, year], for each square metre."""
 
     totals: np.ndarray
+    # The same, were every year's surveys on the usual date.
+    on_one_date: np.ndarray
     mean: np.ndarray
 
 
@@ -137,13 +164,10 @@ class Totals:
                 np.arange(first, count, VARIATIONS),
             )
             for some in np.split(own, range(step, len(own), step)):
-                at_reaches = water.pattern.at_reaches(
+                pattern = water.pattern.at_reaches(
                     chosen, {name: own[some] for name, own in values.items()}, [seed, some[0]]
                 )
-                pattern, area = (
-                    np.concatenate([known[some], at_reaches], 1),
-                    water.widths.draw(len(some), rng) * water.length,
-                )
+                area = water.widths.draw(len(some), rng) * water.length
                 noise, together = (
                     rng.standard_normal((*pattern.shape[:2], len(water.plan.years)), np.float32),
                     np.float32(0),

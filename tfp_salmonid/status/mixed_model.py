@@ -22,7 +22,7 @@ from tfp_salmonid.status.plan import Plan
 _MOST_COLUMNS = 4000
 # Prior sds, on the log scale: of the level, of a yearly slope, of an impact, of a covariate, and of the powers of the
 # date in seasons of 90 days.
-_LEVEL, _SLOPE, _IMPACT, _COVARIATE, _SEASON = 10.0, 0.15, 1.5, 0.3, (0.7, 0.35, 0.2)
+_LEVEL, _SLOPE, _IMPACT, _COVARIATE, _SEASON = 10.0, 0.15, 1.5, 0.15, (0.7, 0.35, 0.2)
 _MOST_PERSISTENT, _PRIOR_SD, _STEP = 0.95, 0.8, 0.05
 _NOTHING, _KNOWN_DRAWS = np.zeros((1, 1, 1)), 12
 

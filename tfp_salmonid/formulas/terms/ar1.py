@@ -6,11 +6,12 @@ e[1] = w[1], and e[t] = correlation e[t - 1] + sqrt(1 - correlation^2) w[t], for
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from tfp_salmonid.backend import Tensors, tf
-from tfp_salmonid.formulas.nodes import prior_variable
+from tfp_salmonid.backend import Tensors, tf, tfd, tfp
+from tfp_salmonid.formulas.nodes import aligned, prior_variable
 from tfp_salmonid.formulas.terms.effect import Effect
 from tfp_salmonid.formulas.terms.random import Builder, NewCells
 from tfp_salmonid.formulas.terms.term import Term
@@ -19,7 +20,12 @@ from tfp_salmonid.formulas.terms.yearly import Yearly
 
 @dataclass(frozen=True)
 class Autoregression(Effect):
+    """The weights are w, which suits a site's own series, of which data say little."""
+
     def by_level(self, values: Tensors, data: Tensors) -> tf.Tensor:
+        return self.of_independent(values, data)
+
+    def of_independent(self, values: Tensors, data: Tensors) -> tf.Tensor:
         """The recursion as one product with a triangular matrix, which is quicker than a loop over the years."""
         weights, correlation = values[self.variable.name], values[self.parameters[0][0].name][..., None]
         powers, years = tf.ones_like(correlation), weights.shape[-1]
@@ -31,6 +37,28 @@ class Autoregression(Effect):
         root = tf.gather(powers, lag.clip(0), axis=-1) * (lag >= 0).astype(float) * size
         by_series = tf.reshape(weights, [*correlation.shape[:-1], -1, years])
         return tf.reshape(by_series @ root, weights.shape)
+
+
+@dataclass(frozen=True)
+class Centred(Autoregression):
+    """The weights are e. Many sites fix their common years closely, and w would then tie down the correlation."""
+
+    def by_level(self, values: Tensors, data: Tensors) -> tf.Tensor:
+        return values[self.variable.name]
+
+    def weights(self, values: Tensors, dtype: tf.DType) -> Any:
+        (name, shape), correlation = (self.variable.name, self.variable.shape), self.parameters[0][0]
+        kept = aligned(values[correlation.name], correlation, len(shape))
+        size = tf.sqrt(1 + 1e-7 - kept**2)
+        recursion = tfp.bijectors.Inline(
+            lambda w: self.of_independent(
+                {name: w, correlation.name: values[correlation.name] + tf.zeros(w.shape[: -len(shape)], dtype)}, {}
+            ),
+            lambda e: tf.concat([e[..., :1], (e[..., 1:] - kept * e[..., :-1]) / size], -1),
+            lambda e: -tf.reduce_sum(tf.math.log(size) + tf.zeros_like(e[..., 1:]), list(range(-len(shape), 0))),
+            forward_min_event_ndims=len(shape),
+        )
+        return tfd.TransformedDistribution(super().weights(values, dtype), recursion, name=name)
 
 
 @dataclass(frozen=True)
@@ -46,7 +74,8 @@ class Ar1(Yearly):
     def effect(self, rate: Builder, plain: Effect) -> Effect:
         name = "_".join([rate.spec.name, "correlation", "year", *self.owners(rate)])
         prior = rate.priors.get(name, "uniform(-1, 1)", (-1.0, 1.0))
-        return Autoregression(**vars(replace(plain, parameters=((prior_variable(name, prior), prior),))))
+        kind = Autoregression if "site" in self.group else Centred
+        return kind(**vars(replace(plain, parameters=((prior_variable(name, prior), prior),))))
 
     def persistence(self, rate: Builder, effect: Effect, new: NewCells) -> np.ndarray:
         return new.draws[effect.parameters[0][0].name][:, None]

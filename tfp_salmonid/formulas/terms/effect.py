@@ -52,16 +52,28 @@ class Effect:
         return (self.state,)
 
     def priors(self, dtype: tf.DType) -> Nodes:
-        values, shape = {}, self.variable.shape
+        values = {}
         for variable, prior in self.prior_of.items():
             values[variable.name] = yield prior_node(variable, prior, dtype)
-        normal = tfd.Normal(tf.constant(0, dtype, shape), aligned(values[self.sd.name], self.sd, len(shape)))
-        values[self.variable.name] = yield tfd.Independent(normal, len(shape), name=self.variable.name)
+        values[self.variable.name] = yield self.weights(values, dtype)
         return values
+
+    def weights(self, values: Tensors, dtype: tf.DType) -> Any:
+        """Their prior, given the sd and any other parameters."""
+        variable, rank = self.variable, len(self.variable.shape)
+        sd = aligned(values[self.sd.name], self.sd, rank)
+        if variable.multiples:
+            given = values[variable.multiples.variable]
+            sd *= variable.multiples.of_tensor(tf.reshape(given, [*given.shape, *[1] * rank]))
+        return tfd.Independent(tfd.Normal(tf.constant(0, dtype, variable.shape), sd), rank, name=variable.name)
 
     def by_level(self, values: Tensors, data: Tensors) -> tf.Tensor:
         """Each level's effect, from the weights."""
         return values[self.variable.name]
+
+    def of_independent(self, values: Tensors, data: Tensors) -> tf.Tensor:
+        """The same, from independent normal draws with its sd."""
+        return self.by_level(values, data)
 
     def value(self, values: Tensors, data: Tensors, state: str | None, rank: int) -> tf.Tensor:
         """In each cell of a grid of that `rank`, for one of its `states`."""

@@ -29,11 +29,11 @@ class Spectrum:
     polynomials: tuple[tuple[float, ...], ...]
     has_strata: bool
 
-    def __call__(self, range_km: np.ndarray) -> np.ndarray:
-        return np.exp(np.polyval(self._coefficients, (np.log(range_km / self.usual_km) / _SPAN).clip(-1, 1)))
+    def __call__(self, value: np.ndarray) -> np.ndarray:
+        return np.exp(np.polyval(self._coefficients, (np.log(value / self.usual_km) / _SPAN).clip(-1, 1)))
 
-    def of_tensor(self, range_km: tf.Tensor) -> tf.Tensor:
-        x = tf.clip_by_value(tf.math.log(range_km / self.usual_km) / _SPAN, -1, 1)
+    def of_tensor(self, value: tf.Tensor) -> tf.Tensor:
+        x = tf.clip_by_value(tf.math.log(value / self.usual_km) / _SPAN, -1, 1)
         return tf.exp(tf.math.polyval(tf.unstack(tf.constant(self._coefficients, x.dtype)), x))
 
     @property

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.backend import Tensors, tf, tfd
+from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.config import ConfigError
 from tfp_salmonid.formulas.grid import Grid, codes
-from tfp_salmonid.formulas.nodes import Nodes, aligned, prior_node, prior_variable
+from tfp_salmonid.formulas.nodes import prior_variable
 from tfp_salmonid.formulas.priors import POSITIVE
 from tfp_salmonid.formulas.terms.effect import Effect
 from tfp_salmonid.formulas.terms.patterns import Patterns, Spectrum, patterns_of
@@ -43,17 +43,6 @@ def patterns(grid: Grid) -> Patterns | None:
 @dataclass(frozen=True)
 class Field(Effect):
     """The weights are by [year if it varies, pattern, stratum if there are any]."""
-
-    def priors(self, dtype: tf.DType) -> Nodes:
-        values, shape, spectrum = {}, self.variable.shape, self.variable.multiples
-        assert isinstance(spectrum, Spectrum)
-        for variable, prior in self.prior_of.items():
-            values[variable.name] = yield prior_node(variable, prior, dtype)
-        range_km = aligned(values[spectrum.variable], self.parameters[0][0], len(shape))
-        sd = aligned(values[self.sd.name], self.sd, len(shape)) * spectrum.of_tensor(range_km)
-        normal = tfd.Normal(tf.constant(0, dtype, shape), sd)
-        values[self.variable.name] = yield tfd.Independent(normal, len(shape), name=self.variable.name)
-        return values
 
     def by_level(self, values: Tensors, data: Tensors) -> tf.Tensor:
         name = self.variable.name

@@ -88,11 +88,12 @@ class Yearly(Random):
         name, rng, sd = effect.variable.name, new.random(f"{rate.spec.name}:{self.label}"), new.draws[effect.sd.name]
         level, at = new.levels(rate.grid, self.owners(rate), rate.levels[name])
         weights = sd[:, None, None] * rng.standard_normal((new.count, len(at), effect.variable.shape[-1]))
+        values = {variable.name: new.draws[variable.name] for variable in effect.prior_of}
+        by_year = effect.of_independent(*as_tensors((values | {name: weights}, rate.arrays))).numpy()
         if name in new.draws:
-            fitted = new.draws[name].reshape(new.count, -1, weights.shape[-1])[:, at]
-            weights = np.where(at[:, None] < 0, weights, fitted)
-        values = {variable.name: new.draws[variable.name] for variable in effect.prior_of} | {name: weights}
-        series = list(np.moveaxis(effect.by_level(*as_tensors((values, rate.arrays))).numpy(), -1, 0))
+            fitted = {name: new.draws[name].reshape(new.count, -1, weights.shape[-1])[:, at]}
+            by_year = np.where(at[:, None] < 0, by_year, effect.by_level(*as_tensors((values | fitted, rate.arrays))))
+        series = list(np.moveaxis(by_year, -1, 0))
         year = (new.cells["year"] - rate.grid.frame["year"].min()).clip(0).astype(int)
         persistence = self.persistence(rate, effect, new)
         for shock in np.moveaxis(

@@ -23,6 +23,8 @@ class Multiples(Protocol):
 
     def __call__(self, value: np.ndarray) -> np.ndarray: ...
 
+    def of_tensor(self, value: Any) -> Any: ...
+
 
 @dataclass(frozen=True)
 class Variable:

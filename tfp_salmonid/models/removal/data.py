@@ -302,7 +302,9 @@ class Design(design.Design):
             # A rate that these options leave out is still read, so that one config serves a screen of options.
             self.priors.used = {}
             extra = self._density_terms(spec, config, cells) if spec.name == "density" else []
-            rate = configured_rate(spec, config, cells, self.priors, self.notes if is_used else [], extra)
+            rate = configured_rate(
+                spec, config, cells, self.priors, self.notes if is_used else [], extra, spec.name == "density"
+            )
             if is_used:
                 self.rates[spec.name], used = rate, used | self.priors.used
             elif spec.name in config.formulas or config.screen.get(spec.name):
@@ -319,7 +321,7 @@ class Design(design.Design):
     def _density_terms(self, spec: Submodel, config: Config, grid: Grid) -> list[str]:
         """What these data add to the default formula."""
         repeats = [_YEARLY] if self._has_repeats else []
-        return [*repeats, *timed.density_terms(self.surveys), *river_terms(spec, config, grid, self.notes)]
+        return [*repeats, *timed.density_terms(self.surveys), *river_terms(spec, config, grid, self.priors, self.notes)]
 
     @property
     def _is_mapped_once(self) -> bool:

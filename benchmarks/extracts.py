@@ -28,10 +28,14 @@ def main() -> None:
     }
     whole = "westbrook/occasions", "mack_creek/fish", "mack_creek/air_temperature", "neon_trout/surveys"
     tables |= {f"{name}.csv": read(f"{name}.csv") for name in (*whole, "hunder/increments", "hunder/scale_pairs")}
+    census = {name: read(f"rivers/westbrook_census/{name}.csv") for name in ("fish", "surveys", "sites", "network")}
+    census["fish"] = census["fish"].query("species == 'brook trout' and stage != 'unknown'")
+    tables |= {f"westbrook_census/{name}.csv": table for name, table in census.items()}
     for name, table in tables.items():
         (OUT / name).parent.mkdir(exist_ok=True)
         table.to_csv(OUT / name, index=False, lineterminator="\n")
-    (OUT / "westbrook" / "LICENSE").write_bytes((FIELD_DATA / "westbrook" / "LICENSE").read_bytes())
+    for name in "westbrook", "westbrook_census":
+        (OUT / name / "LICENSE").write_bytes((FIELD_DATA / "westbrook" / "LICENSE").read_bytes())
 
     # The tutorial's workbook has headers such as a crew would write.
     recent = pd.read_csv(FIELD_DATA / "mack_creek" / "fish.csv", parse_dates=["date"]).query("year >= 2015")

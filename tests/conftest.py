@@ -29,7 +29,7 @@ def no_figures(monkeypatch):
     """A report's figures take longer to draw than a small fit takes."""
     monkeypatch.setattr(
         "tfp_salmonid.report.page.sections",
-        lambda run, model: {"status": [], "model": [], "screening": [], "computation": []},
+        lambda run, model: {"status": [], "river": [], "model": [], "screening": [], "computation": []},
     )
 
 

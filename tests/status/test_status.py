@@ -151,6 +151,20 @@ def test_a_mistake_is_refused_before_the_fit(status, message):
         study(programme(), **status)
 
 
+def test_stocked_fish_make_no_trend_in_the_wild_ones():
+    rows = programme()
+    wild = rows[["site", "date"]].assign(count=rows["number"], origin="wild", **{"pass": 1})
+    fish = pd.concat([wild, wild.assign(origin="Hatchery", count=(rows["year"] > 2006) * 300)])
+    assert 'add where.origin = { not = ["Hatchery"] }' in Study({"model": "removal"}, fish=fish).check()
+    plan = Study({"model": "removal", "options": {"groups": ["origin"]}}, fish=fish)._setup.status
+    numbers = np.tile(fish["count"].to_numpy(float).reshape(2, -1)[::-1].T, (2, 50, 1, 1))
+    draws = {"abundance": numbers.sum(axis=-1), "group_abundance": numbers}
+    row = trend(
+        Findings(plan, draws, pd.DataFrame(columns=["quantity", "group", "remark"]), 0).tables, "realised_trend"
+    )
+    assert abs(row["median"]) < 2 and row["remark"] == "wild fish alone"
+
+
 def test_a_site_has_one_region_or_none():
     rows = programme()
     with pytest.raises(InputError, match=r"column 'river'.*one region"):

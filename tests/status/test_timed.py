@@ -63,8 +63,9 @@ def test_a_change_of_method_is_no_trend(tmp_path):
     )
     run, truth = study.fit(tmp_path, method="advi", progress=False), rows.groupby("time")["density"].mean()
     realised = 100 * np.expm1(np.polyfit(truth.index, np.log(truth), 1)[0])
-    for quantity, value in ("typical_timed_area", 25), ("realised_trend", realised):
-        assert run.table(quantity)["lower"].item() < value < run.table(quantity)["upper"].item()
+    assert run.table("typical_timed_area").eval("lower < 25 < upper").item()
+    # HMC's interval has a margin of 2 points.
+    assert run.table("realised_trend")["median"].item() == pytest.approx(realised, abs=2)
     assert run.table("typical_timed_area").eval("upper / lower").item() < 2.5 and run.passed
     both = run.table("density").merge(rows).query("method == 'Timed'")
     assert (

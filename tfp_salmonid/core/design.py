@@ -47,6 +47,8 @@ class Abundances(NamedTuple):
     river: River | None
     # The quantities in g/m2, for all fish and by stratum, as far as the model has them.
     biomass: tuple[str, ...] = ()
+    # The strata that are left out of all fish together.
+    stocked: tuple[Any, ...] = ()
 
     @staticmethod
     def keys(surveys: pd.DataFrame, area: np.ndarray) -> pd.DataFrame:

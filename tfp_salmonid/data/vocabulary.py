@@ -46,6 +46,7 @@ _LOOK_ALIKE = re.compile(
 )
 STAGE = re.compile(r"fry|parr|smolts?|yoy|young.*|juv.*|adults?|older|yearlings?|sub-?adults?|alevins?|[<>]?=? ?\d\+*")
 TOTAL = re.compile(r"(sub|grand )?totale?s?\b.*|all\b.*|sum(me|ma)?|alle|tous|totalt|gesamt|combined|both")
+_STOCKED = re.compile(r"(is.)?(stocked|hatchery)")
 _NO_FISH = re.compile(r"no ?(fish|catch)( caught| captured| observed)?|nofish|nfc|nothing( caught)?|zero catch")
 DEPLETION = re.compile(r"electr|elektr|\bdep\b|deplet|removal|\bef\b|backpack|shock")
 OTHER_GEAR = re.compile(r"\bmr\b|\bcmr\b|mark|recap|petersen|seine|\bnet|gill|fyke|trap|snorkel|angl|\brod\b")
@@ -80,6 +81,14 @@ def is_depletion(method: str) -> bool:
 
 def is_mark_recapture(method: str) -> bool:
     return bool(MARK_RECAPTURE.search(fold(method)))
+
+
+def is_stocked(header: str, label: str) -> bool:
+    """As 'hatchery' is in any column, and 'yes' in one named 'stocked'."""
+    return bool(
+        _STOCKED.match(fold(label))
+        or (_STOCKED.fullmatch(fold(header)) and fold(label) not in (*NO, "wild", "w", "na"))
+    )
 
 
 def says_no_fish(label: str) -> bool:

@@ -24,7 +24,7 @@ def load(name: str) -> "dict[str, pd.DataFrame]":
     """A data set's tables, by the names of their files.
 
     Args:
-        name: "westbrook", "mack_creek", "hunder" or "neon_trout".
+        name: "westbrook", "westbrook_census", "mack_creek", "hunder" or "neon_trout".
 
     Example:
         >>> list(datasets.load("hunder"))

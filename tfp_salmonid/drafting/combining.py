@@ -14,13 +14,15 @@ from tfp_salmonid.errors import InputError
 # What a table of fish may leave to others.
 _LOOKED_UP = ("site", "date", "pass", "species")
 OF_FISH = ("length_mm", "count", "species")
+_OF_PLACES = ("latitude", "x", "downstream", "wkt")
 _MOST_JOINS = 6
 
 
 def join_all(sheets: Sequence[Sheet]) -> list[Sheet]:
     """Each takes from the others the site, date, pass or species that it lacks. Returns those that were taken from."""
     plain, taken = {sheet: sheet.contents for sheet in sheets}, list[Sheet]()
-    for sheet in sheets:
+    # Where each site was fished once, a table of places could take its survey's date, and pass for the surveys.
+    for sheet in (sheet for sheet in sheets if sheet.matched([*OF_FISH, "date"]) or not sheet.matched(_OF_PLACES)):
         # A table of passes may give only the key of its survey, so a link is kept once a later one gains something.
         trial, links = replace(sheet, joins=[]), list[Sheet]()
         while len(links) < _MOST_JOINS and (found := _next_join(trial, sheet, plain)):

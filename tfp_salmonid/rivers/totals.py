@@ -174,7 +174,7 @@ class Totals:
                 )
                 for (name, label), stock in self.stocks.items():
                     density = stock.add(normals[name, label], some, pattern[..., columns[name, label]], area, noise)
-                    together = together + density if name == ABUNDANCE else together
+                    together = together + density if name == ABUNDANCE and label not in found.stocked else together
                     if name == ABUNDANCE and label is not None:
                         self.moments[label].add(density)
                 self.moments[None].add(together)
@@ -182,7 +182,8 @@ class Totals:
         self.sums: dict[tuple[str, object], Sums] = {}
         for name in dict.fromkeys(name for name, _ in parts):
             own = {key: part for key, part in parts.items() if key[0] == name}
-            self.sums |= {(name, None): Sums(*map(sum, zip(*own.values(), strict=True)))} | own
+            wild = [part for (_, label), part in own.items() if label not in found.stocked]
+            self.sums |= {(name, None): Sums(*map(sum, zip(*wild, strict=True)))} | own
 
     def ceiling(self, label: object) -> float:
         return sum(

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.core.quantities import Quantity, Values
+from tfp_salmonid.inference.density.target import pool
 from tfp_salmonid.report.status import ALL_YEARS, LAST_TEN
 from tfp_salmonid.status import power, sentences, trends
 from tfp_salmonid.status.plan import Plan
 from tfp_salmonid.status.series import Series, in_classes
 
 _FEWEST_YEARS, _RECENT = 3, 10
+_WILD = "wild fish alone"
 _A_YEAR, _UNFISHED = "% a year", "no site here was fished that year"
 
 
@@ -31,15 +33,24 @@ class Findings:
         self.series: dict[object, Series] = {}
         self.remarks: dict[object, list[str]] = {}
         self._sampled, everywhere = draws[found.total].shape[:2], np.ones(len(plan.site), bool)
-        for at, (label, kept) in enumerate([(None, everywhere), *found.strata.items()], -1):
-            if not kept.any():
-                continue
+
+        def fitted(at: int, label: object, kept: np.ndarray) -> Series:
             name, cells = found.total if label is None else found.by_stratum, [own[kept] for own in found.cells]
             numbers = draws[name][:, :, *cells, *([] if label is None else [at])].reshape(-1, kept.sum()).T
-            series = Series.of(plan, numbers, kept, plan.benchmarks.get(label, {}), seed)
+            for stocked in found.stocked if label is None else ():
+                numbers = (
+                    numbers
+                    - draws[found.by_stratum][:, :, *cells, list(found.strata).index(stocked)].reshape(-1, kept.sum()).T
+                )
+            return Series.of(plan, numbers, kept, plan.benchmarks.get(label, {}), seed)
+
+        kinds = [(at, *own) for at, own in enumerate([(None, everywhere), *found.strata.items()], -1) if own[1].any()]
+        for (_, label, _), series in zip(kinds, pool().map(fitted, *zip(*kinds, strict=True)), strict=True):
+            name = found.total if label is None else found.by_stratum
             rows = estimates[estimates["quantity"] == name]
             self.series[label] = series
             self.remarks[label] = _usual_remarks(rows if label is None else rows[rows[found.stratum] == label])
+            self.remarks[label] += [_WILD] if label is None and found.stocked else []
             self._add(series, label, self.remarks[label])
         if len(plan.years) >= _FEWEST_YEARS:
             self.tables["detectable"] = power.detectable(self.series[None].model)

@@ -72,9 +72,10 @@ def read_habitat(
     ]
     measures = {name: _form(name, pd.concat([of_reaches[name], of_sites[name]]), name in sizes) for name in usable}
     # The size of the stream is wanted only where the user has nothing that describes it better.
-    offered = [name for name in usable if name in shared] or [
-        name for name in usable if name not in taken and not (sites and sites.has(name))
+    free = [
+        name for name in usable if name not in taken and not (sites and sites.has(name)) and fished[name].nunique() > 1
     ]
+    offered = [name for name in usable if name in shared] or free[:1]
     return Habitat(
         of_sites, of_reaches, measures, _chosen({name: measures[name] for name in offered}, fished, of_reaches)
     )

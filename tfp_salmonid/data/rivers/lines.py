@@ -105,10 +105,11 @@ def _drawn_downstream(lines: np.ndarray, ends: np.ndarray) -> np.ndarray:
     total = np.bincount(junction, away.real) + 1j * np.bincount(junction, away.imag)
     agreement = pd.Series((away * total[junction].conj()).real)
     is_outflow = (agreement == agreement.groupby(junction).transform("min")).to_numpy()
-    leaves = (np.where(is_outflow, 1.0, -0.5) * (count[junction] == 3)).reshape(2, -1)
-    starting = np.bincount(ends[0], minlength=len(count))[count == 3]
-    habit = (np.sum(starting == 1) - np.sum(starting == 2) + 0.5) / (len(starting) + 1)
-    return 6 * habit + leaves[0] - leaves[1]
+    leaves = (np.where(is_outflow, 1.0, -0.5) * (count[junction] >= 3)).reshape(2, -1)
+    # A river has many sources and one mouth, so its loose ends are mostly the heads of lines.
+    heads, feet = (count[ends] == 1).sum(axis=1)
+    habit = (heads - feet + 0.5) / (heads + feet)
+    return 8 * habit * abs(habit) + leaves[0] - leaves[1]
 
 
 def sketched(points: np.ndarray, parent: np.ndarray, length: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from tfp_salmonid.data import cells
 from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.data.rivers import coordinates, network
 from tfp_salmonid.data.table import Table
-from tfp_salmonid.errors import InputError, listing, suggest
+from tfp_salmonid.errors import Caution, InputError, listing, suggest
 
 COLUMNS = ("reach", "length_m", "width_m", "area_m2", "downstream", "fishless", "wkt", *coordinates.COLUMNS)
 MAX_REACHES = 200_000
@@ -69,10 +69,12 @@ def read_reaches(whole: Table) -> Reaches:
     elif drawn and shapes is not None:
         parent = lines.parents(shapes, names.map(fold).isin(map(fold, table.source.outlets)).to_numpy())
         is_explained |= bool(table.source.where)
-        table.notes.append(
+        text = (
             f"{table.name}: from the lines, the water leaves by reach {listing(names[parent < 0], 4)}. If that is "
             f"wrong, name the lowest reach in data.{table.kind}.outlets."
         )
+        is_mixed = 0.1 < np.mean(lines.flowing_down(shapes, parent) != shapes) < 0.9 and not table.source.outlets
+        table.notes.append(Caution(f"{text} The lines were drawn both ways, so it is in doubt.") if is_mixed else text)
     if parent is not None:
         gaps = np.zeros(len(names), bool) if shapes is None else lines.near_larger_river(shapes, parent, length)
         network.judge_outlets(table, names, parent, is_explained, gaps)

@@ -41,7 +41,7 @@ def about_catches(
     judges += (
         [_pass] * (not table.has("pass")) + [_unmeasured] * table.has("length_mm") + [_count] * (not table.has("count"))
     )
-    judges += [methods.recapture, methods.effort, methods.method]
+    judges += [_stocked, methods.recapture, methods.effort, methods.method]
     judges += [places.area_fished] * (not (has_area or has_surveys)) + [places.water] * (not has_surveys)
     rest, timed, found = [], passes.timed_passes(headers) if reads.takes_effort else [], []
     for column in (Column(rows.table, header) for header in headers if header not in timed):
@@ -96,6 +96,20 @@ def about_histories(table: Table, headers: list[str]) -> Iterator[Clue]:
 
 def _are_distinct(rows: Rows, *columns: str) -> bool:
     return len(pd.unique(rows.table.groups("site", "date", "occasion", "pass", *columns))) == len(rows.haul)
+
+
+def _stocked(rows: Rows, column: Column) -> Clue | None:
+    labels = [label for label in column.given[:MOST_LABELS] if vocabulary.is_stocked(column.header, label)]
+    if not labels or len(labels) == len(column.labels):
+        return None
+    finding = "marks stocked fish, which are counted with the wild ones"
+    otherwise = (
+        "To estimate both, name it in the removal model's options.groups; to pool them, add "
+        f"{setting('ignore', [column.header])}."
+    )
+    return Clue(
+        column.header, "stocked", finding, "likely", {f"where.{column.header}": {"not": labels}}, otherwise=otherwise
+    )
 
 
 def _with_stages(found: list[Clue], rows: Rows) -> list[Clue]:

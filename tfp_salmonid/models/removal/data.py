@@ -25,7 +25,7 @@ from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.formulas.submodel import Submodel
 from tfp_salmonid.models.removal.catches import lengths, passes, recaptures, timed, weights
 from tfp_salmonid.models.removal.catches.classical import classical
-from tfp_salmonid.models.removal.catches.groups import grouping_columns, named_groups
+from tfp_salmonid.models.removal.catches.groups import grouping_columns, named_groups, stocked_groups
 from tfp_salmonid.models.removal.model import FISH_PER_SITE, FLAT_PRIORS, SHARE_A_MINUTE, WEIGHT_RATES
 
 MAX_SURVEYS, MAX_CELLS = 50_000, 200_000
@@ -46,6 +46,7 @@ class Design(design.Design):
     """
 
     takes_timed = True
+    stocked: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -172,6 +173,7 @@ class Design(design.Design):
             "density",
             self.tables.river,
             biomass,
+            self.stocked,
         )
 
     def inputs(self) -> dict[str, pd.DataFrame]:
@@ -180,6 +182,7 @@ class Design(design.Design):
     def _count_by_group(self, columns: tuple[str, ...], length: pd.Series, weight: pd.Series) -> None:
         fish, self.stratum = self.tables.fish, "group"
         self.strata, group = named_groups(fish, columns, self.tables.name("fish"), self.notes)
+        self.stocked = stocked_groups(fish, columns, self.strata, group) if columns else ()
         self.catch = self._tally(group, len(self.strata))
         cell, shape = fish["survey"].to_numpy() * len(self.strata) + group, (len(self.surveys), len(self.strata))
         count = fish["count"] if self._is_weighed is None else fish["count"] * self._is_weighed

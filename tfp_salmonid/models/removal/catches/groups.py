@@ -5,6 +5,7 @@ import pandas as pd
 
 from tfp_salmonid.data import cells
 from tfp_salmonid.data.table import Table
+from tfp_salmonid.data.vocabulary import is_stocked
 from tfp_salmonid.errors import InputError, listing
 from tfp_salmonid.models.removal.options import Options
 
@@ -37,6 +38,15 @@ def named_groups(fish: pd.DataFrame, columns: tuple[str, ...], name: str, notes:
     if "age" in columns and fish["age"].isna().any():
         notes.append(f"{name}: fish without an age form a group of their own, and are not shared out among the ages.")
     return labels, grouped.ngroup().to_numpy()
+
+
+def stocked_groups(fish: pd.DataFrame, columns: tuple[str, ...], labels: list, group: np.ndarray) -> tuple[str, ...]:
+    """None, if no group is wild."""
+    firsts = fish[list(columns)].groupby(group).first()
+    found = [
+        labels[at] for at, row in firsts.iterrows() if any(is_stocked(name, str(cell)) for name, cell in row.items())
+    ]
+    return tuple(found) if len(found) < len(labels) else ()
 
 
 def _age(age: float) -> str:

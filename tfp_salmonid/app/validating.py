@@ -49,7 +49,8 @@ def validate(
     """How well a run's model predicts catches that it has not seen, beside simple rules. It refits by ADVI.
 
     Args:
-        run: a finished run of the removal, cohort or integrated model, or its folder, whose report then gains the verdict.
+        run: a finished run of the removal, cohort or integrated model, or its folder. A folder's report
+            gains the verdict.
         out: a folder for the table, its summary and a figure. Without it, nothing is written.
         hold_out: "years", for the last four, or the last third if that is fewer; or "sites", a quarter at a time,
             and then whole regions if there are regions or positions.

@@ -219,7 +219,7 @@ def _results(setup: Setup, job: Job, info: dict[str, Any], outcome: _Outcome, cl
     if setup.status:
         status = Findings(setup.status, fit.draws, estimates, job.seed)
         if setup.water:
-            add_totals(status, setup.water, fit.draws, draws, terms, job.seed)
+            add_totals(status, setup.water, draws, terms, job.seed)
         elif setup.status.abundances.river:
             add_sites(status, setup.status)
         # As with a prediction, these are drawn afresh from draws that were diagnosed, and have no R-hat of their own.

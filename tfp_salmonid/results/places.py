@@ -74,7 +74,7 @@ def write_geojson(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
 
     if (places := Places.of(tables)) is None or places.shape == "diagram":
         return
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, layer in places.layers.items():
         ending = "" if name == ALL_FISH else f"_{name.replace(' ', '_')}"
         last = {"density": layer.median[:, -1], "lower": layer.lower[:, -1], "upper": layer.upper[:, -1]}

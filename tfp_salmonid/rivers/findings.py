@@ -8,12 +8,13 @@ import pandas as pd
 from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.rivers.next_sites import next_sites
 from tfp_salmonid.rivers.places import places
-from tfp_salmonid.rivers.totals import ABUNDANCE, Totals
+from tfp_salmonid.rivers.stock import Sums
+from tfp_salmonid.rivers.totals import ABUNDANCE, Key, Totals
 from tfp_salmonid.rivers.water import Water
 from tfp_salmonid.status.findings import Findings, joined, summary
 from tfp_salmonid.status.plan import Plan
 
-ASSUMES_FISH = "every survey caught fish, so this assumes fish in all the listed water"
+_ASSUMES_FISH = "every survey caught fish, so this assumes fish in all the listed water"
 _UNFISHED_YEAR, _UNFISHED_REGION = "no site here was fished that year", "no site here was ever fished"
 # A reach has fish if there is one in so many metres.
 _PRESENCE_M = 100
@@ -27,42 +28,16 @@ def add_sites(findings: Findings, plan: Plan) -> None:
     findings.tables["map"] = places(plan.abundances.river, plan.sites)
 
 
-def add_totals(
-    findings: Findings, water: Water, draws: Values, values: Values, chosen: Collection[str], seed: int
-) -> None:
-    """`values` are the `draws` with their chains joined."""
-    totals, plan, found = Totals(water, draws, values, chosen, seed), water.plan, water.plan.abundances
-    area, every = water.length * water.widths.usual, len(next(iter(values.values())))
-    for (name, label), sums in totals.sums.items():
-        stratum = {found.stratum: label} if found.strata else {}
-        whole, unlike = (water.regions * area * own @ sums.mean for own in (True, water.unlike != ""))
+def add_totals(findings: Findings, water: Water, values: Values, chosen: Collection[str], seed: int) -> None:
+    """`values` are the fit's draws, with the chains joined."""
+    totals, plan = Totals(water, values, chosen, seed), water.plan
+    for key, sums in totals.sums.items():
         # Where fewer draws were summed than the fit has, each stands for its neighbours.
-        by_region, on_one_date = (
-            own[np.arange(every) * len(own) // every].transpose(1, 2, 0).astype(np.float32) for own in sums[:2]
-        )
-        doubts = findings.remarks.get(label, [])
+        every = len(values[plan.abundances.total])
+        repeated = np.arange(every) * len(sums.totals) // every
         for at in np.flatnonzero(water.regions.any(axis=1)):
-            region, sites = list(plan.regions.items())[at]
-            keys, fished = (
-                {"region": region} | stratum,
-                np.isin(np.arange(len(plan.years)), plan.year[sites[plan.site]]),
-            )
-            for year, own, share in zip(plan.years, by_region[at], unlike[at] / whole[at].clip(1e-12), strict=True):
-                gap = "" if fished[year - plan.years[0]] else _UNFISHED_YEAR if fished.any() else _UNFISHED_REGION
-                beyond = f"{share:.0%} of it is in water unlike any that was fished" if share >= 0.005 else ""
-                is_assumed = (
-                    water.caught_everywhere and (water.regions[at] & ~water.is_fished & ~water.is_fishless).any()
-                )
-                row = keys | {"year": year, "remark": joined(*doubts, gap, beyond, ASSUMES_FISH if is_assumed else "")}
-                findings.add_row(name, row, own, unit := "fish" if name == ABUNDANCE else "kg")
-                size = {"length_km": water.length[water.regions[at]].sum() / 1000, "share_unlike": share}
-                findings.add_record("totals", {"quantity": name} | row | summary(own) | {"unit": unit} | size)
-            if name == ABUNDANCE and whole[at].any():
-                years = fished if fished.any() else np.isin(np.arange(len(plan.years)), plan.year)
-                remark = joined(
-                    *(text for text in doubts if "prior" not in text), "" if fished.any() else _UNFISHED_REGION
-                )
-                findings.add_trends(keys, np.log(on_one_date[at] + 0.5), years, remark, "abundance_trend")
+            own = Sums(sums.totals[repeated, at], sums.on_one_date[repeated, at], sums.mean)
+            _add_region(findings, water, key, int(at), own)
     least = (1 / _PRESENCE_M / water.widths.usual)[:, None]
     figures = {
         label: {"mean": totals.sums[ABUNDANCE, label].mean}
@@ -80,6 +55,30 @@ def add_totals(
     findings.tables["map"] = shapes.iloc[:, :2].join(sizes.iloc[:, 1:]).join(shapes.iloc[:, 2:])
     findings.tables["next_sites"] = next_sites(water, totals).merge(sizes[["reach", "unlike"]])
     findings.finish()
+
+
+def _add_region(findings: Findings, water: Water, key: Key, at: int, sums: Sums) -> None:
+    """The region's totals are by [draw, year]."""
+    (name, label), plan, reaches = key, water.plan, water.regions[at]
+    (region, sites), found = list(plan.regions.items())[at], plan.abundances
+    keys = {"region": region} | ({found.stratum: label} if found.strata else {})
+    doubts, unit = findings.remarks.get(label, []), "fish" if name == ABUNDANCE else "kg"
+    area = water.length * water.widths.usual * reaches
+    shares = area * (water.unlike != "") @ sums.mean / (area @ sums.mean).clip(1e-12)
+    fished = np.isin(np.arange(len(plan.years)), plan.year[sites[plan.site]])
+    never = "" if fished.any() else _UNFISHED_REGION
+    is_assumed = water.caught_everywhere and (reaches & ~water.is_fished & ~water.is_fishless).any()
+    for year, draws, share, is_fished in zip(plan.years, sums.totals.T.astype(np.float32), shares, fished, strict=True):
+        beyond = f"{share:.0%} of it is in water unlike any that was fished" if share >= 0.005 else ""
+        gap = "" if is_fished else never or _UNFISHED_YEAR
+        row = keys | {"year": year, "remark": joined(*doubts, gap, beyond, _ASSUMES_FISH if is_assumed else "")}
+        findings.add_row(name, row, draws, unit)
+        size = {"length_km": water.length[reaches].sum() / 1000, "share_unlike": share}
+        findings.add_record("totals", {"quantity": name} | row | summary(draws) | {"unit": unit} | size)
+    if name == ABUNDANCE and sums.totals.any():
+        years = np.isin(np.arange(len(plan.years)), plan.year) if never else fished
+        remark = joined(*(text for text in doubts if "prior" not in text), never)
+        findings.add_trends(keys, np.log(sums.on_one_date.T + 0.5), years, remark, "abundance_trend")
 
 
 def _remarks(water: Water) -> np.ndarray:

@@ -10,11 +10,12 @@ from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.data import cells
 from tfp_salmonid.data.rivers.river import River
 from tfp_salmonid.data.sources import Sources
+from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import InputError, listing
 from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.formulas.terms.random import NewCells
 from tfp_salmonid.formulas.terms.space import Space
-from tfp_salmonid.formulas.terms.term import Term
+from tfp_salmonid.formulas.terms.term import Factor, Term
 from tfp_salmonid.formulas.terms.uncertain import Uncertain
 
 
@@ -47,32 +48,9 @@ class Pattern:
             {name: by_site[name].agg("mean" if _is_number(by_site.obj[name]) else "first") for name in names}
         ).reindex(sites)
         self.of_reaches, self.strange = offered[names].copy(), dict[str, np.ndarray]()
-        for factor in (
-            factor for term in self._terms for factor in term.factors if set(factor.variables) <= set(names)
-        ):
-            name, rows = factor.variables[0], table.cells.index
-            fitted, given = rate.grid.frame[name].dropna(), offered[name]
-            if _is_number(fitted) != _is_number(given):
-                kind = "numbers" if _is_number(fitted) else "words"
-                raise InputError(
-                    f"{table.name}, column '{name}': the sites have {kind}, such as {listing(fitted.unique(), 2)}. "
-                    "Give the reaches the same."
-                )
-            if factor.categorical or not _is_number(fitted):
-                given = given if _is_number(given) else cells.spelt_as(given.fillna(""), fitted.unique())
-                self.of_reaches[name], self.strange[name] = (
-                    given.where(given.isin(fitted)),
-                    ~given.isin(fitted).to_numpy(),
-                )
-                continue
-            with np.errstate(all="ignore"):
-                value = factor.evaluate({own: offered[own].to_numpy(float) for own in factor.variables})
-            is_broken = pd.Series(
-                ~np.isfinite(value) & offered[list(factor.variables)].notna().all(axis=1).to_numpy(), rows
-            )
-            table.refuse(
-                is_broken, name, f"gives no finite {factor.label}", f"Correct it, or change the {rate.name} formula."
-            )
+        for factor in dict.fromkeys(factor for term in self._terms for factor in term.factors):
+            if set(factor.variables) <= set(names):
+                self._check(factor, table)
         for name in self.of_reaches.columns[self.of_reaches.isna().all()].difference(list(self.strange)):
             raise InputError(f"{table.name}, column '{name}': it is empty. Give every reach a value.")
 
@@ -95,6 +73,27 @@ class Pattern:
         effect = self._rate.effects_on(chosen).get(Space((), ("site",)))
         sd, range_km = (float(np.median(values[own.name])) for own in effect.prior_of) if effect else (0.0, 1.0)
         return sd, range_km
+
+    def _check(self, factor: Factor, table: Table) -> None:
+        """A label that no site had takes the mean effect. What would fail after the fit is refused now."""
+        name, known = factor.variables[0], self.of_reaches[list(factor.variables)]
+        fitted, given = self._rate.grid.frame[name].dropna(), known[name]
+        if _is_number(fitted) != _is_number(given):
+            raise InputError(
+                f"{table.name}, column '{name}': the sites have {'numbers' if _is_number(fitted) else 'words'}, such "
+                "as "
+                f"{listing(fitted.unique(), 2)}. Give the reaches the same."
+            )
+        if factor.categorical or not _is_number(fitted):
+            given = given if _is_number(given) else cells.spelt_as(given.fillna(""), fitted.unique())
+            self.strange[name] = ~given.isin(fitted).to_numpy()
+            self.of_reaches[name] = given.mask(self.strange[name])
+            return
+        with np.errstate(all="ignore"):
+            value = factor.evaluate({own: known[own].to_numpy(float) for own in known})
+        is_broken = (known.notna().all(axis=1) & ~np.isfinite(value)).set_axis(table.cells.index)
+        remedy = f"Correct it, or change the {self._rate.name} formula."
+        table.refuse(is_broken, name, f"gives no finite {factor.label}", remedy)
 
     def _needs(self, term: Term) -> set[str]:
         return set(term.variables) - {"year", self._rate.grid.stratum}

@@ -35,6 +35,6 @@ def places(river: River, sites: list[str]) -> pd.DataFrame:
     kind = (
         "line" if reaches.has_lines else "point" if reaches.parent is None else "sketch" if reaches.crs else "diagram"
     )
-    table = table.assign(reach=np.append(names, None)[fished["reach"]], moved_m=fished["moved_m"].to_numpy())
+    table = table.assign(reach=fished["reach"].map(pd.Series(names)).to_numpy(), moved_m=fished["moved_m"].to_numpy())
     water = pd.DataFrame({"reach": names, "shape": kind, "wkt": shapely.to_wkt(shapes, 6)})
     return pd.concat([water, table], ignore_index=True)[["reach", "site", "moved_m", "shape", "wkt"]]

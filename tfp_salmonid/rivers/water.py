@@ -43,17 +43,7 @@ class Water:
         self.reach = self.river.sites["reach"][plan.sites].to_numpy()
         self.is_fished = np.isin(np.arange(len(frame)), self.reach)
         self.is_barren = np.append(self.is_fishless, False)[self.reach]
-        has_fish = pd.Series(found.caught > 0).groupby(plan.site).any().to_numpy()
-        if (wrong := self.is_barren & has_fish).any():
-            problem = (
-                f"marks a reach as fishless, but fish were caught in it at {listing(np.array(plan.sites)[wrong], 3)}"
-            )
-            table.fail(
-                pd.Series(np.isin(np.arange(len(frame)), self.reach[wrong]), frame.index),
-                "fishless",
-                problem,
-                "Correct one of the two.",
-            )
+        self._refuse_fish_where_fishless(plan)
         self.widths = Widths(self.river, sources)
         self.pattern = Pattern(design.rates[found.rate], self.river, plan.sites, plan.years, self.widths.usual, sources)
         labelled = self._regions(fold(status.by), plan, sources, design.notes) if status.by else {}
@@ -65,13 +55,19 @@ class Water:
         )
         self.unlike = self._unlike(plan.sites)
         self.caught_everywhere = bool((found.caught[~self.is_barren[plan.site]] > 0).all())
+        if found.river.habitat and found.river.habitat.terms and self.pattern.of_reaches.columns.empty:
+            design.notes.append(
+                Caution(
+                    f"The {found.rate} formula has no covariate of the reaches, so the totals take the sites for a "
+                    "fair "
+                    f"sample of the river. If they are not, add {' + '.join(found.river.habitat.terms.values())}."
+                )
+            )
         if (unknown := np.isnan(self.widths.known)).any():
             design.notes.append(
-                f"{table.name}: the widths of {counted(unknown.sum(), 'reach')} are predicted from "
+                f"{table.name}: the width is predicted for {unknown.sum():,} of the reaches, from "
                 f"{self.widths.count:,} "
-                f"known ones, each with an error of about {self.widths.sd:.0%}. The totals allow for that.".replace(
-                    "reachs", "reaches"
-                )
+                f"known ones, with an error of about {self.widths.sd:.0%}. The totals allow for that."
             )
 
     def summary(self) -> list[str]:
@@ -88,6 +84,12 @@ class Water:
             f"{site} {metres:,.0f} m to {reach}" for (site, metres), reach in zip(moved.items(), names, strict=True)
         )
         return lines + ([f"Sites moved onto the river: {listing(each, 30)}"] if len(moved) else [])
+
+    def _refuse_fish_where_fishless(self, plan: Plan) -> None:
+        wrong = self.is_barren & (np.bincount(plan.site, plan.abundances.caught) > 0)
+        rows = pd.Series(np.isin(np.arange(len(self.length)), self.reach[wrong]), self.reaches.frame.index)
+        problem = f"marks a reach as fishless, but fish were caught in it at {listing(np.array(plan.sites)[wrong], 3)}"
+        self.reaches.table.refuse(rows, "fishless", problem, "Correct one of the two.")
 
     def _regions(self, column: str, plan: Plan, sources: Sources, notes: list[str]) -> dict[str, np.ndarray]:
         """From the reaches' own column, or from the sites' if every reach holds a site."""

@@ -88,11 +88,18 @@ def _regions(
     column: str, sites: list[str], sources: Sources, river: River | None, notes: list[str]
 ) -> dict[str, np.ndarray]:
     tables = [sources.tables[kind] for kind in ("sites", "surveys", "covariates", "fish") if kind in sources.tables]
-    table, reaches = (
-        next((table for table in tables if table.has(fold(column)) and table.has("site")), None),
-        river and river.reaches,
-    )
-    if table:
+    tables += [river.reaches.table] if river and river.reaches else []
+    holders = [table for table in tables if table.has(fold(column)) and (table.has("site") or table.kind == "reaches")]
+    if not holders:
+        headers = [header for table in tables for header in table.headers.values()]
+        raise ConfigError(
+            f"status.by: no table of sites, surveys, reaches or fish has a column '{column}'. "
+            f"{suggest(column, headers)}"
+        )
+    if (table := holders[0]).kind == "reaches" and river:
+        region = region_labels(table, fold(column)).reindex(table.cells.index).reset_index(drop=True)
+        of_site = river.sites["reach"][sites].map(region)
+    else:
         table = table.selected()
         site = cells.spelt_as(table.names("site"), sites)
         region = region_labels(table.keep(site.isin(sites)), fold(column))
@@ -104,15 +111,6 @@ def _regions(
             "Give each site one region.",
         )
         of_site = by_site.first().reindex(sites)
-    elif river and reaches and (table := reaches.table).has(fold(column)):
-        region = region_labels(table, fold(column)).reindex(table.cells.index).reset_index(drop=True)
-        of_site = river.sites["reach"][sites].map(region)
-    else:
-        headers = [header for own in (*tables, *([table] if table else [])) for header in own.headers.values()]
-        raise ConfigError(
-            f"status.by: no table of sites, surveys, reaches or fish has a column '{column}'. "
-            f"{suggest(column, headers)}"
-        )
     if of_site.isna().any():
         notes.append(
             f"{table.name}, column '{column}': there is no region for {listing(of_site.index[of_site.isna()])}. Such a "

@@ -1,5 +1,6 @@
 """Positions on the globe, from degrees or from a map grid. An array of them has longitude and then latitude."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -49,9 +50,7 @@ def from_grid(table: Table, points: np.ndarray, column: str, headers: list[str])
         raise InputError(
             f"{table.name}, column '{table.headers[column]}': these are on a map grid, but which? Under "
             f'data.{table.kind}, add its code, as in crs = "EPSG:27700". If they are not positions, add '
-            f"ignore = {headers}.".replace("['", '["')
-            .replace("']", '"]')
-            .replace("', '", '", "')
+            f"ignore = {json.dumps(headers, ensure_ascii=False)}."
         )
     from pyproj.exceptions import ProjError
 

@@ -1,5 +1,6 @@
 """How far apart places are, and random fields whose correlation is exp(-distance / range). Both are in km."""
 
+from collections.abc import Hashable
 from typing import Protocol
 
 import numpy as np
@@ -13,12 +14,10 @@ from tfp_salmonid.data.rivers.network import down_to_outlet
 _WAVES = 100
 
 
-class Distances(Protocol):
+class Distances(Hashable, Protocol):
     """Of numbered points, some of which may have no known position."""
 
     is_placed: np.ndarray
-    # For a sentence.
-    how: str
 
     def between(self, origins: np.ndarray, points: np.ndarray) -> np.ndarray:
         """[origin, point]"""
@@ -28,8 +27,6 @@ class Distances(Protocol):
 
 
 class Straight:
-    how = "in a straight line"
-
     def __init__(self, positions: np.ndarray) -> None:
         self.is_placed = np.isfinite(positions[:, 0])
         self._points = on_sphere(positions)
@@ -46,9 +43,7 @@ class Straight:
 
 
 class AlongWater:
-    """Each point lies in a `reach`, or -1, at so many metres from its foot. Separate rivers are infinitely far apart."""
-
-    how = "along the water"
+    """Each point lies in a `reach`, or -1, at so many metres from its foot. Separate rivers are infinitely far."""
 
     def __init__(self, parent: np.ndarray, length_m: np.ndarray, reach: np.ndarray, along_m: np.ndarray) -> None:
         self.is_placed = reach >= 0

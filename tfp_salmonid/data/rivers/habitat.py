@@ -1,5 +1,6 @@
 """The covariates of the reaches beside those of the sites, and the ones that a total needs by default."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -11,8 +12,9 @@ from tfp_salmonid.data.covariates import read_covariate
 from tfp_salmonid.data.rivers import coordinates, network, reaches
 from tfp_salmonid.data.table import Table
 
-_OURS = {*reaches.COLUMNS, "site", "year", "along_m", "foot_latitude", "foot_longitude", "geometry"}
-_NAMING = {"id", "fid", "comid", "objectid", "featureid", "code", "no", "number", "huc"}
+_OURS = {*reaches.COLUMNS, "site", "year", "along_m", "foot_latitude", "foot_longitude", "geometry"} - {"x", "y"}
+# Words in the headers of numbers that say nothing of the water.
+_IDLE = re.compile(r"(f|o|g|com|object|feature|reach|hydro)?id|\w*code|no|number|huc\d*|\w*node|leng\w*|shape")
 # A default formula has a covariate for each so many sites, and no two that rank the sites so nearly alike.
 _SITES_EACH, _ALIKE = 8, 0.8
 _MOST_MISSING, _SKEWED = 0.2, 1.5
@@ -44,12 +46,12 @@ def read_habitat(
 ) -> Habitat:
     """`reach` is each site's position among the reaches. `used` are the names in formulas, and `taken` any others'."""
     table, found = water.table, dict[str, pd.Series]()
+    by_header = {header: name for name, header in table.headers.items() if name not in taken}
     shared = [
         name
-        for name in table.headers
-        if sites and _is_measure(table, name) and _is_measure(sites, name) and name not in taken
+        for name in by_header.values()
+        if _is_measure(table, name) and not (sites and sites.has(name) and not _is_measure(sites, name))
     ]
-    shared = list({table.headers[name]: name for name in shared}.values())
     for name in dict.fromkeys([*shared, *sorted(set(used) & set(table.headers) - {"site", "year"})]):
         found[name] = water.frame[name] if name in ("length_m", "width_m") else read_covariate(table, name)
     sizes = {"width_m": water.frame["width_m"]} if water.frame["width_m"].notna().all() else {}
@@ -58,10 +60,10 @@ def read_habitat(
         sizes["upstream_km"] = pd.Series(above, water.frame.index)
     of_reaches = pd.DataFrame(sizes | found, water.frame.index).reset_index(drop=True)
     of_sites = of_reaches.reindex(reach).set_axis(reach.index)
-    for name in (name for name in of_reaches if sites and sites.has(name) and (name in found or name in used)):
-        assert sites
+    if sites:
         names = cells.spelt_as(sites.names("site"), surveyed)
-        of_sites[name] = read_covariate(sites, name).reindex(names.index).set_axis(names).reindex(reach.index)
+        for name in filter(sites.has, of_reaches.columns.intersection([*found, *used])):
+            of_sites[name] = read_covariate(sites, name).reindex(names.index).set_axis(names).reindex(reach.index)
     fished = of_sites.loc[list(surveyed)]
     usable = [
         name
@@ -72,17 +74,15 @@ def read_habitat(
     ]
     measures = {name: _form(name, pd.concat([of_reaches[name], of_sites[name]]), name in sizes) for name in usable}
     # The size of the stream is wanted only where the user has nothing that describes it better.
-    free = [
-        name for name in usable if name not in taken and not (sites and sites.has(name)) and fished[name].nunique() > 1
-    ]
-    offered = [name for name in usable if name in shared] or free[:1]
-    return Habitat(
-        of_sites, of_reaches, measures, _chosen({name: measures[name] for name in offered}, fished, of_reaches)
-    )
+    varying = [name for name in usable if name not in taken and fished[name].round(6).nunique() > 1]
+    offered = {name: measures[name] for name in [name for name in varying if name in shared] or varying[:1]}
+    return Habitat(of_sites, of_reaches, measures, _chosen(offered, fished, of_reaches))
 
 
 def _is_measure(table: Table, name: str) -> bool:
-    if name in _OURS or not coordinates.is_given(table, name) or _NAMING & set(vocabulary.words(table.headers[name])):
+    is_position = name in ("x", "y") and table.has("x") and table.has("y")
+    is_idle = any(map(_IDLE.fullmatch, vocabulary.words(table.headers[name])))
+    if name in _OURS or is_position or is_idle or not coordinates.is_given(table, name):
         return False
     is_given = ~cells.is_missing(table.text(name))
     # A slip in a column of numbers is then reported, and does not make it pass for a name.
@@ -103,11 +103,7 @@ def _in_form(form: str, usual: pd.Series, values: pd.Series) -> pd.Series:
 
 def _chosen(forms: dict[str, str], fished: pd.DataFrame, of_reaches: pd.DataFrame) -> dict[str, str]:
     """First those in which the fished sites differ most from the river, since they can bias a total most."""
-    apart = {
-        name: abs(_in_form(form, of_reaches[name], fished[name]).mean())
-        for name, form in forms.items()
-        if fished[name].round(6).nunique() > 1
-    }
+    apart = {name: abs(_in_form(form, of_reaches[name], fished[name]).mean()) for name, form in forms.items()}
     chosen: list[str] = []
     for name in sorted(apart, key=lambda name: -apart[name]):
         if all(abs(fished[name].corr(fished[other], "spearman")) < _ALIKE for other in chosen):

@@ -77,9 +77,8 @@ def read_river(sources: Sources, surveyed: Collection[str], taken: Collection[st
         namesake = pd.Index(reaches.frame["reach"].map(fold)).get_indexer(sites.index.map(fold))
         sites["reach"] = sites["reach"].where(sites.index.isin(names), namesake)
         sites = _completed(sites, reaches)
-    river = River(
-        sites, reaches, reaches and read_habitat(reaches, table, sites["reach"], surveyed, sources.variables, taken)
-    )
+    habitat = read_habitat(reaches, table, sites["reach"], surveyed, sources.variables, taken) if reaches else None
+    river = River(sites, reaches, habitat)
     fished = np.array(list(surveyed), object)
     if river.distances and len(lost := fished[river.points(fished) < 0]):
         sources.notes.append(
@@ -107,12 +106,18 @@ def _on_reaches(
     sites["along_m"] = table.numbers("along_m", 0, remedy="Give metres above the foot of the reach.")
     # A sketch cannot say where in its own reach a site lies.
     moves = is_placed & np.where(sites["reach"] < 0, ~is_named, reaches.has_lines & sites["along_m"].isna())
-    if reaches.crs is None or reaches.shapes is None or not moves.any():
-        return sites
+    return _moved(sites, moves, table, names, surveyed, reaches) if reaches.crs and moves.any() else sites
+
+
+def _moved(
+    sites: pd.DataFrame, moves: pd.Series, table: Table, names: pd.Series, surveyed: Collection[str], reaches: Reaches
+) -> pd.DataFrame:
+    """Onto the nearest reach. Where `where` has kept only some, a site may well lie far from them."""
     import shapely
 
     from tfp_salmonid.data.rivers.lines import snapped
 
+    assert reaches.shapes is not None
     points = coordinates.transformed(sites.loc[moves, ["longitude", "latitude"]].to_numpy(), "EPSG:4326", reaches.crs)
     length = reaches.frame["length_m"].to_numpy()
     if reaches.parent is None:
@@ -124,11 +129,8 @@ def _on_reaches(
         return sites
     found = snapped(reaches.shapes, points, sites.loc[moves, "reach"].to_numpy())
     along = found.along_m / shapely.length(reaches.shapes[found.reach]).clip(1) * length[found.reach]
-    sites.loc[moves, "reach"], sites.loc[moves, "along_m"], sites.loc[moves, "moved_m"] = (
-        found.reach,
-        along.round(1),
-        found.moved_m.round(1),
-    )
+    sites.loc[moves, "reach"] = found.reach
+    sites.loc[moves, ["along_m", "moved_m"]] = np.column_stack([along, found.moved_m]).round(1)
     farthest = table.source.max_snap_m or _FARTHEST_M + (0 if reaches.has_lines else np.median(length))
     if (is_far := (sites["moved_m"] > farthest) & names.isin(surveyed)).any() and not reaches.table.source.where:
         problem = (

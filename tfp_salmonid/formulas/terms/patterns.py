@@ -22,7 +22,7 @@ _DEGREE, _SPAN = 9, 6.0
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Each pattern's sd, in a field of sd 1 whose range is the `variable`. They are on the last axis, or the one before."""
+    """Each pattern's sd, in a field of sd 1 whose range is the `variable`. With strata, a last axis follows."""
 
     variable: str
     usual_km: float
@@ -42,7 +42,7 @@ class Spectrum:
 
 
 class Patterns:
-    """Of the `sites`, which are points of `distances`. The field's mean over them is 0, and is left to the intercept."""
+    """Of the `sites`, which are points of `distances`. The field's mean over them is left to the intercept."""
 
     def __init__(self, distances: Distances, sites: tuple[int, ...]) -> None:
         self.distances, points = distances, np.array(sites)

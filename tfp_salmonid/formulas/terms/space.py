@@ -116,8 +116,8 @@ class Space(Random):
             new.has_new_levels |= bool((years < 0).any())
             fitted = new.draws[name].reshape(new.count, -1, weights.shape[1], each)[:, years].swapaxes(1, 2)
             weights = np.where(years[:, None] < 0, weights, fitted)
-        by_field = (own.reshape(*own.shape[:2], -1) for own in (weights, sd))
-        place, by_place = self._by_place(rate, effect, new, *by_field, rng)
+        weights, sd = (own.reshape(*own.shape[:2], -1) for own in (weights, sd))
+        place, by_place = self._by_place(rate, effect, new, weights, sd, rng)
         return new.looked_up(name, by_place.reshape(new.count, -1), (place * len(years) + year) * each + stratum)
 
     def _by_place(

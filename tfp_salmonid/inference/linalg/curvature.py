@@ -104,16 +104,6 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow) -> 
         follow[:, free[:, None], first] = -np.linalg.solve(rows[..., free], rows[..., layout.leaders[0][first]])
     follow, to_shared = np.split(follow, [sum(map(len, layout.leaders[:2]))], -1)
     # A cluster's regression on the shared variables, with its blocks free, is in the whitener.
-    rows = (
-        own.reshape(np.prod(own.shape[:2]), own.shape[2])
-        for own in (to_shared, precision.whitener().cluster_border[..., layout.leaders[2]])
-    )
-    return NonCentring(
-        mean,
-        weight,
-        np.ascontiguousarray(follow),
-        np.concatenate(list(rows)),
-        borrowed,
-        layout.exponents(mean),
-        layout.cluster_of,
-    )
+    of_clusters = precision.whitener().cluster_border[..., layout.leaders[2]]
+    to_shared = np.concatenate([own.reshape(np.prod(own.shape[:2]), own.shape[2]) for own in (to_shared, of_clusters)])
+    return NonCentring(mean, weight, follow.copy(), to_shared, borrowed, layout.exponents(mean), layout.cluster_of)

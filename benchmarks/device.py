@@ -29,7 +29,7 @@ def main(device: str, example: str) -> bool:
         ):
             Path(path).write_text(f"{text}\n[hmc]\n{hmc}\n", encoding="utf-8")
             run = runs[name] = tfp_salmonid.Study(path).fit(progress=False)
-            seconds, ess = run.info["seconds_by_stage"]["hmc"], run.info["min_ess"]
+            seconds, ess = run.info["stages"]["hmc"]["wall_seconds"], run.info["min_ess"]
             print(
                 f"{settings['model']} on {name}: HMC {seconds:.0f} s, least ESS {ess:.0f}, {ess / seconds:.1f} a second"
             )

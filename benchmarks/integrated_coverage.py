@@ -30,9 +30,7 @@ def compared(method: str, sites: int, seed: int, folder: Path) -> pd.DataFrame:
         run = salmonid.Study(CONFIG, **tables | {"fish": tables["fish"].drop(columns="age")}).fit(
             method=method, progress=False
         )
-        print(
-            seed, run, run.info["seconds_by_stage"], *run.info["failures"], *run.info["warnings"], sep="\n", flush=True
-        )
+        print(seed, run, run.info["stages"], *run.info["failures"], *run.info["warnings"], sep="\n", flush=True)
         estimates = run.estimates.astype({"year": float, "age": float}).replace({"site": {"": None}})
         truth.merge(estimates).assign(seed=seed, passed=run.passed).to_csv(path, index=False)
     return pd.read_csv(path)

@@ -42,7 +42,7 @@ def fitted(config: Path, folder: Path, seconds: float) -> bool:
     run = measure(*SALMONID, "fit", config, "--out", folder, "--overwrite")
     assert run.status in (0, 3), run.output
     info = json.loads((folder / "run.json").read_text())
-    print({key: info[key] for key in ("seconds_by_stage", "draws", "max_r_hat", "min_ess", "divergences", "remedies")})
+    print({key: info[key] for key in ("stages", "draws", "max_r_hat", "min_ess", "divergences", "remedies")})
     print(*info["failures"], *info["warnings"], sep="\n")
     figure = f"{run}, {run.cpu_seconds:.0f} CPU s on {len(os.sched_getaffinity(0))} cores"
     return verdict(folder.name, figure, not run.status and run.seconds < seconds and run.gigabytes < 4, f"{seconds} s")

@@ -95,7 +95,7 @@ def main(name: str, work: Path) -> bool:
     if run.status not in (0, 3):
         return verdict(name, run.output[-2000:], False, "it runs")
     info = json.loads((work / "run" / "run.json").read_text())
-    print(info["summary"][:2], {key: info[key] for key in ("seconds_by_stage", "draws", "max_r_hat", "min_ess")})
+    print(info["summary"][:2], {key: info[key] for key in ("stages", "draws", "max_r_hat", "min_ess")})
     if (work / "truth.csv").exists():
         both = pd.read_csv(work / "truth.csv").merge(pd.read_csv(work / "run" / "estimates.csv", low_memory=False))
         print(f"95% intervals hold {both['truth'].between(both['lower'], both['upper']).mean():.1%} of abundances")

@@ -89,7 +89,7 @@ def advi(config: Path, work: Path) -> bool:
     for cache in ("off", work / "advi cache", work / "advi cache"):
         os.environ["SALMONID_CACHE"] = str(cache)
         ours = measure(*SALMONID, "fit", config, "--out", work / "advi", "--method", "advi", "--overwrite")
-        stages = json.loads((work / "advi" / "run.json").read_text())["seconds_by_stage"]
+        stages = json.loads((work / "advi" / "run.json").read_text())["stages"]
         print(f"ours, cache {Path(cache).name}: {ours.cpu_seconds:.1f} CPU s, {stages}")
     print(pd.read_csv(work / "advi" / "estimates.csv").set_index("quantity").loc[list(SHARED), ["mean", "sd"]])
     return verdict("ADVI's CPU seconds", f"{ours.cpu_seconds:.1f}", ours.cpu_seconds <= tmb.cpu_seconds, "TMB's")

@@ -38,7 +38,7 @@ def main(parts: list[str], work: Path) -> bool:
             info = json.loads((work / method / "run.json").read_text())
             print(
                 "      ",
-                {key: info.get(key) for key in ("seconds_by_stage", "draws", "max_r_hat", "min_ess", "divergences")},
+                {key: info.get(key) for key in ("stages", "draws", "max_r_hat", "min_ess", "divergences")},
             )
     return all(met)
 

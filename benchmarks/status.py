@@ -146,7 +146,7 @@ def index() -> bool:
         f"{np.std(ours - theirs):.2f}"
     )
     met = verdict(f"index against glmmTMB, which took {seconds:.0f} CPU s", figures, ours.corr(theirs) > 0.9, "agrees")
-    print(run.info["seconds_by_stage"], run.info["failures"])
+    print(run.info["stages"], run.info["failures"])
     return (
         verdict("command to page", f"{done}, {done.cpu_seconds:.0f} CPU s", done.seconds < 180 and run.passed, "180 s")
         and met

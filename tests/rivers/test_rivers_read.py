@@ -110,6 +110,10 @@ def test_outlets_braids_and_filters_are_ordinary():
     expected = [-1, 0, 0, 1, 1, 2, 2]
     for reaches in (changed(REACHES, 0, downstream="0"), changed(REACHES, 3, downstream="B; C")):
         assert river(reaches=reaches).reaches.parent.tolist() == expected
+    in_km = {"reaches": {"columns": {"length_m": "km"}, "units": {"length_m": "km"}}}
+    assert (
+        river(in_km, reaches=REACHES.drop(columns="length_m").assign(km=0.5)).reaches.frame["length_m"] == 500
+    ).all()
     apart = changed(REACHES, 2, downstream="")
     assert "2 rows (0, 2): A, C flow into no other reach" in " ".join(study(reaches=apart)._setup.cautions)
     assert not study({"reaches": {"outlets": ["c"]}}, reaches=apart)._setup.cautions

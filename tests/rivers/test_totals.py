@@ -135,6 +135,12 @@ def test_the_next_survey_goes_to_unfished_water_that_matters(run):
     assert best["narrower_percent"].is_monotonic_increasing and "R119" in best["reach"][:3].tolist()
 
 
+def test_each_stage_has_its_times(run):
+    stages = pd.DataFrame(run.info["stages"]).T
+    assert list(stages.index) == ["setup", "advi", "draws", "tables"] and stages["cpu_seconds"]["advi"] > 0
+    assert stages["wall_seconds"].sum() == pytest.approx(run.info["seconds"], abs=0.5)
+
+
 def test_a_saved_run_predicts_without_its_files(folder):
     found = tfp_salmonid.predict(folder, new_sites="elsewhere").table.query("quantity == 'expected_density'")
     assert (found["upper"] > 3 * found["lower"]).all() and len(found) == 3

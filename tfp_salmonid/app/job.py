@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 from tfp_salmonid._version import __version__
 from tfp_salmonid.app import registry
 from tfp_salmonid.app.claim import Snapshot, Work, holding, is_mistake
+from tfp_salmonid.app.clock import Clock
 from tfp_salmonid.app.request import Folder, check_seed
 from tfp_salmonid.app.setup import Setup
 from tfp_salmonid.config import Hmc
@@ -31,7 +31,7 @@ class Job(NamedTuple):
     seed: int
     folder: Path | None
     progress: bool
-    started: float
+    clock: Clock
     hmc: Hmc
     scheduler: str | None = None
     # Writes a demo's own files into a folder.
@@ -44,9 +44,7 @@ def new_job(
     command: str, method: str, out: Folder | None, seed: int, progress: bool, hmc: Hmc, scheduler: str | None = None
 ) -> Job:
     check_seed(seed)
-    return Job(
-        command, method, int(seed), None if out is None else Path(out), progress, time.monotonic(), hmc, scheduler
-    )
+    return Job(command, method, int(seed), None if out is None else Path(out), progress, Clock(), hmc, scheduler)
 
 
 def describe(setup: Setup, job: Job) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import json
 import sys
-import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid import config as settings
+from tfp_salmonid.app.clock import Clock
 from tfp_salmonid.app.job import Job, describe
 from tfp_salmonid.app.request import Folder, check_seed
 from tfp_salmonid.app.run import Run, load
@@ -173,7 +173,7 @@ def _refitted(run: Run, whole: SavedFit, is_held: pd.Series, seed: int) -> Run:
         {}
     )
     setup = Setup.settled(model, config, saved.reopened(model, config, inputs), has_status=False)
-    job = Job("fit", "advi", seed, None, False, time.monotonic(), config.hmc)
+    job = Job("fit", "advi", seed, None, False, Clock(), config.hmc)
     return workflow.execute(setup, job, describe(setup, job))
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from tfp_salmonid.app import registry
+from tfp_salmonid.app.clock import Clock
 from tfp_salmonid.app.competitors import competitor_abundance, with_competitors
 from tfp_salmonid.app.job import Job, write_status
 from tfp_salmonid.app.run import Run
@@ -66,16 +67,17 @@ def execute(setup: Setup, job: Job, info: dict[str, Any]) -> Run:
             # Totals would take minutes from the sampler.
             plain = copy.copy(setup)
             plain.status = None
-            run = _results(plain, job._replace(method="advi"), info | {"method": "advi"}, rough, {"start": job.started})
+            run = _results(plain, job._replace(method="advi"), info | {"method": "advi"}, rough, Clock())
             for name, png in previews(run, setup.model).items():
                 monitor.picture(f"fit_by_advi/{name}", png)
 
     try:
         # The matrices are small, and idle BLAS threads would spin on the cores that XLA needs.
         with threadpool_limits(1, "blas"), tf.device(CPU):
-            clock, checkpoints = {"start": job.started}, Checkpoints(folder / "checkpoints" if folder else None)
+            clock, checkpoints = job.clock, Checkpoints(folder / "checkpoints" if folder else None)
             while isinstance(outcome := _fit(setup, job, monitor, checkpoints, clock, preview), Setup):
-                setup, clock = outcome, {"start": job.started, "first_structure": time.monotonic()}
+                setup = outcome
+                clock.gather("first_structure")
                 info |= {"summary": setup.design.summary(), "notes": setup.notes}
             with monitor.stage("Tables"):
                 run = _results(setup, job, info, outcome, clock)
@@ -100,13 +102,13 @@ def _fit(
     job: Job,
     monitor: Monitor,
     checkpoints: Checkpoints,
-    clock: dict[str, float],
+    clock: Clock,
     preview: Callable[[Fitter, Target, TermSet, Any], None],
 ) -> _Outcome | Setup:
     """A fit; or, if the data need another structure, the setup with that."""
-    clock["setup"] = time.monotonic()
+    clock.end("setup")
     if (abundance := competitor_abundance(setup.design, job.seed, monitor, checkpoints)) is not None:
-        clock["competitors"] = time.monotonic()
+        clock.end("competitors")
 
     def build(options: dict[str, object]) -> Fitter:
         analysis = analyse(with_competitors(setup.design_with(options), abundance))
@@ -124,14 +126,14 @@ def _fit(
                 fit = sample(fitter, target, state.gaussian, job.hmc)
         else:
             fit = fitter.from_advi(target, state)
-        clock["hmc" if is_hmc else "draws"] = time.monotonic()
+        clock.end("hmc" if is_hmc else "draws")
         fit.approximation = fit.approximation or state.gaussian
         return fit
 
     _prepare(fitter := build({}), job)
     if job.command == "fit":
         state = fitter.approximate(fitter.target)
-        clock["advi"] = time.monotonic()
+        clock.end("advi")
         if revised := _revised(setup, fitter, state):
             return revised
         return _Outcome(fitter, fitter.target, frozenset(), finish(fitter, fitter.target, frozenset(), state))
@@ -142,16 +144,16 @@ def _fit(
 
     with closing(Workers(checkpoints, job.scheduler)) as workers:
         screen = Screen(fitter, build, setup.candidates, workers)
-        clock["advi"] = time.monotonic()
+        clock.end("advi")
         if revised := _revised(setup, fitter, screen.full_fit):
             return revised
         selection = select(screen, monitor, setup.model.unit_name)
     fitter, target, state = screen.converged_fit(selection.ranking.chosen.terms)
-    clock["screen"] = time.monotonic()
+    clock.end("screen")
     fit = finish(fitter, target, selection.ranking.chosen.terms, state)
     if job.method == "hmc" and setup.config.search.confirm and sum(not s.failure for s in selection.ranking.sets) > 1:
         selection = confirm(screen, selection, fit, job.hmc)
-        clock["confirm"] = time.monotonic()
+        clock.end("confirm")
     return _Outcome(fitter, target, selection.ranking.chosen.terms, fit, selection)
 
 
@@ -193,7 +195,7 @@ def _test_model(fitter: Fitter, name: str) -> None:
         raise InputError("Cannot resume, because the model's code has changed. Put it back, or use --overwrite.")
 
 
-def _results(setup: Setup, job: Job, info: dict[str, Any], outcome: _Outcome, clock: dict[str, float]) -> Run:
+def _results(setup: Setup, job: Job, info: dict[str, Any], outcome: _Outcome, clock: Clock) -> Run:
     fitter, target, terms, fit, selection = outcome
     analysis, design = fitter.analysis, fitter.analysis.design
     estimates = estimates_table(fit.draws, fit.quantities, fit.mixing)
@@ -227,12 +229,12 @@ def _results(setup: Setup, job: Job, info: dict[str, Any], outcome: _Outcome, cl
         fit = replace(fit, draws=fit.draws | status.draws, quantities=fit.quantities | status.quantities)
         tables |= status.tables
     estimates = estimates.assign(diagnostics=verdict)
-    clock["tables"] = time.monotonic()
+    clock.end("tables")
     info = info | fit.facts
     info |= {
         "status": "diagnostics_failed" if failures else "ok",
-        "seconds": round(clock["tables"] - job.started, 1),
-        "seconds_by_stage": dict(zip(list(clock)[1:], np.diff(list(clock.values())).round(1).tolist(), strict=True)),
+        "seconds": round(time.monotonic() - clock.started, 1),
+        "stages": clock.stages,
         "failures": failures,
         "guard": [finding._asdict() | {"affected": list(finding.affected)} for finding in judgement.findings],
         "warnings": fitter.warnings

@@ -13,7 +13,7 @@ _LENGTHS = {"mm": 1.0, "cm": 10.0, "m": 1000.0, "in": 25.4, "ft": 304.8}
 # For each of our units, which is also how a column's name ends: how many of it make one of theirs.
 _FACTORS = {
     "mm": _LENGTHS,
-    "m": {unit: millimetres / 1000 for unit, millimetres in _LENGTHS.items()},
+    "m": {unit: millimetres / 1000 for unit, millimetres in _LENGTHS.items()} | {"km": 1000.0, "mi": 1609.344},
     "g": {"g": 1.0, "kg": 1000.0, "oz": 28.349523125, "lb": 453.59237},
     "c": {"c": 1.0, "f": 5 / 9},
     "m2": {"m2": 1.0, "ha": 10_000.0, "ft2": _FOOT**2, "acre": 43_560 * _FOOT**2},

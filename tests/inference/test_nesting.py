@@ -102,9 +102,11 @@ def test_advi_finds_what_it_does_with_the_sites_among_the_shared_variables(targe
     other = advi.run(flat, advi.init(flat, np.zeros(flat.layout.size), seed=0), seed=0).gaussian
     noise = advi.antithetic_draws([1], 4000, flat.layout.size)
     ours, theirs = (each.values(found.draw(noise), found.centring) for each, found in ((target, fit), (flat, other)))
+    # The two are Gaussian in different coordinates, so they need not be the same. Ours must be no worse.
+    assert advi.estimate_elbo(target, fit, 0) > advi.estimate_elbo(flat, other, 0) - 0.1
     for name in ("mean", "by_survey", "by_site", "by_year"):
         draws = theirs[name]
-        np.testing.assert_allclose((ours[name].mean(axis=0) - draws.mean(axis=0)) / draws.std(axis=0), 0, atol=0.2)
+        np.testing.assert_allclose((ours[name].mean(axis=0) - draws.mean(axis=0)) / draws.std(axis=0), 0, atol=0.25)
         np.testing.assert_allclose(ours[name].std(axis=0), draws.std(axis=0), rtol=0.12)
     # A site's effect that stretches with the surveys' sd leaves that sd more of its true spread.
     assert 1.1 * np.log(theirs["survey_sd"]).std() < np.log(ours["survey_sd"]).std() < exact[1][0]

@@ -127,14 +127,8 @@ def _status(used: dict[str, Sheet]) -> Iterator[str]:
         for own in sheet.headers
         if own not in sheet.columns.values() and "water" in vocabulary.hints(own)
     ]
-    yield from [
-        "",
-        *comment("Trends by region, your classes in fish/m2, and impacts; docs/status.md explains."),
-        "[status]",
-    ]
-    yield setting("by", next(iter(waters), "river"), False)
-    yield setting("benchmarks", {"poor": 0.05, "fair": 0.15, "good": 0.4}, False)
-    yield setting("impacts", [{"name": "weir removed", "sites": ["A", "B"], "from": 2015}], False)
+    yield from ["", *comment("Regions, benchmarks and impacts for the trends; docs/status.md explains."), "[status]"]
+    yield from (setting("by", header, False) for header in waters[:1])
 
 
 def _candidates(used: dict[str, Sheet], rate: str) -> Iterator[str]:

@@ -28,7 +28,6 @@ from tfp_salmonid.config import Config, ConfigError, Data, Hmc, validate
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import analyse, design_class, formula_variables, part, simulator
 from tfp_salmonid.core.row_design import SIMULATED, RowDesign
-from tfp_salmonid.core.synthetic_river import with_river
 from tfp_salmonid.data.io.contents import paths
 from tfp_salmonid.data.sources import open_sources
 from tfp_salmonid.drafting.review import Review
@@ -407,6 +406,8 @@ def simulate(
     elif tables:
         raise InputError(f"The {model.name} model makes up its own study. Leave out {listing(tables)}.")
     else:
+        from tfp_salmonid.core.synthetic_river import with_river
+
         with naming(config):
             made = simulator(model).simulate_study(model, settings, formula_variables(model, settings), seed)
             made = with_river(made, settings.simulate, seed) if settings.simulate.reaches else made

@@ -4,9 +4,6 @@ from collections.abc import Hashable
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
-from scipy.spatial.distance import cdist
 
 from tfp_salmonid.data.rivers.coordinates import on_sphere
 from tfp_salmonid.data.rivers.network import down_to_outlet
@@ -33,6 +30,8 @@ class Straight:
         self._points -= np.nanmean(self._points, axis=0)
 
     def between(self, origins: np.ndarray, points: np.ndarray) -> np.ndarray:
+        from scipy.spatial.distance import cdist
+
         return cdist(self._points[origins], self._points[points])
 
     def fields(self, points: np.ndarray, range_km: float, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -46,6 +45,8 @@ class AlongWater:
     """Each point lies in a `reach`, or -1, at so many metres from its foot. Separate rivers are infinitely far."""
 
     def __init__(self, parent: np.ndarray, length_m: np.ndarray, reach: np.ndarray, along_m: np.ndarray) -> None:
+        from scipy import sparse
+
         self.is_placed = reach >= 0
         # The tree's nodes are the points and then the reaches' heads. Each is linked to the next one downstream.
         heads = len(reach) + np.arange(len(parent))
@@ -65,6 +66,8 @@ class AlongWater:
         self._graph = graph + graph.T
 
     def between(self, origins: np.ndarray, points: np.ndarray) -> np.ndarray:
+        from scipy.sparse import csgraph
+
         return np.array([csgraph.dijkstra(self._graph, indices=origin)[points] for origin in origins])
 
     def fields(self, points: np.ndarray, range_km: float, count: int, rng: np.random.Generator) -> np.ndarray:

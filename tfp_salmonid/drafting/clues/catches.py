@@ -20,6 +20,8 @@ from tfp_salmonid.drafting.values import is_serial, is_tallied
 
 # Words that leave a count a count. 'Fishing No' and 'Net No' are something else.
 _OF_FISH = re.compile("fish|of|total|bulk|individuals?|lot|de?|poissons|fisk(ar)?|fische|trout|salmon|organism")
+# A column with more labels than this holds comments.
+_MOST_ORIGINS = 8
 
 
 def about_catches(
@@ -99,8 +101,8 @@ def _are_distinct(rows: Rows, *columns: str) -> bool:
 
 
 def _stocked(rows: Rows, column: Column) -> Clue | None:
-    labels = [label for label in column.given[:MOST_LABELS] if vocabulary.is_stocked(column.header, label)]
-    if not labels or len(labels) == len(column.labels):
+    labels = [label for label in column.given[:_MOST_ORIGINS] if vocabulary.is_stocked(column.header, label)]
+    if not 0 < len(labels) < len(column.labels) <= _MOST_ORIGINS:
         return None
     finding = "marks stocked fish, which are counted with the wild ones"
     otherwise = (

@@ -126,7 +126,7 @@ def impacts() -> bool:
 def index() -> bool:
     """With all life stages as one, as glmmTMB has them."""
     config, tables = river("shenandoah")
-    config |= PLAIN
+    config |= {"options": {"groups": ["stage"]}}
     with tempfile.TemporaryDirectory() as folder:
         for kind, table in tables.items():
             table.to_csv(Path(folder) / f"{kind}.csv", index=False)
@@ -138,7 +138,7 @@ def index() -> bool:
     first = tables["fish"].query("`pass` == 1").groupby(["site", "date"])["count"].sum()
     count = first.reindex(pd.MultiIndex.from_frame(run.table("abundance")[["site", "date"]]), fill_value=0)
     theirs, seconds = by_glmmtmb(surveys.assign(count=count.to_numpy()), "index")
-    both = run.table("density_index", region="all").merge(theirs, on="year")
+    both = run.table("density_index", region="all").query("group.isna()").merge(theirs, on="year")
     both = both[both["year"].map(surveys["year"].value_counts()) >= 10]
     ours, theirs = np.log(both["median"]), np.log(both["index"])
     figures = (

@@ -101,6 +101,9 @@ def test_a_fished_reach_keeps_what_was_seen_and_the_others_are_marked(run):
     np.testing.assert_allclose(own["mean"], seen["mean"], rtol=0.002)
     assert (own["remark"] == "fished").all() and (own["upper"] / own["lower"] < 1.3).all()
     assert (reaches.loc["R119", "remark"] == "outside the fished sites' cover").all()
+    # Its cover is far beyond any site's, and the truth levels off.
+    far = reaches.loc["R119"].query("year == 2020").iloc[0]
+    assert far["lower"] < TRUTH[118, 1].sum() / REACHES.eval("length_m * width_m")[118] < far["upper"]
     assert not reaches.loc["R120", ["mean", "upper", "probability_of_fish"]].to_numpy().any()
     area = (REACHES["length_m"] * REACHES["width_m"]).to_numpy()[:119]
     unfished = reaches.query("year == 2020")[:119].assign(truth=TRUTH[:119, 1].sum(axis=1) / area).query("remark == ''")

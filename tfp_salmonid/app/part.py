@@ -154,6 +154,7 @@ def _digest(setup: Setup) -> str:
             understood[kind] = understood[kind][understood[kind]["site"].isin(surveys["site"])]
     is_apart = "surveys" in tables and not is_same_file(tables["fish"], tables["surveys"])
     rows = [tables[kind].selected().cells for kind in (("fish", "surveys") if is_apart else ("fish",))]
+    rows += [tables["reaches"].selected().cells] if "reaches" in tables else []
     for frame in (*rows, *understood.values()):
         digest.update(frame.to_csv(index=False).encode())
     for array in (*design.rate_arrays().values(), *(design.competitor_catches() or ())[1:]):

@@ -239,7 +239,7 @@ def _results(setup: Setup, job: Job, info: dict[str, Any], outcome: _Outcome, cl
         "guard": [finding._asdict() | {"affected": list(finding.affected)} for finding in judgement.findings],
         "warnings": fitter.warnings
         + setup.cautions
-        + (selection.warnings if selection else [])
+        + (selection.warnings if selection and setup.candidates.names else [])
         + analysis.warnings(fit.draws, tables)
         + _cautions(fit),
         "config": setup.written_out(design),

@@ -34,11 +34,10 @@ def _measures(layer: Layer, unit: str) -> list[_Measure]:
     density = np.where(layer.upper > 0, layer.median.clip(1e-9), np.nan)
     low, high = np.nanquantile(density, [0.03, 0.99]) if np.isfinite(density).any() else (0.01, 1)
     doubt = np.sqrt(layer.upper / np.maximum(layer.lower, layer.upper / 1e4 + 1e-15)) + 0 * density
+    least, most = np.nanquantile(doubt, [0.02, 0.98]) if np.isfinite(doubt).any() else (1, 2)
     found = [
         _Measure(f"density ({unit})", "viridis", LogNorm(np.clip(low, high / 300, high / 2), high), density),
-        _Measure(
-            "uncertainty (times or divided by)", "magma_r", LogNorm(1, np.nanmax(doubt, initial=2).clip(2, 20)), doubt
-        ),
+        _Measure("uncertainty (times or divided by)", "magma_r", LogNorm(least, max(most, 2 * least)), doubt),
     ]
     if np.isfinite(trend := layer.trend).any():
         most = max(np.nanquantile(np.abs(trend), 0.99), 5)

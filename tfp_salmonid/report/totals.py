@@ -34,7 +34,7 @@ def answers(run: Results) -> list[Answer]:
         fished = rows[~rows["remark"].str.contains("that year")]
         last = rows[rows["year"] == fished["year"].max()]
         numbers, weights = (last[last["unit"] == unit] for unit in ("fish", "kg"))
-        whole, parts = numbers.iloc[0], [f"{row['fish']} {_rounded(row, '')}" for _, row in numbers[1:].iterrows()]
+        whole, parts = numbers.iloc[0], [f"{row['fish']}: {_rounded(row, '')}" for _, row in numbers[1:].iterrows()]
         text = f"In {whole['year']} its {number(whole['length_km'])} km held {_rounded(whole, 'fish')}"
         text += f", weighing {_rounded(weights.iloc[0], 'kg')}." if len(weights) else "."
         text += f" Of these, {'; '.join(parts)}." if parts else ""

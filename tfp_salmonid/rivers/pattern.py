@@ -12,6 +12,7 @@ from tfp_salmonid.data.rivers.river import River
 from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import InputError, listing
+from tfp_salmonid.formulas.columns import Cells
 from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.formulas.terms.random import NewCells
 from tfp_salmonid.formulas.terms.space import Space
@@ -51,15 +52,28 @@ class Pattern:
         for factor in dict.fromkeys(factor for term in self._terms for factor in term.factors):
             if set(factor.variables) <= set(names):
                 self._check(factor, table)
+        groups = {name for term in self._terms for name in term.group}
+        self._measured = [
+            name for name in self.of_reaches.select_dtypes("number") if name not in {*groups, *self.strange}
+        ]
         for name in self.of_reaches.columns[self.of_reaches.isna().all()].difference(list(self.strange)):
             raise InputError(f"{table.name}, column '{name}': it is empty. Give every reach a value.")
 
     def at_sites(self, chosen: Collection[str], values: Values, seed: int) -> np.ndarray:
         """[draw, site, year or 1, stratum or 1], on the log scale."""
-        return self._at(self.of_sites, self.of_sites.index.to_numpy(object), chosen, values, [seed])
+        known = {name: own.to_numpy()[None] for name, own in self.of_sites.items()}
+        return self._at(known, self.of_sites.index.to_numpy(object), chosen, values, [seed])
 
     def at_reaches(self, chosen: Collection[str], values: Values, seed: list[int]) -> np.ndarray:
-        return self._at(self.of_reaches, np.arange(len(self.of_reaches)), chosen, values, seed)
+        """Past the fished sites' range an effect may go on or level off, so each draw follows it for its own share."""
+        known = {name: own.to_numpy()[None] for name, own in self.of_reaches.items()}
+        shape, rng = (len(next(iter(values.values()))), 1), np.random.default_rng(seed)
+        for name in self._measured:
+            x, share = known[name].astype(float), rng.beta(1, 0.5, shape)
+            inside = x.clip(self.of_sites[name].min(), self.of_sites[name].max())
+            is_positive = min(np.nanmin(x), np.nanmin(inside)) > 0
+            known[name] = inside * (x / inside) ** share if is_positive else inside + (x - inside) * share
+        return self._at(known, np.arange(len(self.of_reaches)), chosen, values, seed)
 
     def covariates(self, chosen: Collection[str]) -> np.ndarray:
         """[site and then reach, column]: the standardised columns of the terms that are the same in every year."""
@@ -99,11 +113,11 @@ class Pattern:
         return set(term.variables) - {"year", self._rate.grid.stratum}
 
     def _at(
-        self, frame: pd.DataFrame, places: np.ndarray, chosen: Collection[str], values: Values, seed: list[int]
+        self, covariates: Cells, places: np.ndarray, chosen: Collection[str], values: Values, seed: list[int]
     ) -> np.ndarray:
         rate, on = self._rate, [term for term in self._rate.terms_on(chosen) if term in self._terms]
         years = self._years if any("year" in term.variables for term in on) else self._years[:1]
-        known = {name: frame[name].to_numpy()[None, :, None, None] for name in frame}
+        known = {name: own[..., None, None] for name, own in covariates.items()}
         known |= {"site": places[None, :, None, None], "year": years[None, None, :, None]}
         known |= {
             name: np.array(list(map(str, labels)), object)[None, None, None] for name, labels in rate.strata.items()

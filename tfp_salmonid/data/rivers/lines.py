@@ -119,7 +119,7 @@ def sketched(points: np.ndarray, parent: np.ndarray, length: np.ndarray) -> np.n
     # Where inflows share their point, the points are the reaches' feet.
     is_side = (parent >= 0) & (main[parent] != np.arange(len(parent)))
     are_feet = is_side.any() and np.median(np.abs(spot - spot[main[parent]])[is_side]) < _MEETING_M
-    foot = spot if are_feet else (spot + below) / 2
+    foot = spot if are_feet else np.where(is_side, below, (spot + below) / 2)
     onward = np.exp(1j * (np.angle(spot - below) + are_feet * np.where(is_side, 0.8, -0.3))) * length
     head = np.where(main < 0, spot + onward * (0.7 if are_feet else 0.35), foot[main])
     return _through(head, spot, foot)

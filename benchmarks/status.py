@@ -126,7 +126,6 @@ def impacts() -> bool:
 def index() -> bool:
     """With all life stages as one, as glmmTMB has them."""
     config, tables = river("shenandoah")
-    config |= {"options": {"groups": ["stage"]}}
     with tempfile.TemporaryDirectory() as folder:
         for kind, table in tables.items():
             table.to_csv(Path(folder) / f"{kind}.csv", index=False)

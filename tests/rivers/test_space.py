@@ -90,7 +90,7 @@ def test_a_common_ar1_has_the_density_of_its_recursion():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "rate"), [("cohort", "growth"), ("tagging", "survival"), ("length_at_age", "growth")]
+    ("model", "rate"), [("cohort", "growth"), ("tagging", "survival"), ("length_at_age", "juvenile")]
 )
 def test_any_rate_may_have_it(model, rate):
     tables = tfp_salmonid.simulate({"model": model, "simulate": {"sites": 4, "years": 4, "fish": 100}})

@@ -235,6 +235,7 @@ def _results(setup: Setup, job: Job, info: dict[str, Any], outcome: _Outcome, cl
         "status": "diagnostics_failed" if failures else "ok",
         "seconds": round(time.monotonic() - clock.started, 1),
         "stages": clock.stages,
+        "seconds_by_stage": {stage: spent["wall_seconds"] for stage, spent in clock.stages.items()},
         "failures": failures,
         "guard": [finding._asdict() | {"affected": list(finding.affected)} for finding in judgement.findings],
         "warnings": fitter.warnings

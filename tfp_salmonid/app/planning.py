@@ -2,7 +2,6 @@
 
 import itertools
 import sys
-import time
 from collections.abc import Collection, Mapping
 from functools import partial
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.app.clock import Clock
 from tfp_salmonid.app.job import Job, describe
 from tfp_salmonid.app.request import (
     ConfigLike,
@@ -135,7 +135,7 @@ def _fitted(setup: Setup, truth: pd.DataFrame, seed: int) -> pd.DataFrame:
     """The estimates that have a true value."""
     from tfp_salmonid.app import workflow
 
-    job = Job("fit", "advi", seed, None, False, time.monotonic(), setup.config.hmc)
+    job = Job("fit", "advi", seed, None, False, Clock(), setup.config.hmc)
     estimates = workflow.execute(setup, job, describe(setup, job)).estimates.drop(columns=["ess", "r_hat"])
     keys = [name for name in estimates.columns[: estimates.columns.get_loc("mean")] if name in truth]
     table = estimates.merge(truth[[*keys, "value"]].rename(columns={"value": "truth"}), on=keys)

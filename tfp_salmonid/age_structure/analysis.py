@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.age_structure import arrays, life_span, reparameterisation, start
-from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.age_structure.findings import checks, resolution, variance
 from tfp_salmonid.age_structure.findings.counts import adult_survival, catch_expectations, realised_abundance
 from tfp_salmonid.age_structure.model import AgeStructured
@@ -27,13 +27,13 @@ _DIFFERENT_LENGTHS = 0.08
 _FEW_DRAWS = 20
 
 
-def analyse(design: Design) -> "AgeAnalysis":
+def analyse(design: AgeDesign) -> "AgeAnalysis":
     data, readings = first_readings(design)
     data["site_lengths"] = start.site_lengths(design, readings)
     return AgeAnalysis(design, data, [start.start_values(design, reading) for reading in readings])
 
 
-def first_readings(design: Design) -> tuple[dict[str, np.ndarray], list[start.Reading]]:
+def first_readings(design: AgeDesign) -> tuple[dict[str, np.ndarray], list[start.Reading]]:
     """The model's arrays, and the readings of the histograms that a fit starts from."""
     # With its own capture, an empty site can be read as full of fish that nobody can catch.
     data = arrays.build_arrays(design) | design.rates["capture"].kept_off(~design.is_absent[:, None])
@@ -72,7 +72,7 @@ class AgeAnalysis(Analysis):
 
     def __init__(
         self,
-        design: Design,
+        design: AgeDesign,
         data: dict[str, np.ndarray],
         starts: list[dict[str, np.ndarray]],
     ) -> None:

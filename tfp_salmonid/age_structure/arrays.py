@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.age_structure import thermal
-from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.data import AgeDesign
 
 
-def build_arrays(design: Design) -> dict[str, np.ndarray]:
+def build_arrays(design: AgeDesign) -> dict[str, np.ndarray]:
     surveys, catch, options = design.surveys, design.catch, design.options
     years = np.array(design.years)
     by_class = catch[..., :-1].sum(axis=1) + 1e-9
@@ -41,7 +41,7 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
     return arrays | thermal.tables(options, design.temperature.celsius, daily, design.survey_day)
 
 
-def _steady_capture(design: Design) -> np.ndarray:
+def _steady_capture(design: AgeDesign) -> np.ndarray:
     """Roughly the logit of capture, if it did not decline."""
     first, *later = design.catch[design.surveys["passes"] > 1].sum(axis=(0, 2))
     left = np.clip((sum(later[:1]) + 4) / (first + 10), 0.1, 0.8)

@@ -15,7 +15,7 @@ from tfp_salmonid.age_structure.species import recognised
 from tfp_salmonid.components import growth
 from tfp_salmonid.components.capture import PASS_PRIORS
 from tfp_salmonid.config import Config, ConfigError
-from tfp_salmonid.core import design
+from tfp_salmonid.core.design import Abundances, Design
 from tfp_salmonid.core.model import Model, Parameter
 from tfp_salmonid.data import cells
 from tfp_salmonid.data.classes import LengthClasses
@@ -62,7 +62,7 @@ def with_species(config: Config, sources: Sources, tables: Tables) -> Config:
     )
 
 
-class Design(design.Design):
+class AgeDesign(Design):
     """Rates live on a grid of sites by years. It starts early enough for every age to be there at the first survey."""
 
     needs_day = True
@@ -248,13 +248,13 @@ class Design(design.Design):
     def overview(self) -> pd.DataFrame:
         return self.tables.by_site()
 
-    def abundances(self) -> design.Abundances:
+    def abundances(self) -> Abundances:
         """Of each year's last survey."""
         site, year = self.site_of[self.is_last], self.year_of[self.is_last]
-        keys = design.Abundances.keys(self.surveys, self.area)[self.is_last]
+        keys = Abundances.keys(self.surveys, self.area)[self.is_last]
         ages = {age: ~self.misses_fry[site, year] | (age > 0) for age in range(self.options.groups)}
         cells = site, year - self.years.index(self.first_survey_year)
-        return design.Abundances(
+        return Abundances(
             keys,
             self.has_area,
             "total_abundance",

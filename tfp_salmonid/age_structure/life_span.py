@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tfp_salmonid.age_structure.data import STRUCTURE, Design
+from tfp_salmonid.age_structure.data import STRUCTURE, AgeDesign
 from tfp_salmonid.age_structure.reading import DECLINES, missed_fry, rough_reading
 from tfp_salmonid.config import Config
 from tfp_salmonid.core.design import Revision
@@ -29,11 +29,11 @@ _MOST_SLOWING = 1.4
 _DOUBTFUL_SLOWING = 1.0
 
 
-def before_fit(design: Design, config: Config) -> Revision | None:
+def before_fit(design: AgeDesign, config: Config) -> Revision | None:
     return missed_fry(design) or (_from_lengths(design, config) if design.has_only_yearly_lengths else None)
 
 
-def _from_lengths(design: Design, config: Config) -> Revision | None:
+def _from_lengths(design: AgeDesign, config: Config) -> Revision | None:
     if not design.options.has_old_ages:
         return None
     catch = design.catch[design.is_last].sum(axis=(1, 2))
@@ -54,13 +54,13 @@ def _from_lengths(design: Design, config: Config) -> Revision | None:
     return Revision(reason, priors={"typical_survival": _WIDE_SURVIVAL}, is_warning=False)
 
 
-def from_fit(design: Design, config: Config, slowing_at_2: np.ndarray) -> Revision | None:
+def from_fit(design: AgeDesign, config: Config, slowing_at_2: np.ndarray) -> Revision | None:
     if not (_is_free(design, config) and np.median(slowing_at_2) > _MOST_SLOWING):
         return None
     return Revision(f"{NO_AGE_2}: a first fit made them hardly longer than yearlings. {_TWO_GROUPS}", {"smolt_age": 2})
 
 
-def _is_free(design: Design, config: Config) -> bool:
+def _is_free(design: AgeDesign, config: Config) -> bool:
     """Whether the user has left the number of ages to the data."""
     return not (STRUCTURE & config.options.keys() or design.options.smolt_age or design.aged.any())
 

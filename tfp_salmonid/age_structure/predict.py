@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.age_structure.findings.resolution import UNRESOLVED, WITHOUT_FRY, first_unresolved
 from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.backend import Tensors, as_tensors
@@ -30,7 +30,7 @@ class AgeForecaster:
     shown: tuple[str, ...] = ("mean_length", "total_density")
     checked = ("mean_length", "density")
 
-    def __init__(self, design: Design, tables: Mapping[str, pd.DataFrame]) -> None:
+    def __init__(self, design: AgeDesign, tables: Mapping[str, pd.DataFrame]) -> None:
         self.design, self._scales, options = design, tables.get("term_scales"), design.options
         self._unresolved = first_unresolved(tables["age_resolution"]) if "age_resolution" in tables else {}
         self._first = design.years.index(design.first_survey_year)
@@ -189,12 +189,12 @@ class AgeForecaster:
         return {name: data[name] for name in ("density_centre", "density_sd", "length_centre", "length_sd")}
 
 
-def forecaster(design: Design) -> AgeForecaster:
+def forecaster(design: AgeDesign) -> AgeForecaster:
     return AgeForecaster(design, {})
 
 
 def restore(
     model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[Design, AgeForecaster]:
+) -> tuple[AgeDesign, AgeForecaster]:
     design: Any = design_class(model).read(model, config, reopened(model, config, inputs))
     return design, AgeForecaster(design, tables)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.age_structure.options import LABORATORY_EXPONENT, USUAL_CAPTURE
 from tfp_salmonid.components.growth import EMERGENCE_SCALE_DAYS, PowerLaw
 from tfp_salmonid.core.design import Revision
@@ -56,11 +56,11 @@ class Reading:
     density: np.ndarray
 
 
-def exponents(design: Design) -> list[float]:
+def exponents(design: AgeDesign) -> list[float]:
     return [LABORATORY_EXPONENT] if design.options.holds_exponent else [0.35, 0.55, 0.75]
 
 
-def rough_reading(design: Design, decline: float, may_miss: np.ndarray) -> Reading:
+def rough_reading(design: AgeDesign, decline: float, may_miss: np.ndarray) -> Reading:
     """By the power law, whichever the model has."""
 
     def law(exponent: float) -> Law:
@@ -70,7 +70,7 @@ def rough_reading(design: Design, decline: float, may_miss: np.ndarray) -> Readi
     return best_reading(design, [law(exponent) for exponent in exponents(design)], decline, may_miss)
 
 
-def missed_fry(design: Design) -> Revision | None:
+def missed_fry(design: AgeDesign) -> Revision | None:
     """Whether the surveys that came early in the year caught their fry."""
     options, is_early = design.options, design.options.is_early(design.survey_day)
     early = is_early[design.site_of, design.year_of][design.is_last]
@@ -89,7 +89,7 @@ def missed_fry(design: Design) -> Revision | None:
     )
 
 
-def best_reading(design: Design, laws: Sequence[Law], decline: float, may_miss: np.ndarray) -> Reading:
+def best_reading(design: AgeDesign, laws: Sequence[Law], decline: float, may_miss: np.ndarray) -> Reading:
     """`may_miss` says by [site, year] where the catch of fry tells nothing of their number."""
     options, everything = design.options, np.flatnonzero(design.is_last)
     latest = np.median(design.survey_day) - options.emergence_day - 30
@@ -100,7 +100,7 @@ def best_reading(design: Design, laws: Sequence[Law], decline: float, may_miss: 
     return _read(design, everything, best.law, best.shift, decline, may_miss)
 
 
-def _thermal_ages(design: Design, site: np.ndarray, year: np.ndarray, shift: int) -> np.ndarray:
+def _thermal_ages(design: AgeDesign, site: np.ndarray, year: np.ndarray, shift: int) -> np.ndarray:
     """[survey, age]: the thermal time from emergence to the survey."""
     daily, days = design.suitability, np.arange(1, design.suitability.shape[-1] + 1)
     whole, after = daily.sum(axis=-1), (daily * (days > design.survey_day[..., None])).sum(axis=-1)
@@ -111,7 +111,9 @@ def _thermal_ages(design: Design, site: np.ndarray, year: np.ndarray, shift: int
     return ((ends - after)[site, year][:, None] - (ends - daily @ out)[site[:, None], hatched.clip(0)] + early).clip(0)
 
 
-def _read(design: Design, surveys: np.ndarray, law: Law, shift: int, decline: float, may_miss: np.ndarray) -> Reading:
+def _read(
+    design: AgeDesign, surveys: np.ndarray, law: Law, shift: int, decline: float, may_miss: np.ndarray
+) -> Reading:
     options, site, year = design.options, design.site_of[surveys], design.year_of[surveys]
     fry, lived = law.size(np.array(options.emergence_length_mm)), _thermal_ages(design, site, year, shift)
 

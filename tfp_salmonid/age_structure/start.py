@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.age_structure.model import AgeStructured
 from tfp_salmonid.age_structure.options import USUAL_CAPTURE
 from tfp_salmonid.age_structure.reading import DECLINES, USUAL_CV, Law, Reading, best_reading, exponents
@@ -18,7 +18,7 @@ _FRY_SEEN = 0.05
 _RESIDENT, _TAGGED_SURVIVAL = 0.8, (0.15, 0.7)
 
 
-def readings(design: Design, joint: AgeStructured, data: Mapping[str, np.ndarray]) -> list[Reading]:
+def readings(design: AgeDesign, joint: AgeStructured, data: Mapping[str, np.ndarray]) -> list[Reading]:
     """Readings whose mean lengths differ from each other."""
 
     def law(shape: dict[str, float]) -> Law:
@@ -34,7 +34,7 @@ def readings(design: Design, joint: AgeStructured, data: Mapping[str, np.ndarray
     return kept
 
 
-def _shapes(design: Design) -> list[dict[str, float]]:
+def _shapes(design: AgeDesign) -> list[dict[str, float]]:
     """Values of the growth law's parameters to try. Those of a user's law are taken at their priors' medians."""
     usual = {each.name: design.parameters[each.name].quantile(0.5) for each in design.model.growth_parameters()}
     if "l_inf" in usual:
@@ -44,14 +44,14 @@ def _shapes(design: Design) -> list[dict[str, float]]:
     return [usual]
 
 
-def _distance(design: Design, one: Reading, other: Reading) -> float:
+def _distance(design: AgeDesign, one: Reading, other: Reading) -> float:
     """The mean difference in log length, at the site where it is greatest."""
     apart = np.abs(np.log(one.length / other.length))[:, :3].mean(axis=1)
     site = design.site_of[design.is_last]
     return float(np.max(np.bincount(site, apart) / np.bincount(site)))
 
 
-def start_values(design: Design, reading: Reading, first_tagged_age: int = 99) -> dict[str, np.ndarray]:
+def start_values(design: AgeDesign, reading: Reading, first_tagged_age: int = 99) -> dict[str, np.ndarray]:
     """From `first_tagged_age`, survival leaves out immigrants."""
     options, rates = design.options, design.rates
     values = {name: np.asarray(prior.quantile(0.5)) for name, prior in design.parameters.items()}
@@ -80,14 +80,14 @@ def start_values(design: Design, reading: Reading, first_tagged_age: int = 99) -
     return values
 
 
-def site_lengths(design: Design, found: list[Reading]) -> np.ndarray:
+def site_lengths(design: AgeDesign, found: list[Reading]) -> np.ndarray:
     """Rough mean lengths by [site, age], which rise with age."""
     log_length = np.mean([np.log(reading.length[:, : design.options.ages]) for reading in found], axis=0)
     by_site = sums(log_length, site := design.site_of[design.is_last], len(design.sites)) / np.bincount(site)[:, None]
     return np.exp(np.diff(by_site, prepend=0).clip(_LEAST_GAIN).cumsum(axis=1))
 
 
-def younger_first_cohorts(design: Design) -> dict[str, np.ndarray]:
+def younger_first_cohorts(design: AgeDesign) -> dict[str, np.ndarray]:
     """A restart for cohorts that hatched before the first survey.
 
     No survey saw them as fry, so a strong one that grew well is easily read as a year too old. This makes them all

@@ -13,7 +13,7 @@ from tfp_salmonid.errors import FitError
 from tfp_salmonid.fitting.fitter import Fitter
 from tfp_salmonid.inference.runtime.checkpoints import Checkpoints
 from tfp_salmonid.inference.runtime.monitor import Monitor
-from tfp_salmonid.models.removal.data import Design as RemovalDesign
+from tfp_salmonid.models.removal.data import RemovalDesign
 from tfp_salmonid.models.removal.model import Removal
 
 

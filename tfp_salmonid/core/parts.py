@@ -1,6 +1,6 @@
 """A model's optional modules, which are imported only when they are needed.
 
-- `data` holds `Design`, from tables to arrays. Without it, `Model.prepare` gives a row for each observation.
+- `data` holds `DESIGN`, from tables to arrays. Without it, `Model.prepare` gives a row for each observation.
 - `analysis` holds `analyse`, for starts, derived quantities and checks.
 - `report` and `figures` hold `report_text` and `figures`, which take a run.
 - `simulate` holds `simulate_study`, `DEMO` and `EFFORT`, for `simulate`, `demo` and `design`.
@@ -37,7 +37,7 @@ def simulator(model: type[Model]) -> Any:
 
 
 def design_class(model: type[Model]) -> type[Design]:
-    return module.Design if (module := part(model, "data")) else RowDesign
+    return module.DESIGN if (module := part(model, "data")) else RowDesign
 
 
 def analyse(design: Design) -> "Analysis":

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.age_structure.findings.counts import catch_expectations
 from tfp_salmonid.age_structure.model import LEAST_OUTLIERS, AgeStructured
 from tfp_salmonid.age_structure.thermal import DAYS
@@ -19,14 +19,14 @@ from tfp_salmonid.inference.density.target import Target
 _CURVE_EVERY_DAYS = 15
 
 
-def survey_keys(design: Design) -> pd.DataFrame:
+def survey_keys(design: AgeDesign) -> pd.DataFrame:
     """A survey's date is needed only where a site has several in a year."""
     keys = design.surveys[["site", "year"]]
     return keys if design.is_last.all() else keys.assign(date=design.surveys["date"].dt.strftime("%Y-%m-%d"))
 
 
 def fitted_catch(
-    design: Design, target: Target, predictors: np.ndarray, rng: np.random.Generator
+    design: AgeDesign, target: Target, predictors: np.ndarray, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """A row for each survey and length class, and the mean age shares [survey, class, component]."""
     by_pass = design.catch[..., :-1]
@@ -56,7 +56,7 @@ def fitted_catch(
     return table.assign(**{name: cells.ravel() for name, cells in columns.items()}), age_shares.transpose(0, 2, 1)
 
 
-def age_shares_of(design: Design, joint: Any, predictors: np.ndarray, fish: np.ndarray) -> np.ndarray:
+def age_shares_of(design: AgeDesign, joint: Any, predictors: np.ndarray, fish: np.ndarray) -> np.ndarray:
     """Each age's share of a class of `fish` [draw, survey, age, class]. An outlier takes the age nearest in length."""
     survey, centres = joint.unpack(predictors), design.classes.centres
     odd = np.exp(survey.log_outliers)[..., None] * design.options.outliers + LEAST_OUTLIERS
@@ -75,7 +75,7 @@ def _tail_and_mass(catch: np.ndarray, mean: np.ndarray, k: np.ndarray | None) ->
     return special.betainc(catch + 1, k, share), np.exp(log_mass)
 
 
-def fish_ages(design: Design, age_shares: np.ndarray) -> pd.DataFrame:
+def fish_ages(design: AgeDesign, age_shares: np.ndarray) -> pd.DataFrame:
     """The probability of each age, for each measured row of the fish table, given its length class."""
     measured = design.tables.fish["length_mm"].notna()
     fish, known = design.tables.fish[measured], design.known_age[measured].to_numpy()
@@ -102,7 +102,7 @@ def _daily_lengths(joint: AgeStructured, values: Tensors, data: Tensors) -> tf.T
 
 
 def growth_curves(
-    design: Design, joint: AgeStructured, data: Tensors, typical: Mapping[str, np.ndarray]
+    design: AgeDesign, joint: AgeStructured, data: Tensors, typical: Mapping[str, np.ndarray]
 ) -> pd.DataFrame:
     """Each cohort's mean length through its life, at the posterior means of the rates."""
     ages, years = design.options.ages, len(design.years)
@@ -119,7 +119,7 @@ def growth_curves(
     return table[alive & (year >= design.first_survey_year) & (year <= design.years[-1])].reset_index(drop=True)
 
 
-def site_covariates(design: Design) -> pd.DataFrame:
+def site_covariates(design: AgeDesign) -> pd.DataFrame:
     """Each site's mean over its surveyed years, of water temperature and of numeric covariates that differ by site."""
     cells = design.rates["recruitment"].grid.frame
     numbers = cells.drop(columns=["site", "year"]).select_dtypes("number")

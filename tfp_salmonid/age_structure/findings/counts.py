@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.age_structure.model import AgeStructured
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.components.removal import pass_shares
@@ -35,7 +35,7 @@ def catch_expectations(target: Target, predictors: np.ndarray) -> Expectations:
     return target.map(compiled_for(_expectations, target.problem.joint), predictors)
 
 
-def realised_abundance(design: Design, expected: Expectations, rng: np.random.Generator) -> np.ndarray:
+def realised_abundance(design: AgeDesign, expected: Expectations, rng: np.random.Generator) -> np.ndarray:
     """[draw, survey, age]: the fish caught, each given an age, plus those that were missed."""
     measured, unmeasured = design.catch[..., :-1].sum(axis=1), design.catch[..., -1].astype(int)
     unaged = (measured - design.aged.sum(axis=-1)).astype(int)
@@ -67,7 +67,7 @@ def realised_abundance(design: Design, expected: Expectations, rng: np.random.Ge
     return np.stack(list(pool().map(one_draw, *expected, rng.spawn(len(expected.fish)))))
 
 
-def adult_survival(design: Design, present: np.ndarray, density: np.ndarray) -> np.ndarray:
+def adult_survival(design: AgeDesign, present: np.ndarray, density: np.ndarray) -> np.ndarray:
     """Fish of 3 and older over those of 2 and older a year before, as if each pair of surveys had the same area.
 
     `present` is [draw, survey, age]. The expected `density` [draw, site, year, age - 2] counts as one more fish, which

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.age_structure.data import Design
+from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.errors import listing
 
 UNRESOLVED, WITHOUT_FRY = "unresolved", "without the fry that were too small to catch"
@@ -28,7 +28,7 @@ _BY_AGE_ALONE = ("typical_survival", "survival_sd", "survival_sd_site", "surviva
 
 
 def age_resolution(
-    design: Design, fitted: pd.DataFrame, length: np.ndarray, cv: np.ndarray, followed: np.ndarray | int = 0
+    design: AgeDesign, fitted: pd.DataFrame, length: np.ndarray, cv: np.ndarray, followed: np.ndarray | int = 0
 ) -> pd.DataFrame:
     """A row for each age in the whole study, with no site, and then at each site.
 
@@ -64,7 +64,7 @@ def age_resolution(
     return pd.concat([whole.assign(**_advice(design, whole, catch.sum(axis=0))), *sites], ignore_index=True)
 
 
-def _advice(design: Design, whole: pd.DataFrame, catch: np.ndarray) -> dict[str, float]:
+def _advice(design: AgeDesign, whole: pd.DataFrame, catch: np.ndarray) -> dict[str, float]:
     """How many more fish to age, among those over some length, to have enough of the oldest age that is common."""
     older = catch.sum(axis=0)[::-1].cumsum()[::-1]
     wanted = [age for age in whole.loc[~whole["resolved"], "age"] if older[age] >= 3 * _AGED_ADVISED]
@@ -82,7 +82,7 @@ def first_unresolved(resolution: pd.DataFrame) -> dict[str | None, int]:
     return {None if pd.isna(site) else str(site): int(age) for site, age in poor[["site", "age"]].to_numpy()[::-1]}
 
 
-def remarks(design: Design, resolution: pd.DataFrame, further: Sequence[str] = ()) -> pd.DataFrame:
+def remarks(design: AgeDesign, resolution: pd.DataFrame, further: Sequence[str] = ()) -> pd.DataFrame:
     """What to add to the remarks of estimates.csv, by quantity, site and age. The plus group follows the oldest age."""
     rows = []
     for site, first in first_unresolved(resolution).items():

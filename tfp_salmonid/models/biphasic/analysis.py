@@ -11,12 +11,12 @@ from tfp_salmonid.core.quantities import Quantity, Values, variable_labels
 from tfp_salmonid.inference.density.problem import Problem
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.models.biphasic import arrays, checks, correlations, growth_curves
-from tfp_salmonid.models.biphasic.data import Design
+from tfp_salmonid.models.biphasic.data import BiphasicDesign
 from tfp_salmonid.models.biphasic.likelihood.smoothing import smooth
 
 
 class BiphasicAnalysis(Analysis):
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: BiphasicDesign) -> None:
         super().__init__(design)
         self.problem = Problem(self.joint, arrays.build_arrays(design), np.zeros(len(design.fish), int))
         self.starts = [arrays.start_values(design)]

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.models.biphasic.data import Design
+from tfp_salmonid.models.biphasic.data import BiphasicDesign
 from tfp_salmonid.models.biphasic.likelihood.lanes import pack
 from tfp_salmonid.models.biphasic.options import UNKNOWN_GROWTH_SD
 from tfp_salmonid.models.biphasic.rings.lives import start_lengths
 from tfp_salmonid.models.biphasic.rings.reading import COMPARISONS
 
 
-def build_arrays(design: Design) -> dict[str, np.ndarray]:
+def build_arrays(design: BiphasicDesign) -> dict[str, np.ndarray]:
     lives, rings = design.lives, design.by_ring(design.lives["length_mm"])
     ring = lives["unit"] * rings.shape[1] + lives.groupby("unit").cumcount()
     data = {
@@ -55,7 +55,7 @@ def build_arrays(design: Design) -> dict[str, np.ndarray]:
     return data | {"ring_place": ring_place.reshape(rings.shape)}
 
 
-def start_values(design: Design) -> dict[str, np.ndarray]:
+def start_values(design: BiphasicDesign) -> dict[str, np.ndarray]:
     """Rates from the increments, and sds as shares of the increments' scatter."""
     lives = design.lives.assign(cell=design.cell, before=design.lives.groupby("unit")["length_mm"].shift())
     lives = lives.assign(growth=lives["length_mm"] - lives["before"]).dropna(subset="growth").query("not unknown")

@@ -11,7 +11,7 @@ from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.errors import counted, listing
 from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.inference.density.target import Target
-from tfp_salmonid.models.biphasic.data import Design
+from tfp_salmonid.models.biphasic.data import BiphasicDesign
 from tfp_salmonid.models.biphasic.model import Biphasic
 
 _QUADRATURE_DRAWS, _EXTRA_NODES = 4, 12
@@ -56,7 +56,7 @@ def residual_summary(rings: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows).sort_values("phase", ascending=False, ignore_index=True)
 
 
-def variation(design: Design, values: Values, data: Mapping[str, np.ndarray]) -> pd.DataFrame:
+def variation(design: BiphasicDesign, values: Values, data: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """The sd that each source gives a rate, on its link scale, and each yearly source's share of their variance."""
     rows = []
     for phase, rate in design.rates.items():
@@ -122,7 +122,7 @@ def table_warnings(tables: Mapping[str, pd.DataFrame]) -> list[str]:
     return warnings
 
 
-def identification_warnings(design: Design, draws: Values) -> list[str]:
+def identification_warnings(design: BiphasicDesign, draws: Values) -> list[str]:
     warnings, longest = [], design.lives["length_mm"].quantile(0.99)
     if "l_inf" in draws and draws["l_inf"].mean() > 1.5 * longest:
         warnings.append(

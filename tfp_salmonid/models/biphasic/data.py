@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.config import Config, ConfigError
-from tfp_salmonid.core import design
+from tfp_salmonid.core.design import Design
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.data.records import read_records
 from tfp_salmonid.data.sources import Sources
@@ -38,7 +38,7 @@ _DEFAULT_RING_TERM = {"river": "age", "lake": "spawned_before"}
 _RESERVED = ("unit", "unknown", "after_spawning", "growth_year")
 
 
-class Design(design.Design):
+class BiphasicDesign(Design):
     """A rate has a cell for each combination of growth year and the fish-level and ring-level terms that it uses."""
 
     has_fish_covariates = True
@@ -266,3 +266,6 @@ def _variables(spec: Submodel, config: Config) -> set[str]:
                     )
             names |= set(term.variables)
     return names
+
+
+DESIGN = BiphasicDesign

@@ -9,7 +9,7 @@ from tfp_salmonid.config import Config
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.data.io.files import fold
-from tfp_salmonid.models.biphasic.data import Design
+from tfp_salmonid.models.biphasic.data import BiphasicDesign
 from tfp_salmonid.models.biphasic.growth_curves import YEARLY
 from tfp_salmonid.models.biphasic.likelihood.curve import grown
 from tfp_salmonid.prediction.conditions import Conditions
@@ -24,7 +24,7 @@ class BiphasicForecaster:
     checked = tuple(YEARLY.values())
     shown = (*checked, "length_at_age")
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: BiphasicDesign) -> None:
         self.design, fitted = design, design.yearly["year"]
         years = list(range(fitted.min(), fitted.max() + 1))
         self._ages = design.life_history.ages("river" in design.rates)
@@ -104,18 +104,18 @@ class BiphasicForecaster:
         return (link * fish).sum(axis=1) / fish.sum(axis=0)
 
 
-def forecaster(design: Design) -> BiphasicForecaster:
+def forecaster(design: BiphasicDesign) -> BiphasicForecaster:
     return BiphasicForecaster(design)
 
 
 def restore(
     model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[Design, BiphasicForecaster]:
+) -> tuple[BiphasicDesign, BiphasicForecaster]:
     """The inputs call the phases river and lake, and a yearly table of format 1 includes what [covariates] declares."""
     config, inputs = config.model_copy(update={"options": config.options | {"phases": None}}), dict(inputs)
     if "covariates" in inputs:
         inputs["covariates"] = inputs["covariates"].drop(
             columns=[fold(name) for name in config.covariates], errors="ignore"
         )
-    design = Design(model, config, reopened(model, config, inputs))
+    design = BiphasicDesign(model, config, reopened(model, config, inputs))
     return design, BiphasicForecaster(design)

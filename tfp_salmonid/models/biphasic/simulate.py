@@ -14,7 +14,7 @@ from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.sources import open_sources
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.models.biphasic.analysis import BiphasicAnalysis
-from tfp_salmonid.models.biphasic.data import Design
+from tfp_salmonid.models.biphasic.data import BiphasicDesign
 from tfp_salmonid.models.biphasic.rings.reading import COMPARISONS, MAX_FISH, MAX_LENGTH_MM, RING_COLUMNS
 from tfp_salmonid.models.biphasic.rings.ring_terms import RING_TERMS
 from tfp_salmonid.results.estimates import truth_table
@@ -62,7 +62,7 @@ def simulate_study(
         yearly = plan.model_copy(update={"covariates": dict.fromkeys(plan.covariates, "year")})
         frames["covariates"] = synthetic.covariates(yearly, series, ["all"], years, rng).drop(columns="site")
     config = config.model_copy(update={"data": Data(), "covariates": {}})
-    design = Design(model, config, open_sources(config, frames, Path(), model.tables, variables))
+    design = BiphasicDesign(model, config, open_sources(config, frames, Path(), model.tables, variables))
     analysis, masks = BiphasicAnalysis(design), synthetic.switches(plan, design.rates.values())
     target, joint = Target(analysis.problem).with_data(masks), analysis.joint
     truth = synthetic.true_values(
@@ -96,7 +96,7 @@ def simulate_study(
     return frames | {"fish": fish.reset_index(drop=True), "truth": truth_table(draws, quantities)}
 
 
-def _with_trend(plan: Simulation, design: Design) -> Simulation:
+def _with_trend(plan: Simulation, design: BiphasicDesign) -> Simulation:
     """The trend is set in mm a year, and the model's effect is per sd of the years."""
     river, truth = design.rates["river"], dict(plan.truth)
     if not any(term.label == "year" for term in river.terms) or "river:year" in plan.effects:

@@ -18,9 +18,9 @@ from tfp_salmonid.formulas.submodel import Submodel
 _MANY_REPEATS = 0.2
 
 
-class Design(data.Design):
+class CohortDesign(data.AgeDesign):
     is_yearly = True
-    own_terms = (*data.Design.own_terms, "visit")
+    own_terms = (*data.AgeDesign.own_terms, "visit")
 
     def further_arrays(self, daily: np.ndarray) -> dict[str, np.ndarray]:
         if self.is_last.all():
@@ -73,3 +73,6 @@ class Design(data.Design):
                 )
             )
         super()._note_programme()
+
+
+DESIGN = CohortDesign

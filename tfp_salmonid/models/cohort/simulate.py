@@ -18,7 +18,7 @@ from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.classes import LengthClasses
 from tfp_salmonid.inference.density.target import Target
-from tfp_salmonid.models.cohort.data import Design
+from tfp_salmonid.models.cohort.data import CohortDesign
 from tfp_salmonid.results.estimates import truth_table
 
 DEMO = {
@@ -47,12 +47,12 @@ EFFORT = ("sites", "years", "passes")
 def simulate_study(
     model: type[Model], config: Config, variables: Collection[str], seed: int
 ) -> dict[str, pd.DataFrame]:
-    config, names = simulation.with_true_ages(config), set(variables) - {"site", "year", *Design.own_terms}
+    config, names = simulation.with_true_ages(config), set(variables) - {"site", "year", *CohortDesign.own_terms}
     options, rng = validate(Options, config.options, "options"), np.random.default_rng(seed)
     surveys = synthetic.surveys(config.simulate, simulation.last_survey_day(options), rng)
     tables = simulation.empty_tables(config, options, surveys, names, rng)
     design, data, drawn, masks = simulation.draw_rates(
-        config, options, partial(Design, model, config, tables), arrays.build_arrays, simulation.TRUTH, rng
+        config, options, partial(CohortDesign, model, config, tables), arrays.build_arrays, simulation.TRUTH, rng
     )
     joint, tensors, width = design.joint(), as_tensors(data), design.classes.width
     # The joint's last node alone: sampling the whole would first trace it, which takes many seconds.
@@ -69,7 +69,7 @@ def simulate_study(
 
     # With every age known, the recovered abundance is the true one.
     recorded = replace(tables, fish=fish.reindex(columns=list(simulation.FISH_TYPES)).assign(count=1))
-    analysis = AgeAnalysis(Design(model, config, recorded, design.classes), data, [])
+    analysis = AgeAnalysis(CohortDesign(model, config, recorded, design.classes), data, [])
     values = {name: value.numpy()[None] for name, value in drawn.items()}
     with uncompiled():
         derived = analysis.derive(Target(analysis.problem), values, rng)

@@ -17,7 +17,7 @@ from tfp_salmonid.core.quantities import Quantity, Values
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.vi.advi import Gaussian
 from tfp_salmonid.models.integrated import arrays, checks, life_cycle, quantities, sources
-from tfp_salmonid.models.integrated.data import Design
+from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.demography import Lives
 from tfp_salmonid.models.integrated.model import Integrated, Occasions
 from tfp_salmonid.models.integrated.sensitivity import sensitivities
@@ -27,7 +27,7 @@ _TAGGED, _TAGGED_SHARE = 15, 0.03
 _STARTS = {"immigration": -1.5, "availability": 2.5, "early_fry": -0.5}
 
 
-def analyse(design: Design) -> "IntegratedAnalysis":
+def analyse(design: IntegratedDesign) -> "IntegratedAnalysis":
     data, readings = first_readings(design)
     # Tags show growth, and so leave less to the first reading. Of three, the two that differ most are enough.
     readings = readings[::2] if design.has_tags and len(readings) > 2 else readings
@@ -37,7 +37,7 @@ def analyse(design: Design) -> "IntegratedAnalysis":
     return IntegratedAnalysis(design, data, starts)
 
 
-def _first_tagged_age(design: Design, reading: start.Reading) -> int:
+def _first_tagged_age(design: IntegratedDesign, reading: start.Reading) -> int:
     """From the fish released at a year's last survey, each taken as the age that is nearest in length."""
     if not design.has_tags:
         return design.options.components
@@ -49,7 +49,7 @@ def _first_tagged_age(design: Design, reading: start.Reading) -> int:
     return int(np.append(enough[:2], True).argmax())
 
 
-def _start_values(design: Design, reading: start.Reading, first_tagged_age: int) -> dict[str, np.ndarray]:
+def _start_values(design: IntegratedDesign, reading: start.Reading, first_tagged_age: int) -> dict[str, np.ndarray]:
     values = start.start_values(design, reading, first_tagged_age)
     for name in _STARTS.keys() & design.rates.keys():
         values |= design.rates[name].start(_STARTS[name])
@@ -97,7 +97,7 @@ class IntegratedAnalysis(AgeAnalysis):
 
     def __init__(
         self,
-        design: Design,
+        design: IntegratedDesign,
         data: dict[str, np.ndarray],
         starts: list[dict[str, np.ndarray]],
     ) -> None:
@@ -175,7 +175,7 @@ class IntegratedAnalysis(AgeAnalysis):
         return quantities.survey_labels(self.design)
 
 
-def _with_tag_ages(design: Design, table: pd.DataFrame, ages: np.ndarray) -> pd.DataFrame:
+def _with_tag_ages(design: IntegratedDesign, table: pd.DataFrame, ages: np.ndarray) -> pd.DataFrame:
     columns = [name for name in table if name.startswith("age_")]
     known = pd.DataFrame(design.options.by_group(ages).round(4), design.histories["row"], columns)
     table = table.set_index("row")

@@ -9,7 +9,7 @@ from tfp_salmonid.age_structure.thermal import DAYS
 from tfp_salmonid.backend import tf
 from tfp_salmonid.components.growth import EMERGENCE_SCALE_DAYS
 from tfp_salmonid.models.integrated import life_cycle
-from tfp_salmonid.models.integrated.data import Design
+from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.options import FOLLOWED_AGES
 from tfp_salmonid.models.integrated.tags.recaptures import UNMEASURED
 
@@ -20,17 +20,17 @@ _RULED_OUT = -1e4
 _LOSS_STEPS_A_YEAR = 8
 
 
-def own_arrays(design: Design, first_tagged_age: int) -> dict[str, np.ndarray]:
+def own_arrays(design: IntegratedDesign, first_tagged_age: int) -> dict[str, np.ndarray]:
     is_tagged = {"is_tagged_age": tagged_ages(design, first_tagged_age)}
     weights = {"source_weight": np.ones(len(design.model.sources))}
     return season_arrays(design) | weights | (_tag_arrays(design) | is_tagged if design.has_tags else {})
 
 
-def tagged_ages(design: Design, first: int) -> np.ndarray:
+def tagged_ages(design: IntegratedDesign, first: int) -> np.ndarray:
     return (np.arange(design.options.components) >= first) * 1.0
 
 
-def season_arrays(design: Design) -> dict[str, np.ndarray]:
+def season_arrays(design: IntegratedDesign) -> dict[str, np.ndarray]:
     seasons, options, surveyed = design.seasons, design.options, design.survey_at() >= 0
     emerged = expit((DAYS - options.emergence_day) / EMERGENCE_SCALE_DAYS).clip(_LEAST_EMERGED)
     daily, day = design.suitability + _LEAST_GROWTH, seasons.day.clip(1, len(DAYS)) - 1
@@ -53,7 +53,7 @@ def season_arrays(design: Design) -> dict[str, np.ndarray]:
     }
 
 
-def _usual_eggs(design: Design) -> np.ndarray:
+def _usual_eggs(design: IntegratedDesign) -> np.ndarray:
     """By site, roughly, from the catch. It only centres the curve of recruitment."""
     surveys, centres = design.surveys, tf.constant(design.classes.centres)
     eggs = np.exp(
@@ -64,7 +64,7 @@ def _usual_eggs(design: Design) -> np.ndarray:
     return laid[design.is_last].groupby(design.site_of[design.is_last]).mean().to_numpy()
 
 
-def _tag_arrays(design: Design) -> dict[str, np.ndarray]:
+def _tag_arrays(design: IntegratedDesign) -> dict[str, np.ndarray]:
     """By site and occasion, and then for each fish."""
     sampled = np.zeros((len(design.sites), design.seasons.day[0].size))
     made, surveys = np.zeros((*sampled.shape, design.catch.shape[1])), (design.site_of, design.occasion_of)
@@ -92,14 +92,14 @@ def _tag_arrays(design: Design) -> dict[str, np.ndarray]:
     return arrays | packed(design, arrays["time_by_occasion"]) | _lost_tags(design, arrays["time_by_occasion"])
 
 
-def _log_age_readings(design: Design, age: pd.Series) -> np.ndarray:
+def _log_age_readings(design: IntegratedDesign, age: pd.Series) -> np.ndarray:
     """[fish, true age]: the log probability of the age that was read, or 0 if none was."""
     chance = np.vstack([design.options.misreading().T, np.ones(design.options.components)])
     chance = chance[age.fillna(-1).to_numpy(int)]
     return np.where(chance > 0, np.log(chance.clip(1e-300)), _RULED_OUT)
 
 
-def history_of(design: Design) -> np.ndarray:
+def history_of(design: IntegratedDesign) -> np.ndarray:
     """Each fish's history. Fish that are alike and were never seen again share one."""
     fish = design.releases
     own = fish.index.to_series().where(design.histories.groupby("fish").size() > 1, -1)
@@ -107,7 +107,7 @@ def history_of(design: Design) -> np.ndarray:
     return fish.groupby(keys).ngroup().to_numpy()
 
 
-def packed(design: Design, time: np.ndarray) -> dict[str, np.ndarray]:
+def packed(design: IntegratedDesign, time: np.ndarray) -> dict[str, np.ndarray]:
     """For `kernels.by_age`. A `start` is a kind of release, and a `step` a kind of recapture."""
     history, ages, seasons = history_of(design), design.options.components + FOLLOWED_AGES, design.seasons.count
     _, chosen, count = np.unique(history, return_index=True, return_counts=True)
@@ -157,7 +157,7 @@ def _distinct(rows: pd.DataFrame, name: str) -> dict[str, np.ndarray]:
     return {str(key): column.to_numpy() for key, column in rows.drop_duplicates().items()} | {name: kind}
 
 
-def _lost_tags(design: Design, time: np.ndarray) -> dict[str, np.ndarray]:
+def _lost_tags(design: IntegratedDesign, time: np.ndarray) -> dict[str, np.ndarray]:
     """By survey, the fish that a second mark shows to have lost their tags, and those that kept them, by time."""
     fish, rows = design.tables.fish, design.histories
     if "tag_lost" not in fish:

@@ -13,7 +13,7 @@ from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.errors import listing
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.models.integrated.arrays import history_of
-from tfp_salmonid.models.integrated.data import Design
+from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.quantities import survey_labels
 from tfp_salmonid.models.integrated.tags import by_capture
 
@@ -47,7 +47,7 @@ _CONFLICTS = {
 }
 
 
-def tag_ages(design: Design, joint: Any, values: Values, data: Any) -> np.ndarray:
+def tag_ages(design: IntegratedDesign, joint: Any, values: Values, data: Any) -> np.ndarray:
     """[capture, component]: the probability of each age, given the fish's whole history."""
     some = {name: draws[:: max(len(draws) // _DRAWS_FOR_AGES, 1)] for name, draws in values.items()}
     weight, log_prob = by_capture.by_age(joint.predictors(as_tensors(some), data).tags, data, joint.seasons)
@@ -59,7 +59,7 @@ def tag_ages(design: Design, joint: Any, values: Values, data: Any) -> np.ndarra
     return now
 
 
-def followed(design: Design, ages: np.ndarray) -> np.ndarray:
+def followed(design: IntegratedDesign, ages: np.ndarray) -> np.ndarray:
     """By age, the fish that were tagged at 0 or 1, when length gives their age, and were caught again later."""
     rows = design.histories.assign(age=ages.argmax(axis=1), is_sure=ages.max(axis=1) > _SURE)
     first = rows.groupby("fish")["age"].transform("first")
@@ -67,7 +67,9 @@ def followed(design: Design, ages: np.ndarray) -> np.ndarray:
     return np.bincount(known["age"], minlength=ages.shape[1])
 
 
-def drawn_histories(design: Design, joint: Any, values: Values, data: Any, rng: np.random.Generator) -> Iterator:
+def drawn_histories(
+    design: IntegratedDesign, joint: Any, values: Values, data: Any, rng: np.random.Generator
+) -> Iterator:
     """A few draws at a time, of [draw, fish, occasion]."""
     count, step = len(next(iter(values.values()))), max(_MOST_VALUES // data["recaptures"].shape.num_elements(), 1)
     for first in range(0, count, step):
@@ -76,7 +78,7 @@ def drawn_histories(design: Design, joint: Any, values: Values, data: Any, rng: 
         yield node.sample(seed=(int(rng.integers(2**31 - 1)), 0)).numpy()
 
 
-def _tag_statistics(design: Design, seen: np.ndarray) -> dict[tuple[str, str], tuple[np.ndarray, int]]:
+def _tag_statistics(design: IntegratedDesign, seen: np.ndarray) -> dict[tuple[str, str], tuple[np.ndarray, int]]:
     """By source and label: a value for each of `seen` [draw, fish, occasion], and how many fish it is of."""
     fish, time = design.releases, design.seasons.years.reshape(len(design.sites), -1)
     years = time[fish["s"]] - time[fish["s"], fish["t"]][:, None]
@@ -96,13 +98,13 @@ def _tag_statistics(design: Design, seen: np.ndarray) -> dict[tuple[str, str], t
     return found
 
 
-def by_survey(design: Design, seen: np.ndarray) -> np.ndarray:
+def by_survey(design: IntegratedDesign, seen: np.ndarray) -> np.ndarray:
     """From histories [..., fish, occasion] to the number of recaptures in each survey."""
     at_site = design.releases["s"].to_numpy() == np.arange(len(design.sites))[:, None]
     return (at_site * 1.0 @ (seen != 0))[..., design.site_of, design.occasion_of]
 
 
-def _too_few_recaptures(design: Design, seen: np.ndarray, drawn: np.ndarray) -> list[tuple]:
+def _too_few_recaptures(design: IntegratedDesign, seen: np.ndarray, drawn: np.ndarray) -> list[tuple]:
     """Only the surveys that fail, since there may be hundreds. Counts are nearer to normal as square roots."""
     roots = np.sqrt(drawn)
     is_low = (roots.mean(axis=0) - np.sqrt(seen) > _SDS * roots.std(axis=0).clip(0.4)) & (seen < drawn.mean(axis=0) / 2)
@@ -111,7 +113,7 @@ def _too_few_recaptures(design: Design, seen: np.ndarray, drawn: np.ndarray) -> 
 
 
 def source_checks(
-    design: Design, target: Target, predictors: np.ndarray, values: Values, rng: np.random.Generator
+    design: IntegratedDesign, target: Target, predictors: np.ndarray, values: Values, rng: np.random.Generator
 ) -> pd.DataFrame:
     rows, step = [], max(len(predictors) // _REPLICATES, 1)
     if design.has_tags:
@@ -148,7 +150,7 @@ def conflicts(table: pd.DataFrame) -> list[str]:
     return found
 
 
-def hidden_fish(design: Design, availability: np.ndarray) -> list[str]:
+def hidden_fish(design: IntegratedDesign, availability: np.ndarray) -> list[str]:
     """`availability` is by [chain, draw, survey]."""
     by_site = pd.Series(availability.mean(axis=(0, 1))).groupby(design.surveys["site"]).mean()
     low = by_site[by_site < _LOW_AVAILABILITY]

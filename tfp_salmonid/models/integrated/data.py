@@ -56,11 +56,11 @@ def _with_maturity(config: Config, fish: pd.DataFrame) -> Config:
     )
 
 
-class Design(data.Design):
+class IntegratedDesign(data.AgeDesign):
     """`histories` has a row for each capture of a tagged fish, and `releases` for each such fish."""
 
     rows_of: dict[str, pd.DataFrame]
-    own_terms = (*data.Design.own_terms, "season", "stage")
+    own_terms = (*data.AgeDesign.own_terms, "season", "stage")
 
     def abundances(self) -> Abundances:
         return super().abundances()._replace(biomass=("biomass",))
@@ -236,3 +236,6 @@ class Design(data.Design):
                     "Set it for these fish; or set smolt_age, if the spawners live elsewhere."
                 )
             )
+
+
+DESIGN = IntegratedDesign

@@ -7,7 +7,7 @@ import numpy as np
 from tfp_salmonid.backend import tf
 from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.models.integrated import life_cycle
-from tfp_salmonid.models.integrated.data import Design
+from tfp_salmonid.models.integrated.data import IntegratedDesign
 
 # A short study cannot show how much years differ, so it starts from this sd of log growth, worth this many years.
 _USUAL_SD, _USUAL_YEARS = 0.3, 2
@@ -50,7 +50,7 @@ class Leslie(NamedTuple):
 class Lives:
     """Draws of the cohorts at each year's last season, by [draw, site, year, age]. Survival is to that year."""
 
-    def __init__(self, design: Design, state: Values) -> None:
+    def __init__(self, design: IntegratedDesign, state: Values) -> None:
         self.options, self.steps = design.options, study_steps(design)
         self.density, self.length = np.exp(state["last_log_density"]), np.exp(state["last_log_length"])
         self.cv, self.maturity = np.exp(state["log_cv"]), state["maturity"]
@@ -110,7 +110,7 @@ class Lives:
         return older + self.density[..., 0] * (self.weight[..., 0] - self.fry_weight)
 
 
-def study_steps(design: Design) -> np.ndarray:
+def study_steps(design: IntegratedDesign) -> np.ndarray:
     """By [site, year], 1 where the year and the one before lie within the site's surveys.
 
     A site with one year has the step to it, which the model fills in from the ages present.

@@ -17,7 +17,7 @@ from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.models.integrated import life_cycle
 from tfp_salmonid.models.integrated.analysis import reported
 from tfp_salmonid.models.integrated.arrays import season_arrays, tagged_ages
-from tfp_salmonid.models.integrated.data import Design
+from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.quantities import ASSUMED
 from tfp_salmonid.prediction import catches
 from tfp_salmonid.prediction.conditions import Conditions
@@ -40,9 +40,9 @@ _ANGLING = (
 
 class IntegratedForecaster(AgeForecaster):
     shown = ("mean_length", "total_abundance", "biomass")
-    design: Design
+    design: IntegratedDesign
 
-    def __init__(self, design: Design, tables: Mapping[str, pd.DataFrame]) -> None:
+    def __init__(self, design: IntegratedDesign, tables: Mapping[str, pd.DataFrame]) -> None:
         super().__init__(design, tables)
         options, tagged = design.options, tables.get("tagged_ages")
         self._first_tagged_age = 1 if tagged is None else int((~tagged["tagged"].astype(bool)).sum())
@@ -161,12 +161,12 @@ class IntegratedForecaster(AgeForecaster):
         return super()._arrays(conditions) | arrays | self._effort(self._like(grid)[wanted])
 
 
-def forecaster(design: Design) -> IntegratedForecaster:
+def forecaster(design: IntegratedDesign) -> IntegratedForecaster:
     return IntegratedForecaster(design, {})
 
 
 def restore(
     model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[Design, IntegratedForecaster]:
-    design = Design.read(model, config, reopened(model, config, inputs))
+) -> tuple[IntegratedDesign, IntegratedForecaster]:
+    design = IntegratedDesign.read(model, config, reopened(model, config, inputs))
     return design, IntegratedForecaster(design, tables)

@@ -8,7 +8,7 @@ from tfp_salmonid.age_structure.analysis import joined
 from tfp_salmonid.backend import tf
 from tfp_salmonid.core.quantities import Quantity, Values, variable_labels
 from tfp_salmonid.models.integrated import life_cycle
-from tfp_salmonid.models.integrated.data import Design
+from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.demography import Lives, study_steps
 
 ASSUMED = "rests on assumed maturity and fecundity"
@@ -19,7 +19,7 @@ _ADULT = 2
 
 
 def derived(
-    design: Design, state: Values, present: np.ndarray, is_tagged: np.ndarray, rng: np.random.Generator
+    design: IntegratedDesign, state: Values, present: np.ndarray, is_tagged: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     options, lives, first = design.options, Lives(design, state), design.years.index(design.first_survey_year)
     density, length = np.exp(state["reported_log_density"]), np.exp(state["reported_log_length"])
@@ -58,11 +58,11 @@ def derived(
     return found | {name: cells[:, :, first:] for name, cells in yearly.items()}
 
 
-def survey_labels(design: Design) -> list[str]:
+def survey_labels(design: IntegratedDesign) -> list[str]:
     return (design.surveys["site"] + " " + design.surveys["date"].dt.strftime("%Y-%m-%d")).tolist()
 
 
-def labels(design: Design, shared: dict[str, Quantity], is_tagged: np.ndarray) -> dict[str, Quantity]:
+def labels(design: IntegratedDesign, shared: dict[str, Quantity], is_tagged: np.ndarray) -> dict[str, Quantity]:
     """`shared` are the labels of the cohort model's quantities, and of the variables."""
     options, total, survival = design.options, shared["total_density"], shared["survival"]
     per = "/m2" if design.has_area else " per site"
@@ -112,13 +112,13 @@ def labels(design: Design, shared: dict[str, Quantity], is_tagged: np.ndarray) -
     return own | shared
 
 
-def _known_intervals(design: Design, is_tagged: np.ndarray) -> np.ndarray:
+def _known_intervals(design: IntegratedDesign, is_tagged: np.ndarray) -> np.ndarray:
     """By [survey, age]. An interval's survival is a part of the year's, which is that of the age before."""
     age, is_within = np.arange(design.options.groups), study_steps(design)[design.site_of, design.year_of] > 0
     return (age > 0) & (is_tagged[age - 1] | (not design.has_tags)) & is_within[:, None]
 
 
-def _seasonal_labels(design: Design, by_survey: Quantity, is_tagged: np.ndarray) -> dict[str, Quantity]:
+def _seasonal_labels(design: IntegratedDesign, by_survey: Quantity, is_tagged: np.ndarray) -> dict[str, Quantity]:
     options, age = design.options, np.arange(design.options.groups)
     assert by_survey.rows is not None
     older = np.where(options.is_open_ended & (age == age[-1]), "this age and older", "")

@@ -9,14 +9,14 @@ import pandas as pd
 from tfp_salmonid.backend import as_tensors, tf
 from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.formulas.rate import Rate
-from tfp_salmonid.models.integrated.data import Design
+from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.demography import Lives
 
 _STEP = 1e-3
 _NOT_COVARIATES = ("site", "year", "age")
 
 
-def sensitivities(design: Design, joint: Any, lives: Lives, values: Values, data: Values) -> pd.DataFrame:
+def sensitivities(design: IntegratedDesign, joint: Any, lives: Lives, values: Values, data: Values) -> pd.DataFrame:
     """A row for each site and rate, by age; and for each site and covariate."""
     options, matrix = design.options, lives.leslie()
     growth, elasticity = matrix.growth()[..., None], matrix.elasticities()
@@ -94,7 +94,7 @@ def _changes(rate: Rate, values: Values, data: Values, ages: int) -> Iterator[tu
             yield name, np.tensordot(values[f"{rate.name}_effect"][:, places], np.stack(slopes), 1)
 
 
-def _rows(design: Design, kind: str, name: str, age: int | None, *draws: np.ndarray | None) -> pd.DataFrame:
+def _rows(design: IntegratedDesign, kind: str, name: str, age: int | None, *draws: np.ndarray | None) -> pd.DataFrame:
     table = pd.DataFrame({"site": design.sites, "kind": kind, "name": name, "age": age})
     for column, own in zip(("elasticity", "sensitivity"), draws, strict=True):
         if own is not None:

@@ -19,7 +19,7 @@ from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.models.integrated.analysis import IntegratedAnalysis
 from tfp_salmonid.models.integrated.arrays import own_arrays
-from tfp_salmonid.models.integrated.data import Design
+from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.model import Occasions
 from tfp_salmonid.models.integrated.options import FOLLOWED_AGES, Options
 from tfp_salmonid.models.integrated.tags import recaptures
@@ -61,17 +61,17 @@ EFFORT = ("sites", "years", "passes")
 def simulate_study(
     model: type[Model], config: Config, variables: Collection[str], seed: int
 ) -> dict[str, pd.DataFrame]:
-    config, names = simulation.with_true_ages(config), set(variables) - {"site", "year", *Design.own_terms}
+    config, names = simulation.with_true_ages(config), set(variables) - {"site", "year", *IntegratedDesign.own_terms}
     options, rng = validate(Options, config.options, "options"), np.random.default_rng(seed)
     tables = simulation.empty_tables(config, options, _surveys(config.simulate, options, rng), names, rng)
 
-    def arrays(design: Design) -> dict[str, np.ndarray]:
+    def arrays(design: IntegratedDesign) -> dict[str, np.ndarray]:
         return build_arrays(design) | own_arrays(design, _FIRST_TAGGED_AGE) | {"usual_eggs": usual_eggs}
 
     # Recruitment's curve is centred on about as many eggs as the typical recruits would lay.
     recruits = np.mean(config.simulate.truth.get("typical_recruitment", _TRUTH["typical_recruitment"]))
     usual_eggs = np.full(config.simulate.sites, recruits * options.eggs_at_200_mm / 5)
-    design_with = partial(Design, model, config, tables, tags=True)
+    design_with = partial(IntegratedDesign, model, config, tables, tags=True)
     design, data, drawn, masks = simulation.draw_rates(config, options, design_with, arrays, _TRUTH, rng)
     joint, tensors = design.joint(), as_tensors(data)
     occasions = joint.occasions(joint.population(drawn, tensors), drawn, tensors)
@@ -106,7 +106,12 @@ def _surveys(plan: Simulation, options: Options, rng: np.random.Generator) -> pd
 
 
 def _site(
-    design: Design, occasions: Occasions, rates: recaptures.TagRates, site: int, least: float, rng: np.random.Generator
+    design: IntegratedDesign,
+    occasions: Occasions,
+    rates: recaptures.TagRates,
+    site: int,
+    least: float,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Every fish that was there at each survey. Its `pass` is 0 if it was missed, and its tag empty if it has none."""
     followed = recaptures.cohort_lengths(rates, rates.log_followed)

@@ -12,13 +12,13 @@ from tfp_salmonid.backend import Tensors, as_tensors, tf, uncompiled
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.linalg.curvature import curvature
 from tfp_salmonid.inference.vi.advi import Gaussian, antithetic_draws, gaussian
-from tfp_salmonid.models.integrated.data import Design
+from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.demography import study_steps
 
 _DRAWS = 4
 
 
-def _answers(design: Design, joint: Any, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+def _answers(design: IntegratedDesign, joint: Any, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
     """Each is a mean over the study, on a log scale."""
     population, options = joint.population(values, data), design.options
     surveyed, steps = design.surveyed / design.surveyed.sum(), study_steps(design) / study_steps(design).sum()
@@ -40,7 +40,7 @@ def _answers(design: Design, joint: Any, values: Tensors, data: Tensors) -> dict
     return found
 
 
-def variances(design: Design, target: Target, fits: list[Gaussian]) -> pd.DataFrame:
+def variances(design: IntegratedDesign, target: Target, fits: list[Gaussian]) -> pd.DataFrame:
     """Of each answer, by row, under each of some Gaussians that share a mean."""
     joint, data, first = target.problem.joint, target.data, fits[0]
     with uncompiled():
@@ -62,7 +62,7 @@ def without(target: Target, source: str) -> Target:
     return target.with_data({"source_weight": np.array([float(each.name != source) for each in joint.sources])})
 
 
-def source_shares(design: Design, target: Target, fit: Gaussian) -> pd.DataFrame:
+def source_shares(design: IntegratedDesign, target: Target, fit: Gaussian) -> pd.DataFrame:
     """A row for each answer and source."""
     names = [source.name for source in design.sources if source.nodes[0] in target.problem.data]
     points = fit.draw(antithetic_draws([0], _DRAWS, len(fit.mean)))

@@ -9,12 +9,12 @@ from tfp_salmonid.inference.density.problem import Problem
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.models.length_at_age import checks
 from tfp_salmonid.models.length_at_age.curve import typical_lengths
-from tfp_salmonid.models.length_at_age.data import Design
+from tfp_salmonid.models.length_at_age.data import LengthDesign
 from tfp_salmonid.models.length_at_age.start import start_values
 
 
 class LengthAnalysis(Analysis):
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: LengthDesign) -> None:
         super().__init__(design)
         self.abundance = abundance = design.competitor_abundance
         start = start_values(design)

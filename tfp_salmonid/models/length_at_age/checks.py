@@ -6,12 +6,12 @@ import pandas as pd
 from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.errors import listing
 from tfp_salmonid.models.length_at_age.competitors import Catches
-from tfp_salmonid.models.length_at_age.data import Design
+from tfp_salmonid.models.length_at_age.data import LengthDesign
 
 _UNEQUAL_SDS, _ENOUGH_FISH, _FAR_SES, _FAR_SHARE = 1.5, 30, 4.0, 0.02
 
 
-def fitted_lengths(design: Design, fitted: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+def fitted_lengths(design: LengthDesign, fitted: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
     """A row for each survey and age with fish. `fitted` lengths are [draw, survey, age], and `sd` broadcasts."""
     survey, age = np.nonzero(design.lengths[..., 0])
     count, mean, squares = design.lengths[survey, age].T
@@ -40,7 +40,7 @@ def competitors(catches: Catches, abundance: np.ndarray) -> pd.DataFrame:
     )
 
 
-def warnings(design: Design, draws: Values) -> list[str]:
+def warnings(design: LengthDesign, draws: Values) -> list[str]:
     count, mean, squares = np.moveaxis(design.lengths, -1, 0)
     found = []
     freedom = (count - 1).clip(0).sum(axis=0)

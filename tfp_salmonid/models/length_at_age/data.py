@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.config import Config, ConfigError
-from tfp_salmonid.core import design
+from tfp_salmonid.core.design import Design
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.data.io.rows import at
@@ -37,7 +37,7 @@ _SAME_DATE_DAYS = 3
 _SD_CORRELATION = 0.9
 
 
-class Design(design.Design):
+class LengthDesign(Design):
     """Rates live on a grid of sites by years by ages. The units are the surveys that have aged fish."""
 
     is_yearly = True
@@ -240,3 +240,6 @@ class Design(design.Design):
                     f"Covariate '{name}' ends {late:.0f} days after the usual survey, when the fish had been "
                     "measured. End it earlier, or set lag = 1."
                 )
+
+
+DESIGN = LengthDesign

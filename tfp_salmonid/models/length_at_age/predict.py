@@ -13,7 +13,7 @@ from tfp_salmonid.core.parts import formula_variables
 from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.errors import InputError
-from tfp_salmonid.models.length_at_age.data import Design
+from tfp_salmonid.models.length_at_age.data import LengthDesign
 from tfp_salmonid.prediction.conditions import Conditions, crossed
 from tfp_salmonid.prediction.fit import Setting
 from tfp_salmonid.prediction.grid import PredictionGrid
@@ -25,7 +25,7 @@ class LengthForecaster:
 
     shown = checked = ("mean_length",)
 
-    def __init__(self, design: Design, competitors: Mapping[str, np.ndarray]) -> None:
+    def __init__(self, design: LengthDesign, competitors: Mapping[str, np.ndarray]) -> None:
         self.design, self.competitors = design, competitors
         own, weight = ("survey_day", *competitors), 10 * design.ages
         self.setting = Setting(
@@ -83,7 +83,7 @@ class LengthForecaster:
         return mean + sd * error
 
 
-def forecaster(design: Design) -> LengthForecaster:
+def forecaster(design: LengthDesign) -> LengthForecaster:
     """Before a fit, the competitors' catches stand for their densities."""
     competitors = {}
     for name, rough in (design.competitors.rough(design.surveyed.size) if design.competitors else {}).items():
@@ -94,10 +94,10 @@ def forecaster(design: Design) -> LengthForecaster:
 
 def restore(
     model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[Design, LengthForecaster]:
+) -> tuple[LengthDesign, LengthForecaster]:
     """The inputs keep neither tags nor other species, so the competitors come from the run's own table."""
     config = config.model_copy(update={"options": config.options | {"drop_recaptures": False}})
-    design, competitors = Design(model, config, reopened(model, config, inputs), counts_competitors=False), {}
+    design, competitors = LengthDesign(model, config, reopened(model, config, inputs), counts_competitors=False), {}
     if "competitor_covariates" in tables:
         table = tables["competitor_covariates"][["mean", "sd", "log_sd"]].to_numpy(float)
         by_name = np.moveaxis(table.reshape(*design.surveyed.shape, -1, 3), 2, 0)

@@ -18,7 +18,7 @@ from tfp_salmonid.formulas.nodes import draw_priors
 from tfp_salmonid.models.length_at_age.analysis import LengthAnalysis
 from tfp_salmonid.models.length_at_age.competitors import members, species_of
 from tfp_salmonid.models.length_at_age.curve import typical_lengths
-from tfp_salmonid.models.length_at_age.data import Design
+from tfp_salmonid.models.length_at_age.data import LengthDesign
 from tfp_salmonid.models.length_at_age.options import OWN_COLUMNS, Options
 from tfp_salmonid.results.estimates import truth_table
 
@@ -62,7 +62,7 @@ def simulate_study(
 
     # The design needs to know which fish were caught, but not yet their lengths.
     unmeasured = frames | {"fish": frames["fish"].fillna({"length_mm": 100.0})}
-    design = Design(model, config, open_sources(config, unmeasured, Path(), SURVEY_TABLES, variables))
+    design = LengthDesign(model, config, open_sources(config, unmeasured, Path(), SURVEY_TABLES, variables))
     design.competitor_abundance = _true_abundance(config, design, present)
     analysis = LengthAnalysis(design)
     defaults: dict[str, float | list[float]] = dict(zip(("l_inf", "k", "t0"), _CURVES[options.increment], strict=True))
@@ -125,7 +125,7 @@ def _fished(present: pd.DataFrame, passes: int, rng: np.random.Generator) -> pd.
     return present.drop(columns="present").iloc[row].assign(**{"pass": number + 1}).reset_index(drop=True)
 
 
-def _true_abundance(config: Config, design: Design, present: pd.DataFrame) -> np.ndarray | None:
+def _true_abundance(config: Config, design: LengthDesign, present: pd.DataFrame) -> np.ndarray | None:
     if design.competitors is None:
         return None
     classes = {fold(name): kind for name, kind in config.competitors.items()}

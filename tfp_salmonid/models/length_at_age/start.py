@@ -4,14 +4,14 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from tfp_salmonid.models.length_at_age.curve import typical_lengths
-from tfp_salmonid.models.length_at_age.data import Design
+from tfp_salmonid.models.length_at_age.data import LengthDesign
 
 _CURVE = ("l_inf", "k", "t0")
 # About how closely the curve can be expected to follow the means.
 _MISFIT = 0.02
 
 
-def start_values(design: Design) -> dict[str, np.ndarray]:
+def start_values(design: LengthDesign) -> dict[str, np.ndarray]:
     count, mean = design.by_age()
     seen = count > 0
     low, centre, high = (

@@ -13,7 +13,7 @@ from tfp_salmonid.inference.density.problem import Problem
 from tfp_salmonid.inference.density.target import Target, pool
 from tfp_salmonid.models.removal import arrays, checks, quantities
 from tfp_salmonid.models.removal.counts import realised_fish
-from tfp_salmonid.models.removal.data import Design
+from tfp_salmonid.models.removal.data import RemovalDesign
 
 # Below this many surveys times classes, compiling would take longer than it saves.
 _WORTH_COMPILING, _DRAWS_AT_ONCE = 2000, 16
@@ -24,7 +24,7 @@ class RemovalAnalysis(Analysis):
     bears_on = MappingProxyType(dict.fromkeys(("catch", "recaptured"), ("abundance", "density")))
     further_data = "A few surveys of three passes or more, or by mark and recapture, would show what the crew catches."
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: RemovalDesign) -> None:
         super().__init__(design)
         data = arrays.build_arrays(design) | design.rates["capture"].kept_off(design.shows_capture)
         is_mixture = self.joint.kernel is not None and self.joint.strata > 1

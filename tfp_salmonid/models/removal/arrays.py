@@ -5,7 +5,7 @@ import numpy as np
 from tfp_salmonid.formulas.submodel import to_link
 from tfp_salmonid.models.removal.catches.passes import log_shares, rough_capture
 from tfp_salmonid.models.removal.catches.recaptures import totals
-from tfp_salmonid.models.removal.data import Design
+from tfp_salmonid.models.removal.data import RemovalDesign
 from tfp_salmonid.models.removal.options import USUAL_CONDITION
 
 # A survey's start leans on the pooled one as if that were this many more fish.
@@ -14,7 +14,7 @@ _POOLED_FISH = 10
 _SMALL, _FEWEST_CLASSES, _FAR_MM = 1000, 64, 1e6
 
 
-def build_arrays(design: Design) -> dict[str, np.ndarray]:
+def build_arrays(design: RemovalDesign) -> dict[str, np.ndarray]:
     catches = _by_capture_rate(design).T.swapaxes(1, 2)
     marks = totals(design.marks, design.is_plain)[::2].sum(axis=1).T if design.marks else np.zeros((len(catches), 2))
     each = zip(catches, marks, strict=True)
@@ -65,12 +65,12 @@ def padded(data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     }
 
 
-def _by_capture_rate(design: Design) -> np.ndarray:
+def _by_capture_rate(design: RemovalDesign) -> np.ndarray:
     """Catch by [survey, pass, each group or all fish]."""
     return design.catch[..., :-1] if design.is_plain else design.catch.sum(axis=-1, keepdims=True)
 
 
-def start_values(design: Design, data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def start_values(design: RemovalDesign, data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     capture = 1 / (1 + np.exp(-data["first_capture"]))
     caught = design.recorded @ (capture * (1 - capture) ** np.arange(design.recorded.shape[1])[:, None])
     if design.effort is not None:
@@ -89,7 +89,7 @@ def start_values(design: Design, data: dict[str, np.ndarray]) -> dict[str, np.nd
     return values
 
 
-def _mixture_start(design: Design) -> dict[str, np.ndarray]:
+def _mixture_start(design: RemovalDesign) -> dict[str, np.ndarray]:
     pooled, length = design.mixture, design.classes.centres
     parts = pooled.densities(length)
     fish = design.catch[..., :-1].sum(axis=1)[..., None] * parts / parts.sum(axis=1, keepdims=True)
@@ -103,7 +103,7 @@ def _mixture_start(design: Design) -> dict[str, np.ndarray]:
     }
 
 
-def _weight_start(design: Design) -> dict[str, np.ndarray]:
+def _weight_start(design: RemovalDesign) -> dict[str, np.ndarray]:
     (count, centre, spread), (mean, slope, residual) = design.regression.transpose(0, 2, 1)
     exponent = (spread @ slope + 3) / (spread.sum() + 1)
     own = count * (mean - exponent * centre)

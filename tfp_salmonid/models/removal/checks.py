@@ -10,12 +10,12 @@ from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.data.marks.counts import Marks
 from tfp_salmonid.errors import counted, listing
 from tfp_salmonid.models.removal.counts import mean_weights, realised_fish
-from tfp_salmonid.models.removal.data import Design
+from tfp_salmonid.models.removal.data import RemovalDesign
 
 _SURPRISE = 0.001
 
 
-def tables(design: Design, states: Iterable[Values], rng: np.random.Generator) -> dict[str, pd.DataFrame]:
+def tables(design: RemovalDesign, states: Iterable[Values], rng: np.random.Generator) -> dict[str, pd.DataFrame]:
     """`states` are slices of the draws, so that a large study's never sit in memory together."""
     catch, by_pass = design.catch[..., :-1].sum(axis=1), design.catch.sum(axis=-1)
     sums: dict[str, np.ndarray] = {}
@@ -68,7 +68,7 @@ def tables(design: Design, states: Iterable[Values], rng: np.random.Generator) -
 
 
 def _recaptures(
-    design: Design, marks: Marks, chance: np.ndarray, classes: dict[str, list], rng: np.random.Generator
+    design: RemovalDesign, marks: Marks, chance: np.ndarray, classes: dict[str, list], rng: np.random.Generator
 ) -> dict[str, pd.DataFrame]:
     """`chance` is the recapture run's, as [draw, survey, class]."""
     again, marked = marks.recaptured.astype(int), marks.marked.astype(int)
@@ -80,7 +80,7 @@ def _recaptures(
     return {"fitted_recaptures": _table(design, classes, columns)[marks.made.repeat(marked.shape[1])]}
 
 
-def _table(design: Design, inner: dict[str, list], columns: dict[str, np.ndarray]) -> pd.DataFrame:
+def _table(design: RemovalDesign, inner: dict[str, list], columns: dict[str, np.ndarray]) -> pd.DataFrame:
     table = design.keys.merge(pd.DataFrame(inner), how="cross")
     return table.assign(**{name: cells.ravel() for name, cells in columns.items()})
 

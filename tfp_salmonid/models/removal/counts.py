@@ -3,10 +3,10 @@
 import numpy as np
 
 from tfp_salmonid.core.quantities import Values
-from tfp_salmonid.models.removal.data import Design
+from tfp_salmonid.models.removal.data import RemovalDesign
 
 
-def realised_fish(design: Design, state: Values, rng: np.random.Generator) -> np.ndarray:
+def realised_fish(design: RemovalDesign, state: Values, rng: np.random.Generator) -> np.ndarray:
     """[draw, survey, stratum, class]: the fish caught and the fish missed, each given a class and a stratum."""
     expected, caught = state["fish"].sum(axis=2), state["caught"]
     missed = 1 / design.surveys["proportion_sampled"].to_numpy()[:, None] - caught.sum(axis=2)
@@ -29,7 +29,7 @@ def _shares(amounts: np.ndarray) -> np.ndarray:
     return amounts / amounts.sum(axis=-1, keepdims=True)
 
 
-def mean_weights(design: Design, state: Values, number: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def mean_weights(design: RemovalDesign, state: Values, number: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Grams a fish, for the `number` [draw, survey, class] that are present."""
     if design.is_plain:
         return _group_totals(design, number, rng) / np.maximum(number, 1)
@@ -41,7 +41,7 @@ def mean_weights(design: Design, state: Values, number: np.ndarray, rng: np.rand
     return others + (measured - others) * design.catch[..., :-1].sum(axis=1) / np.maximum(number, 1)
 
 
-def _group_totals(design: Design, number: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _group_totals(design: RemovalDesign, number: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Known weights, plus the rest at their survey's mean, which leans on the whole group's as on one more fish."""
     count, total, _ = design.weight_sums
     fish, grams, squares = design.weight_sums.sum(axis=1)

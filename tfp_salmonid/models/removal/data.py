@@ -8,7 +8,7 @@ import pandas as pd
 
 from tfp_salmonid.components.capture import PASS_PRIORS
 from tfp_salmonid.config import Config, ConfigError
-from tfp_salmonid.core import design
+from tfp_salmonid.core.design import Abundances, Design
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.data.classes import LengthClasses
 from tfp_salmonid.data.marks.counts import Marks, in_recapture_run
@@ -38,7 +38,7 @@ _REPEATS_A_YEAR = 0.25
 _FISHED_ONCE = "1 + (1 | survey) + shared(1 | site)"
 
 
-class Design(design.Design):
+class RemovalDesign(Design):
     """Rates live on the surveys. Fish fall in length classes, or in named groups if the design `is_plain`.
 
     `cautions` are the notes that a finished fit repeats as warnings. `catch` holds a marking run as a first pass, and
@@ -154,14 +154,14 @@ class Design(design.Design):
     def log_minutes_by_area(self) -> np.ndarray:
         return np.nan_to_num(np.log(self.minutes / self.area))[:, None]
 
-    def abundances(self) -> design.Abundances:
-        every, keys = np.ones(len(self.surveys), bool), design.Abundances.keys(self.surveys, self.area)
+    def abundances(self) -> Abundances:
+        every, keys = np.ones(len(self.surveys), bool), Abundances.keys(self.surveys, self.area)
         groups = dict.fromkeys(self.strata, every) if self.is_plain and len(self.strata) > 1 else {}
         cells, biomass = (
             (np.flatnonzero(every),),
             ("biomass", "group_biomass") if self.has_weights or not self.is_plain else (),
         )
-        return design.Abundances(
+        return Abundances(
             keys,
             self.has_area,
             "abundance",
@@ -361,3 +361,6 @@ class Design(design.Design):
             river=tables.river,
         )
         return replace(grid, cluster="site") if len(sites) >= _MANY_SITES else grid
+
+
+DESIGN = RemovalDesign

@@ -11,7 +11,7 @@ from tfp_salmonid.config import Config
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.formulas.columns import Cells
-from tfp_salmonid.models.removal.data import Design
+from tfp_salmonid.models.removal.data import RemovalDesign
 from tfp_salmonid.prediction import catches
 from tfp_salmonid.prediction.conditions import Conditions, chosen_cells, crossed
 from tfp_salmonid.prediction.fit import Setting
@@ -25,7 +25,7 @@ class RemovalForecaster:
     shown = ("expected_density", "expected_biomass")
     checked = ("expected_density", "capture_probability")
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: RemovalDesign) -> None:
         self.design, keys = design, design.keys
         sites, years = list(keys["site"].unique()), list(range(keys["year"].min(), keys["year"].max() + 1))
         self._site, self._year = pd.Index(sites).get_indexer(keys["site"]), keys["year"].to_numpy() - years[0]
@@ -127,12 +127,12 @@ class RemovalForecaster:
         return pd.concat([made, new], ignore_index=True)
 
 
-def forecaster(design: Design) -> RemovalForecaster:
+def forecaster(design: RemovalDesign) -> RemovalForecaster:
     return RemovalForecaster(design)
 
 
 def restore(
     model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[Design, RemovalForecaster]:
-    design = Design.read(model, config, reopened(model, config, inputs))
+) -> tuple[RemovalDesign, RemovalForecaster]:
+    design = RemovalDesign.read(model, config, reopened(model, config, inputs))
     return design, RemovalForecaster(design)

@@ -4,12 +4,12 @@ import numpy as np
 
 from tfp_salmonid.core.quantities import Quantity, Values, variable_labels
 from tfp_salmonid.models.removal.counts import mean_weights
-from tfp_salmonid.models.removal.data import Design
+from tfp_salmonid.models.removal.data import RemovalDesign
 
 _FISHED = "of the fished area alone"
 
 
-def derived(design: Design, values: Values, state: Values, fish: np.ndarray, rng: np.random.Generator) -> Values:
+def derived(design: RemovalDesign, values: Values, state: Values, fish: np.ndarray, rng: np.random.Generator) -> Values:
     """From the realised `fish` [draw, survey, stratum, class]. `labels` says which of these are reported."""
     stratum, by_stratum = design.stratum, 2 if design.is_plain else 3
     number, expected = fish.sum(axis=by_stratum), state["fish"].sum(axis=2)
@@ -42,7 +42,7 @@ def derived(design: Design, values: Values, state: Values, fish: np.ndarray, rng
     }
 
 
-def labels(design: Design) -> dict[str, Quantity]:
+def labels(design: RemovalDesign) -> dict[str, Quantity]:
     stratum, strata = design.stratum, {design.stratum: design.strata}
     surveys, years = {"survey": design.labels}, {"year": sorted(set(design.keys["year"].tolist()))}
     per = "/m2" if design.has_area else " per site"
@@ -94,7 +94,7 @@ def labels(design: Design) -> dict[str, Quantity]:
     return found | variables | hidden
 
 
-def _borrowed(design: Design) -> tuple[np.ndarray, np.ndarray]:
+def _borrowed(design: RemovalDesign) -> tuple[np.ndarray, np.ndarray]:
     """Remarks on the surveys that have no lengths, and no weights, of their own."""
     caught = design.catch.sum(axis=(1, 2)) > 0
     unmeasured = caught & (design.catch[..., :-1].sum(axis=(1, 2)) == 0)

@@ -14,7 +14,7 @@ from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.classes import LengthClasses
 from tfp_salmonid.data.tables import Tables
 from tfp_salmonid.models.removal import arrays, quantities
-from tfp_salmonid.models.removal.data import MAX_CELLS, Design
+from tfp_salmonid.models.removal.data import MAX_CELLS, RemovalDesign
 from tfp_salmonid.models.removal.options import Options
 from tfp_salmonid.results.estimates import truth_table
 
@@ -98,7 +98,9 @@ def simulate_study(
     return {name: frame for name, frame in frames.items() if frame is not None}
 
 
-def _empty_design(model: type[Model], config: Config, options: Options, tables: Tables) -> tuple[Design, pd.DataFrame]:
+def _empty_design(
+    model: type[Model], config: Config, options: Options, tables: Tables
+) -> tuple[RemovalDesign, pd.DataFrame]:
     """The design before any fishing, with classes of 1 mm or with its groups. One stand-in fish marks each group."""
     groups, columns, settings, classes = pd.DataFrame(index=[0]), options.groups or (), dict(config.options), None
     if options.components == 0 or options.groups is not None:
@@ -116,4 +118,4 @@ def _empty_design(model: type[Model], config: Config, options: Options, tables: 
             raise ConfigError(f"[simulate] can make {most:,} surveys with lengths. Use fewer sites or years.")
     stand_ins = groups.assign(survey=0, count=1, length_mm=100.0, weight_g=10.0 if classes else np.nan, **{"pass": 1})
     config = config.model_copy(update={"covariates": {}, "options": settings})
-    return Design(model, config, replace(tables, fish=stand_ins), columns, classes), groups
+    return RemovalDesign(model, config, replace(tables, fish=stand_ins), columns, classes), groups

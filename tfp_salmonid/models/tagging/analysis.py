@@ -11,7 +11,7 @@ from tfp_salmonid.core.analysis import Analysis, ByUnit
 from tfp_salmonid.core.quantities import Quantity, Step, Values, variable_labels
 from tfp_salmonid.inference.density.problem import Problem
 from tfp_salmonid.inference.density.target import Target
-from tfp_salmonid.models.tagging.data import Design
+from tfp_salmonid.models.tagging.data import TaggingDesign
 from tfp_salmonid.models.tagging.findings import checks, projection
 from tfp_salmonid.models.tagging.findings.cells import Cells, few
 from tfp_salmonid.models.tagging.findings.weather import Weather
@@ -25,7 +25,7 @@ class TaggingAnalysis(Analysis):
     scored_by = "tag"
     bears_on = MappingProxyType({"recaptures": ("survival", "interval_survival")})
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: TaggingDesign) -> None:
         super().__init__(design)
         self.segments = segments.cut(design)
         data = segments.study_arrays(design) | segments.pack(design, self.segments)

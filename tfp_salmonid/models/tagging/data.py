@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.config import Config, ConfigError
-from tfp_salmonid.core import design
+from tfp_salmonid.core.design import Design
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.data.records import read_records
@@ -34,7 +34,7 @@ MAX_PARAMETERS, MAX_SHARED = 50_000, 6000
 _OWN_TERMS = (*LENGTH, "season", "stage", "occasion", "to")
 
 
-class Design(design.Design):
+class TaggingDesign(Design):
     """Rates live on a grid of site x interval x stage. An interval is named for the occasion that starts it."""
 
     def __init__(
@@ -236,3 +236,6 @@ class Design(design.Design):
         grid = grid.cross("link", list(range(1, destinations.shape[1] + 1)))
         to = np.array(self.sites)[destinations].repeat(len(occasions), axis=0).ravel()
         return replace(grid, frame=grid.frame.assign(to=to), structure=(*LENGTH, "to"))
+
+
+DESIGN = TaggingDesign

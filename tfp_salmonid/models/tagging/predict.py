@@ -12,7 +12,7 @@ from tfp_salmonid.config import Config
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.data.marks.recaptures import day_numbers
-from tfp_salmonid.models.tagging.data import Design
+from tfp_salmonid.models.tagging.data import TaggingDesign
 from tfp_salmonid.models.tagging.findings import projection
 from tfp_salmonid.models.tagging.findings.cells import Cells, few
 from tfp_salmonid.models.tagging.likelihood import segments
@@ -27,7 +27,7 @@ from tfp_salmonid.prediction.saved import reopened
 class TaggingForecaster:
     checked = ("interval_survival", "interval_growth")
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: TaggingDesign) -> None:
         self.design, self.cells, self._years = design, Cells(design, segments.cut(design)), projection.years(design)
         self.shown = ("annual_survival" if self._years else "interval_survival", "interval_growth")
         frame, self._seasons = design.calendar.frame, len(design.calendar.seasons)
@@ -142,13 +142,13 @@ class TaggingForecaster:
         return vital._replace(survival=survival, growth=growth)
 
 
-def forecaster(design: Design) -> TaggingForecaster:
+def forecaster(design: TaggingDesign) -> TaggingForecaster:
     return TaggingForecaster(design)
 
 
 def restore(
     model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[Design, TaggingForecaster]:
+) -> tuple[TaggingDesign, TaggingForecaster]:
     """The saved histories are already clean, so no length in them may count as misread a second time."""
     lenient = {"max_shrink_mm": 2000, "max_growth_mm_per_day": 100, "min_tag_length_mm": 0}
     config, inputs = config.model_copy(update={"options": config.options | lenient}), dict(inputs)
@@ -156,7 +156,7 @@ def restore(
     inputs["fish"] = _with_untagged(fish, inputs["surveys"])
     if is_undated := np.isnan(days).all():
         del inputs["surveys"]
-    design = Design(model, config, reopened(model, config, inputs), visit_days=None if is_undated else days)
+    design = TaggingDesign(model, config, reopened(model, config, inputs), visit_days=None if is_undated else days)
     # Deaths and emigration are saved only as each fish's last occasion.
     last = fish.groupby("tag")["last_occasion"].first()
     design.captures["horizon"] = pd.Index(design.calendar.labels).get_indexer(design.captures["name"].map(last))

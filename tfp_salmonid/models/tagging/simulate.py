@@ -15,7 +15,7 @@ from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.sources import open_sources
 from tfp_salmonid.models.tagging.analysis import TaggingAnalysis
-from tfp_salmonid.models.tagging.data import Design
+from tfp_salmonid.models.tagging.data import TaggingDesign
 from tfp_salmonid.models.tagging.findings.forward import recaptures
 from tfp_salmonid.models.tagging.likelihood import segments
 from tfp_salmonid.models.tagging.likelihood.vital import Vital, mapped
@@ -63,9 +63,9 @@ def simulate_study(
     if names := set(variables) - _OWN:
         frames["covariates"] = synthetic.covariates(plan, names, sites, years, rng)
 
-    def understood(fish: pd.DataFrame, is_final: bool) -> Design:
+    def understood(fish: pd.DataFrame, is_final: bool) -> TaggingDesign:
         sources = open_sources(config, frames | {"fish": fish}, Path(), model.tables, variables)
-        return Design(model, config, sources, needs_recaptures=is_final)
+        return TaggingDesign(model, config, sources, needs_recaptures=is_final)
 
     design = understood(frames["fish"], False)
     joint, masks = design.joint(), synthetic.switches(plan, design.rates.values())

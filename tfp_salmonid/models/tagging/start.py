@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.formulas.rate import Rate
-from tfp_salmonid.models.tagging.data import Design
+from tfp_salmonid.models.tagging.data import TaggingDesign
 
 
-def start_values(design: Design) -> dict[str, np.ndarray]:
+def start_values(design: TaggingDesign) -> dict[str, np.ndarray]:
     rows = design.captures
     after = rows.groupby("fish")[["t", "s", "length_mm"]].shift(-1)
     gap, is_open = after["t"] - rows["t"], rows["t"] < rows["horizon"]
@@ -35,7 +35,7 @@ def start_values(design: Design) -> dict[str, np.ndarray]:
     return {key: value for name, rate in design.rates.items() for key, value in _fitted(rate, cells[name]).items()}
 
 
-def _smoothed(design: Design, pairs: pd.DataFrame, values: pd.Series, otherwise: float) -> np.ndarray:
+def _smoothed(design: TaggingDesign, pairs: pd.DataFrame, values: pd.Series, otherwise: float) -> np.ndarray:
     """Means by cell, each shrunk toward that of its season, site and stage, and that toward its season's."""
     t, s, g = np.indices(design.shape)
     season = design.calendar.season_of[t]

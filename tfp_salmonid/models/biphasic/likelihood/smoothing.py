@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tfp_salmonid.models.biphasic.data import Design
+from tfp_salmonid.models.biphasic.data import BiphasicDesign
 from tfp_salmonid.models.biphasic.likelihood.curve import tangent
 from tfp_salmonid.models.biphasic.options import UNKNOWN_GROWTH_SD
 from tfp_salmonid.models.biphasic.rings.lives import start_lengths
@@ -20,7 +20,7 @@ _MOST_NUMBERS = 2_000_000
 Arrays = dict[str, np.ndarray]
 
 
-def smooth(design: Design, parameters: Mapping[str, np.ndarray]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def smooth(design: BiphasicDesign, parameters: Mapping[str, np.ndarray]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A row for each ring, and a row for each fish. `parameters` are as `Biphasic.parameters` gives them."""
     lives, given = design.lives, {name: float(value) for name, value in parameters.items() if not np.ndim(value)}
     in_lake, rate = (lives["phase"] == "lake").to_numpy(), np.zeros(len(lives))
@@ -61,7 +61,7 @@ def smooth(design: Design, parameters: Mapping[str, np.ndarray]) -> tuple[pd.Dat
     return rings, fish_table.join(pd.concat(fish_parts))
 
 
-def _prior(steps: Arrays, given: Mapping[str, float], design: Design) -> tuple[np.ndarray, np.ndarray]:
+def _prior(steps: Arrays, given: Mapping[str, float], design: BiphasicDesign) -> tuple[np.ndarray, np.ndarray]:
     """True lengths [grid, fish, rings] as a mean, and loadings on independent standard normals.
 
     Those are the fish's river effect, its asymptotic length, its smolt length, and each year's process error.
@@ -93,7 +93,7 @@ def _reading_covariance(steps: Arrays, correlation: float) -> np.ndarray:
     return shared * sd[:, None] * sd[..., None]
 
 
-def _condition(steps: Arrays, given: Mapping[str, float], design: Design) -> tuple[Arrays, Arrays]:
+def _condition(steps: Arrays, given: Mapping[str, float], design: BiphasicDesign) -> tuple[Arrays, Arrays]:
     mean, loading = _prior(steps, given, design)
     read, grid = np.isfinite(steps["ring"]), _GRID[:, None] if len(mean) > 1 else np.zeros((1, 1))
     seen, surprise = loading * read[..., None], np.nan_to_num(steps["ring"] - mean)

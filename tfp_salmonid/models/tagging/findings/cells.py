@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.models.tagging.data import Design
+from tfp_salmonid.models.tagging.data import TaggingDesign
 from tfp_salmonid.models.tagging.likelihood.segments import stage_at, standard_lengths
 
 FEW_FISH, _SHARES = 10, (np.arange(15) + 0.5) / 15
@@ -12,7 +12,7 @@ FEW_FISH, _SHARES = 10, (np.arange(15) + 0.5) / 15
 class Cells:
     """Counts are by [interval, site, stage], and lengths (in sds) by [season, site, stage]."""
 
-    def __init__(self, design: Design, segments: pd.DataFrame) -> None:
+    def __init__(self, design: TaggingDesign, segments: pd.DataFrame) -> None:
         rows, calendar = design.captures, design.calendar
         self._shape, self.season_of = design.shape, calendar.season_of[:-1]
         self.in_season = self.season_of == np.arange(len(calendar.seasons))[:, None]

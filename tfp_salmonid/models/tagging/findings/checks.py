@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.core.quantities import change_row
-from tfp_salmonid.models.tagging.data import Design
+from tfp_salmonid.models.tagging.data import TaggingDesign
 from tfp_salmonid.models.tagging.findings.cells import Cells
 from tfp_salmonid.models.tagging.findings.forward import recaptures
 from tfp_salmonid.models.tagging.likelihood.segments import standard_lengths
@@ -17,7 +17,7 @@ _POINTS, _LONGER_MM = 9, 10.0
 
 
 def fitted_recaptures(
-    design: Design, vital: Vital, data: Mapping[str, np.ndarray], rng: np.random.Generator
+    design: TaggingDesign, vital: Vital, data: Mapping[str, np.ndarray], rng: np.random.Generator
 ) -> pd.DataFrame:
     """Every fish is followed from its first capture only, so errors in the rates add up over its life."""
     rows, calendar = design.captures, design.calendar
@@ -54,7 +54,7 @@ def fitted_recaptures(
     return pd.concat(tables, ignore_index=True)
 
 
-def responses(design: Design, cells: Cells, seasonal: Vital, series: Sequence[str]) -> pd.DataFrame:
+def responses(design: TaggingDesign, cells: Cells, seasonal: Vital, series: Sequence[str]) -> pd.DataFrame:
     """Survival and growth against one covariate, with the rest at their means. Series are in sds, and length in mm."""
     rates = {"survival": (seasonal.survival, cells.released), "growth": (seasonal.growth, cells.measured_again)}
     index = pd.MultiIndex.from_product(
@@ -83,7 +83,7 @@ def responses(design: Design, cells: Cells, seasonal: Vital, series: Sequence[st
     return (pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()).reindex(columns=columns)
 
 
-def seasonal_changes(design: Design, cells: Cells, seasonal: Vital, series: Sequence[str]) -> pd.DataFrame:
+def seasonal_changes(design: TaggingDesign, cells: Cells, seasonal: Vital, series: Sequence[str]) -> pd.DataFrame:
     """What 10 mm more length, or one sd more of a series, does in each season. Sites and stages count by their fish."""
     rates = {"survival": (seasonal.survival, cells.released), "growth": (seasonal.growth, cells.measured_again)}
     scales = {"length": (design.length_mean + design.length_sd * cells.mean_length, np.array(_LONGER_MM))}

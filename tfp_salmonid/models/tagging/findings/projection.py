@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from tfp_salmonid.models.tagging.data import Design
+from tfp_salmonid.models.tagging.data import TaggingDesign
 from tfp_salmonid.models.tagging.likelihood.vital import POINTS, WEIGHTS, Vital, expit, line, mapped
 
 PATHS = ("survival", "growth")
@@ -14,7 +14,7 @@ _NUDGE = 1e-5
 Year = list[tuple[int, int]]
 
 
-def years(design: Design) -> list[Year]:
+def years(design: TaggingDesign) -> list[Year]:
     """One for each stage, or none without a full cycle of seasons.
 
     First-year fish start in the season when most are tagged, and the others with the growth year.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.models.tagging.data import Design
+from tfp_salmonid.models.tagging.data import TaggingDesign
 from tfp_salmonid.models.tagging.findings.cells import Cells
 from tfp_salmonid.models.tagging.likelihood.vital import Coefficients, Vital, expit, line
 
@@ -16,7 +16,7 @@ _FLOWS, _TEMPERATURES = (-1, 0, 1), np.linspace(-1.5, 1.5, 7)
 class Weather:
     """Rates of a fish of its cell's mean length, [draw, season, site, stage]. Series are in sds of season and site."""
 
-    def __init__(self, design: Design, cells: Cells, seasonal: Vital, series: Sequence[str]) -> None:
+    def __init__(self, design: TaggingDesign, cells: Cells, seasonal: Vital, series: Sequence[str]) -> None:
         self._design, self._cells, self._series = design, cells, series
         self._rates = {"survival": seasonal.survival, "growth": seasonal.growth}
         keys = {"season": design.calendar.seasons, "site": design.sites, "stage": design.stages}

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.models.tagging.data import Design
+from tfp_salmonid.models.tagging.data import TaggingDesign
 from tfp_salmonid.models.tagging.likelihood.packed import LastCaptures, Recaptures, Releases, Segments, Steps
 
 # Polynomials in a bounded function of length stand for the chance of being seen again.
 NODES, _NODE_REACH = 10, 0.9
 
 
-def cut(design: Design) -> pd.DataFrame:
+def cut(design: TaggingDesign) -> pd.DataFrame:
     """A row for each segment's release, in the order: next occasion, never again, later, and unmeasured then never.
 
     `last` is the position of its last capture, and `steps` how many intervals follow its first.
@@ -34,7 +34,7 @@ def cut(design: Design) -> pd.DataFrame:
     return segments.iloc[order].reset_index(drop=True)
 
 
-def standard_lengths(design: Design) -> tuple[np.ndarray, np.ndarray]:
+def standard_lengths(design: TaggingDesign) -> tuple[np.ndarray, np.ndarray]:
     """Each capture's length in sds, and its variance: 0 if measured, and otherwise that of similar fish."""
     rows = design.captures
     length = (rows["length_mm"] - design.length_mean) / design.length_sd
@@ -47,18 +47,18 @@ def standard_lengths(design: Design) -> tuple[np.ndarray, np.ndarray]:
     return mean.fillna(0).to_numpy(), variance.fillna(1).to_numpy()
 
 
-def stage_at(design: Design, g: np.ndarray, t: np.ndarray, later: np.ndarray) -> np.ndarray:
+def stage_at(design: TaggingDesign, g: np.ndarray, t: np.ndarray, later: np.ndarray) -> np.ndarray:
     year = design.calendar.frame["growth_year"].to_numpy()
     return np.minimum(g + (year[later] > year[t]), len(design.stages) - 1)
 
 
-def conditions(design: Design, start: np.ndarray, end: np.ndarray, t: np.ndarray, s: np.ndarray) -> np.ndarray:
+def conditions(design: TaggingDesign, start: np.ndarray, end: np.ndarray, t: np.ndarray, s: np.ndarray) -> np.ndarray:
     """[1 + series, ...]: an interval's length in seasons, and the mean of each series over it."""
     seasons = np.maximum(end - start, 1) / design.season_days[t, s]
     return np.stack([seasons, *(series.between(start, end, t, s) for series in design.series.values())])
 
 
-def length_nodes(design: Design) -> dict[str, np.ndarray]:
+def length_nodes(design: TaggingDesign) -> dict[str, np.ndarray]:
     """Chebyshev nodes of z = x / sqrt(1 + x^2), where x is -1 and 1 at the shortest and longest fish."""
     length, count = standard_lengths(design)[0], NODES if design.has_lengths else 1
     middle, half = (length.max() + length.min()) / 2, max(np.ptp(length) / 2, 1.0)
@@ -70,7 +70,7 @@ def length_nodes(design: Design) -> dict[str, np.ndarray]:
     }
 
 
-def study_arrays(design: Design) -> dict[str, np.ndarray]:
+def study_arrays(design: TaggingDesign) -> dict[str, np.ndarray]:
     """What every fish shares."""
     day, (t, s) = design.calendar.day, np.indices(design.shape[:2])
     return (design.rate_arrays() | length_nodes(design) | design.links.arrays()) | {
@@ -81,7 +81,7 @@ def study_arrays(design: Design) -> dict[str, np.ndarray]:
     }
 
 
-def pack(design: Design, segments: pd.DataFrame) -> dict[str, Any]:
+def pack(design: TaggingDesign, segments: pd.DataFrame) -> dict[str, Any]:
     rows, calendar = design.captures, design.calendar
     length, variance = standard_lengths(design)
     t, s, g, start, last, ends, steps = (
@@ -120,7 +120,7 @@ def _narrowed(array: np.ndarray | None) -> np.ndarray | None:
 
 
 def _last_captures(
-    design: Design, t: np.ndarray, s: np.ndarray, g: np.ndarray, horizon: np.ndarray, known_alive: np.ndarray
+    design: TaggingDesign, t: np.ndarray, s: np.ndarray, g: np.ndarray, horizon: np.ndarray, known_alive: np.ndarray
 ) -> LastCaptures:
     """Fish with one horizon share a channel of the backward recursion, and horizons far enough apart share one too.
 
@@ -139,7 +139,7 @@ def _last_captures(
     return found._replace(must_live=must_live[:, : shape[-1]], is_alive=kind * 1.0) if known_alive.any() else found
 
 
-def _nearby(design: Design, segments: pd.DataFrame) -> np.ndarray:
+def _nearby(design: TaggingDesign, segments: pd.DataFrame) -> np.ndarray:
     """[segment, n]: the sites at which the filter follows each fish. Segments with fewer are given further ones."""
     t, s = (design.captures[key].to_numpy() for key in ("t", "s"))
     start, gaps = segments["start"].to_numpy(), (segments["last"] - segments["start"]).to_numpy()
@@ -150,7 +150,7 @@ def _nearby(design: Design, segments: pd.DataFrame) -> np.ndarray:
     return np.sort(np.argsort(detours, axis=1, kind="stable")[:, : np.isfinite(detours).sum(axis=1).max(initial=1)])
 
 
-def _lanes(design: Design, segments: pd.DataFrame, nearby: np.ndarray) -> Steps:
+def _lanes(design: TaggingDesign, segments: pd.DataFrame, nearby: np.ndarray) -> Steps:
     """Lay the segments' steps end to end in lanes of one depth, so that a single scan wastes little on padding."""
     calendar, steps, count = design.calendar, segments["steps"].to_numpy(), len(design.sites)
     depth, room = steps.max(), [(0, -1)]

@@ -1,6 +1,5 @@
 """The page of `salmonid check --out`: what was read, in words and pictures. It needs no TensorFlow."""
 
-import base64
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -22,7 +21,7 @@ def write(
 ) -> None:
     with matplotlib.rc_context(plots.STYLE):  # type: ignore[arg-type]
         pictures = [
-            (plot.title, plot.caption, base64.b64encode(plots.as_png(plot.figure, False)).decode())
+            (plot.title, plot.caption, plots.as_image(plot.figure, False).uri)
             for plot in (*_figures(inputs["fish"], inputs.get("surveys")), *_series(ranges), *_covariates(ranges))
         ]
     table = None if classical is None else classical.astype(object).where(classical.notna(), "")

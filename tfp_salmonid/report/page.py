@@ -1,6 +1,5 @@
 """The report page, and its figures as files."""
 
-import base64
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -26,8 +25,8 @@ class _Picture(NamedTuple):
     title: str
     caption: str
     table: Table | None
-    file: str
-    png: bytes
+    stem: str
+    image: plots.Image
 
 
 def report_text(run: Results, model: type[Model] | None) -> ReportText:
@@ -53,7 +52,7 @@ def render(run: Results, model: type[Model] | None, folder: Path | None = None) 
     """The page. With a `folder`, it and its figures are also written there."""
     pictures, text = _pictures(run, model), report_text(run, model)
     pages = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    pages.filters |= {"number": number, "base64": lambda content: base64.b64encode(content).decode()}
+    pages.filters["number"] = number
     keys = run.estimates.loc[:, "site":"mean"].iloc[:, :-1]
     overall = run.estimates[keys.filter(["site", "year", "date", "occasion"]).isna().all(axis="columns")]
     overall = overall[~overall["quantity"].isin(["trend", "realised_trend", "abundance_trend", "impact"])]
@@ -101,15 +100,19 @@ def _pictures(run: Results, model: type[Model] | None) -> dict[str, list[_Pictur
                 position += 1
                 # A title may hold a user's words, which must not steer the path.
                 words = "_".join(re.findall(r"[a-z0-9]+", plot.title.lower().replace("'", "")))[:60]
-                png = plots.as_png(plot.figure, not run.passed)
+                image = plots.as_image(plot.figure, not run.passed)
                 pictures[section].append(
-                    _Picture(plot.title, plot.caption, plot.table, f"{position:02}_{words}.png", png)
+                    _Picture(plot.title, plot.caption, plot.table, f"{position:02}_{words}", image)
                 )
     return pictures
 
 
 def _write(folder: Path, page: str, pictures: list[_Picture]) -> None:
-    figures = {f"{FIGURES}/{picture.file}": picture.png for picture in pictures}
+    figures = {
+        f"{FIGURES}/{picture.stem}.{suffix}": content
+        for picture in pictures
+        for suffix, content in picture.image.files.items()
+    }
     write_files(folder, figures | {"report.html": page.encode()}, REPORT_ENTRIES, RUN)
 
 

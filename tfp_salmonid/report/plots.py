@@ -1,16 +1,21 @@
 """What every model's figures share: size, colours, small multiples and text that stays text."""
 
+import base64
 import io
+import unicodedata
 import warnings
 from collections.abc import Sequence, Sized
 from typing import Any, NamedTuple
 
+import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator
 
 from tfp_salmonid.report.text import Table
@@ -151,9 +156,50 @@ def stamped(figure: Figure, failed: bool) -> Figure:
 
 
 def as_png(figure: Figure, failed: bool) -> bytes:
-    stamped(figure, failed)
+    return _saved(stamped(figure, failed), "png", {"Software": None})
+
+
+class Image(NamedTuple):
+    """A figure's files, by suffix. A page shows the last."""
+
+    files: dict[str, bytes]
+
+    @property
+    def suffix(self) -> str:
+        return list(self.files)[-1]
+
+    @property
+    def uri(self) -> str:
+        kind = {"png": "png", "svg": "svg+xml"}[self.suffix]
+        return f"data:image/{kind};base64,{base64.b64encode(self.files[self.suffix]).decode()}"
+
+
+def as_image(figure: Figure, failed: bool) -> Image:
+    """A PNG; and if that cannot spell some name, an SVG too, whose text the browser sets in the reader's own fonts."""
+    files = {"png": as_png(figure, failed)}
+    if not _is_legible("".join(text.get_text() for text in figure.findobj(Text))):
+        for axes in figure.axes:
+            # Thousands of marks would make the page large and slow.
+            for artist in (*axes.collections, *axes.lines, *axes.patches):
+                artist.set_rasterized(True)
+        with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "salmonid"}):
+            files["svg"] = _saved(figure, "svg", {"Creator": None, "Date": None})
+    return Image(files)
+
+
+def _is_legible(words: str) -> bool:
+    """Before 3.11, Matplotlib sets Arabic and Hebrew backward, although its font has the letters."""
+    font = get_font(findfont(FontProperties()))
+    return all(
+        font.get_char_index(ord(letter)) and unicodedata.bidirectional(letter) not in ("R", "AL")
+        for letter in set(words)
+        if letter.isprintable()
+    )
+
+
+def _saved(figure: Figure, kind: str, metadata: dict[str, None]) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format=kind, dpi=_DOTS_PER_INCH, metadata=metadata)
     return buffer.getvalue()

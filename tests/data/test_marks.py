@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import tfp_salmonid
 from tfp_salmonid import InputError, Study
 from tfp_salmonid.data.marks.counts import Marks
-from tfp_salmonid.models.removal.predict import restore
+from tfp_salmonid.models.removal.predict import RemovalForecaster
 
 # 100 fish are marked; then 90 are caught, and 30 of those have a mark.
 KIND = np.repeat([0, 1, 2], [100, 60, 30])
@@ -55,7 +55,7 @@ def counts(found):
 
 def reopened(found):
     config = found._config.model_copy(update={"data": type(found._config.data)()})
-    return restore(found._model, config, found._design.inputs(), {})[0]
+    return RemovalForecaster.restored(found._model, config, found._design.inputs(), {}).design
 
 
 LAYOUTS = {

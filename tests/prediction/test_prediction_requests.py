@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from tfp_salmonid import InputError, Study, load, predict
 from tfp_salmonid.app.cli import app
 from tfp_salmonid.data import units
-from tfp_salmonid.models.tagging.predict import restore
+from tfp_salmonid.models.tagging.predict import TaggingForecaster
 from tfp_salmonid.prediction.scenario import parse_change
 from tfp_salmonid.results.tabular import read_csv, write_csv
 
@@ -122,7 +122,7 @@ def test_tagged_fish_that_were_set_aside_still_shape_the_calendar(tmp_path, is_d
     for name, table in design.inputs().items():
         write_csv(table, tmp_path / name, None)
         inputs[name] = read_csv(tmp_path / name, as_text=True)
-    again, _ = restore(study._model, study._config, inputs, {})
+    again = TaggingForecaster.restored(study._model, study._config, inputs, {}).design
     assert again.calendar.table().equals(design.calendar.table()) and again.shape[0] == 9
     columns = ["name", "t", "s", "g", "horizon"]
     assert again.captures[columns].equals(design.captures[columns])

@@ -253,18 +253,17 @@ class AgeDesign(Design):
         site, year = self.site_of[self.is_last], self.year_of[self.is_last]
         keys = Abundances.keys(self.surveys, self.area)[self.is_last]
         ages = {age: ~self.misses_fry[site, year] | (age > 0) for age in range(self.options.groups)}
-        cells = site, year - self.years.index(self.first_survey_year)
         return Abundances(
-            keys,
-            self.has_area,
-            "total_abundance",
-            "abundance",
-            cells,
-            "age",
-            ages,
-            self.tables.caught()[self.is_last],
-            "recruitment",
-            self.tables.river,
+            surveys=keys,
+            has_area=self.has_area,
+            total="total_abundance",
+            by_stratum="abundance",
+            cells=(site, year - self.years.index(self.first_survey_year)),
+            stratum="age",
+            strata=ages,
+            caught=self.tables.caught()[self.is_last],
+            rate="recruitment",
+            river=self.tables.river,
         )
 
     def inputs(self) -> dict[str, pd.DataFrame]:
@@ -347,16 +346,8 @@ class AgeDesign(Design):
     def _rates(self, config: Config) -> dict[str, Rate]:
         tables = self.tables
         frame = yearly_covariates(tables, config, self.sites, self.years, self.notes)
-        for name in self.own_terms:
-            if name in frame:
-                raise InputError(
-                    f"{tables.name('covariates')}, column '{name}': in formulas that name is the model's own. "
-                    "Rename the column."
-                )
-        dims: dict[str, list] = {"site": self.sites, "year": self.years}
-        plain = Grid(
-            dims, frame, self.surveyed.ravel(), tables.covariate_source, tables.covariate_columns, river=tables.river
-        )
+        tables.refuse_own_terms(frame, self.own_terms)
+        plain = Grid.of(tables, {"site": self.sites, "year": self.years}, frame, self.surveyed.ravel())
         grids = self._grids(plain)
         rates = {}
         for spec in self.model.submodels():

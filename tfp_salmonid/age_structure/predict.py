@@ -1,6 +1,5 @@
 """Cohorts carried on into other years, sites and water."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,25 +11,23 @@ from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.age_structure.findings.resolution import UNRESOLVED, WITHOUT_FRY, first_unresolved
 from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.backend import Tensors, as_tensors
-from tfp_salmonid.config import Config
-from tfp_salmonid.core.model import Model
-from tfp_salmonid.core.parts import analyse, design_class
+from tfp_salmonid.core.parts import analyse
 from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.environment.temperature import steady_temperature
 from tfp_salmonid.prediction import catches
 from tfp_salmonid.prediction.conditions import Conditions, crossed
 from tfp_salmonid.prediction.fit import Setting
+from tfp_salmonid.prediction.forecaster import Forecaster, Frames
 from tfp_salmonid.prediction.grid import PredictionGrid
-from tfp_salmonid.prediction.saved import reopened
 
 _SERIES, _TOO_COLD = "temperature_c", -273.0
 
 
-class AgeForecaster:
+class AgeForecaster(Forecaster):
     shown: tuple[str, ...] = ("mean_length", "total_density")
     checked = ("mean_length", "density")
 
-    def __init__(self, design: AgeDesign, tables: Mapping[str, pd.DataFrame]) -> None:
+    def __init__(self, design: AgeDesign, tables: Frames) -> None:
         self.design, self._scales, options = design, tables.get("term_scales"), design.options
         self._unresolved = first_unresolved(tables["age_resolution"]) if "age_resolution" in tables else {}
         self._first = design.years.index(design.first_survey_year)
@@ -189,12 +186,4 @@ class AgeForecaster:
         return {name: data[name] for name in ("density_centre", "density_sd", "length_centre", "length_sd")}
 
 
-def forecaster(design: AgeDesign) -> AgeForecaster:
-    return AgeForecaster(design, {})
-
-
-def restore(
-    model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[AgeDesign, AgeForecaster]:
-    design: Any = design_class(model).read(model, config, reopened(model, config, inputs))
-    return design, AgeForecaster(design, tables)
+FORECASTER = AgeForecaster

@@ -139,7 +139,7 @@ def _survival(run: Results) -> Answer:
     sentences = [f"From one year's survey to the next, typical survival is {in_words(parts)}."] * bool(parts)
     if any(warning.startswith(NO_AGE_2) for warning in run.info["warnings"]):
         sentences.append("That counts all fish of 1 and older as survivors, since lengths cannot tell them apart.")
-    elif smolt_age := options.get("smolt_age"):
+    elif smolt_age := options["smolt_age"]:
         sentences.append(f"Most fish leave as smolts at age {smolt_age}, so older ones are absent, and not dead.")
     elif len(adults := rows(run, "adult_apparent_survival")):
         share = Estimate.in_row(adults.iloc[0]).percent()
@@ -195,17 +195,17 @@ def _method(run: Results, surveys: pd.DataFrame) -> str:
     extras = {
         f"a plus group for ages {options['ages']} and older": options["plus_group"],
         "a survival of that group's own, and a prior correlation between survival at neighbouring ages": (
-            options.get("plus_group_ages", 1) > 1 and options["plus_group"]
+            options["plus_group_ages"] > 1 and options["plus_group"]
         ),
-        "a further slowing of growth from age 2": options.get("growth_by_age"),
-        "a spread of lengths that changed with age": options.get("varying_spread"),
+        "a further slowing of growth from age 2": options["growth_by_age"],
+        "a spread of lengths that changed with age": options["varying_spread"],
         "a fall in capture from pass to pass": "capture_decline" in run.data["posterior"],
         "an error in the share of the population that each survey met": "reach_share" in run.info["formulas"],
         "a share of the fry that early surveys could catch": options["fry_missed"],
         "skew in the lengths of a cohort": options["skew"],
         "a small share of outlying lengths": options["outliers"],
         "the known ages of some fish, given their length": "known_ages" in seen,
-        f"a chance of {options.get('ageing_error')} that such an age was a year out": options.get("ageing_error"),
+        f"a chance of {options['ageing_error']} that such an age was a year out": options["ageing_error"],
     }
     added = in_words([words for words, is_on in extras.items() if is_on])
     return (

@@ -11,8 +11,7 @@ from filelock import FileLock, Timeout
 
 from tfp_salmonid.errors import InputError
 from tfp_salmonid.inference.runtime.file_list import FileList, write_whole
-from tfp_salmonid.results.folder import Obstacle, locked, making, tidy, writable
-from tfp_salmonid.results.unlisted import unlisted
+from tfp_salmonid.results.folder import Obstacle, locked, making, recorded, tidy, writable
 
 WORK_ENTRIES = ("checkpoints", "tensorboard")
 # The work of a run that is being replaced waits here until the new run is saved.
@@ -113,9 +112,7 @@ class Work:
             self._moved.append((path, target))
 
     def _names(self, owner: str) -> set[str]:
-        listed = FileList(self._folder, owner)
-        names = listed.names() if listed.path.exists() else unlisted(self._folder, owner)
-        return {name for name in names if name.startswith(f"{owner}/") and (self._folder / name).is_file()}
+        return {name for name in recorded(self._folder, owner) if name.startswith(f"{owner}/")}
 
     def _files(self) -> set[Path]:
         return {self._folder / name for owner in WORK_ENTRIES for name in self._names(owner)}

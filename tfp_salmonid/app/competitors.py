@@ -13,21 +13,24 @@ from tfp_salmonid.errors import FitError
 from tfp_salmonid.fitting.fitter import Fitter
 from tfp_salmonid.inference.runtime.checkpoints import Checkpoints
 from tfp_salmonid.inference.runtime.monitor import Monitor
+from tfp_salmonid.models.length_at_age.data import LengthDesign
 from tfp_salmonid.models.removal.data import RemovalDesign
 from tfp_salmonid.models.removal.model import Removal
 
 
 def competitor_abundance(design: Design, seed: int, monitor: Monitor, checkpoints: Checkpoints) -> np.ndarray | None:
-    if (catches := design.competitor_catches()) is None:
+    if not (isinstance(design, LengthDesign) and design.competitors):
         return None
+    catches = design.competitors.surveys, design.competitors.catch.transpose(0, 2, 1)
     with monitor.stage("Competitors") as stage:
         stage.advance(0, "abundance by depletion")
         return checkpoints.remember("competitors", lambda: {"abundance": abundance_draws(*catches, seed)})["abundance"]
 
 
 def with_competitors(design: Design, abundance: np.ndarray | None) -> Design:
-    design = copy.copy(design)
-    design.competitor_abundance = abundance
+    if isinstance(design, LengthDesign):
+        design = copy.copy(design)
+        design.competitor_abundance = abundance
     return design
 
 

@@ -20,6 +20,7 @@ from tfp_salmonid.drafting.lines import comment, setting
 from tfp_salmonid.drafting.sheets import Sheet
 from tfp_salmonid.drafting.tables import section
 from tfp_salmonid.errors import InputError, listing
+from tfp_salmonid.results.folder import claim_file, write_file
 
 File = str | os.PathLike[str]
 
@@ -44,13 +45,8 @@ def init(model: str, files: File | Iterable[File], out: File | None = None, *, o
     )
     paths = [Path(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
     target = None if out is None else Path(out)
-    if target is not None and target.exists():
-        if target.is_dir() or any(path.exists() and target.samefile(path) for path in paths):
-            raise InputError(
-                f"{target}: this is a folder or one of the data files. Give --out a name such as study.toml."
-            )
-        if not overwrite:
-            raise InputError(f"{target}: this file exists. Choose another name with --out, or add --overwrite.")
+    if target is not None:
+        claim_file(target, paths, overwrite, "the data files", "study.toml")
     if "environment" in tables:
         tables = {**tables, "environment": dict.fromkeys([*tables["environment"], "flow_m3s"])}
     sheets = look(paths, tables, advice.optional_columns)
@@ -61,20 +57,14 @@ def init(model: str, files: File | Iterable[File], out: File | None = None, *, o
     layouts.complete(used, tables)
 
     def written() -> str:
-        return (
-            "\n".join(_config(chosen_model, advice, sheets, used, Path() if target is None else target.parent)) + "\n"
-        )
+        return "\n".join(_config(chosen_model, advice, sheets, used, target.parent if target else Path())) + "\n"
 
     trial.settle(chosen_model, used, written)
     if advice.skips_failed_surveys:
         trial.skip_failed_surveys(chosen_model, used, written())
     text = written()
     if target is not None:
-        try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            target.write_text(text, encoding="utf-8")
-        except OSError as error:
-            raise InputError(f"{target}: cannot write there ({error.strerror}). Choose another --out.") from None
+        write_file(target, text)
     return text
 
 
@@ -96,12 +86,8 @@ def _config(
     for sheet in sheets:
         if not sheet.kind:
             yield from ["", *comment(f"{sheet.label} is not used: {sheet.reason}.")]
-    yield from [
-        "",
-        *comment(
-            f"The defaults, which docs/{model.name}.md explains." if model.name in registry.MODELS else "The defaults."
-        ),
-    ]
+    page = f", which docs/{model.name}.md explains" if model.name in registry.MODELS else ""
+    yield from ["", *comment(f"The defaults{page}.")]
     chosen = advice.chosen_options(used)
     yield from [*advice.doubtful_options(fish.table(), chosen), "[options]"]
     options = model.Options(**chosen)

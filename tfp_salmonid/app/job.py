@@ -16,9 +16,9 @@ from tfp_salmonid.config import Hmc
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.errors import InputError, listing
 from tfp_salmonid.inference.runtime.file_list import FileList
+from tfp_salmonid.results.facts import read_facts
 from tfp_salmonid.results.folder import GEOJSON, RESULT_ENTRIES, RUN, taken_entries, writable
 from tfp_salmonid.results.run import FINISHED, FORMAT_VERSION, SUPERSEDED, write_info
-from tfp_salmonid.results.unlisted import read_facts
 
 # A resumed run may ask for more draws.
 _MAY_CHANGE = ("config.hmc.draws", "config.hmc.max_draws")

@@ -22,10 +22,11 @@ from tfp_salmonid.data.sources import as_both
 from tfp_salmonid.data.splitting import Share
 from tfp_salmonid.data.surveys.visits import is_same_file
 from tfp_salmonid.errors import NO_ROOM, FitError, InputError
+from tfp_salmonid.models.length_at_age.data import LengthDesign
 from tfp_salmonid.report.index import Outcome
+from tfp_salmonid.results.facts import read_facts
 from tfp_salmonid.results.folder import PROGRAMME, RUN, Obstacle
 from tfp_salmonid.results.run import FINISHED, SUPERSEDED, write_info
-from tfp_salmonid.results.unlisted import read_facts
 
 # A fit uses all of a worker's cores.
 _ONE_AT_A_TIME = threading.Lock()
@@ -157,6 +158,7 @@ def _digest(setup: Setup) -> str:
     rows += [tables["reaches"].selected().cells] if "reaches" in tables else []
     for frame in (*rows, *understood.values()):
         digest.update(frame.to_csv(index=False).encode())
-    for array in (*design.rate_arrays().values(), *(design.competitor_catches() or ())[1:]):
+    others = [design.competitors.catch] if isinstance(design, LengthDesign) and design.competitors else []
+    for array in (*design.rate_arrays().values(), *others):
         digest.update(np.ascontiguousarray(array).tobytes())
     return digest.hexdigest()

@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from tfp_salmonid.app.request import (
     ConfigLike,
     Folder,
     check_seed,
+    config_file,
     naming,
     simulated_settings,
     validated,
@@ -77,7 +78,7 @@ def survey_design(
         designs = [dict(zip(sizes, values, strict=True)) for values in itertools.product(*sizes.values())]
         fitted = simulated_settings(settings)
         configs = [validate(Config, fitted | {"simulate": fitted.get("simulate", {}) | size}) for size in designs]
-        destination = Destination(out, "design", overwrite, [] if isinstance(config, Mapping) else [Path(config)])
+        destination = Destination(out, "design", overwrite, config_file(config))
         # Every design is simulated once before any is fitted, so that an impossible one is refused early.
         first = [_simulated(model, each, seed) for each in configs]
         tables, warnings = [], []

@@ -14,20 +14,28 @@ from tfp_salmonid._version import __version__
 from tfp_salmonid.app.claim import Snapshot, holding
 from tfp_salmonid.app.job import differences, flat, refuse_changes
 from tfp_salmonid.app.part import Part, Request, Task, fit_part, is_unchanged, narrowed, supersede
-from tfp_salmonid.app.request import ConfigLike, Folder, check_seed, folder_of, naming, refuse_unknown_tables, validated
+from tfp_salmonid.app.request import (
+    ConfigLike,
+    Folder,
+    check_method,
+    check_seed,
+    data_files,
+    folder_of,
+    naming,
+    opened,
+    validated,
+)
 from tfp_salmonid.config import ConfigError
 from tfp_salmonid.core.model import Model
-from tfp_salmonid.core.parts import design_class, formula_variables
-from tfp_salmonid.data.io.contents import paths
 from tfp_salmonid.data.io.files import fold
-from tfp_salmonid.data.sources import open_sources
 from tfp_salmonid.data.splitting import split
 from tfp_salmonid.errors import InputError, listing, suggest
 from tfp_salmonid.inference.runtime.file_list import FileList, write_whole
 from tfp_salmonid.report import index
+from tfp_salmonid.results.facts import read_facts
 from tfp_salmonid.results.folder import PROGRAMME, RUN, taken_entries
+from tfp_salmonid.results.migrations import migrated_programme
 from tfp_salmonid.results.run import FORMAT_VERSION
-from tfp_salmonid.results.unlisted import read_facts
 
 
 class Programme:
@@ -55,20 +63,15 @@ class Programme:
         self._by, self._data_notes = by, list[str]()
         with naming(config):
             model, settings = validated(config, model)
-            refuse_unknown_tables("Programme", tables, settings)
-            model.configured(settings)
-            columns = design_class(model).columns(model)
-            opened = open_sources(settings, tables, folder, columns, formula_variables(model, settings))
-            found = split(opened.tables, by, self._data_notes)
+            found = split(opened("Programme", model, settings, tables, folder).tables, by, self._data_notes)
             sites = set().union(*(share.sites for share in found.values()))
-            for site in (
-                site for impact in settings.status.impacts for site in impact.sites if fold(site) not in sites
-            ):
+            named = [site for impact in settings.status.impacts for site in impact.sites]
+            for site in (site for site in named if fold(site) not in sites):
                 raise ConfigError(f"status.impacts: '{site}' is not a surveyed site. {suggest(site, sites)}")
         given = {kind: frame for kind, frame in tables.items() if frame is not None}
         self._config, self.notes = settings, list(self._data_notes)
         self._parts = {name: narrowed(name, share, settings, model, folder, given) for name, share in found.items()}
-        self._files = [path for _, source in settings.data if source for path in paths(source, folder)]
+        self._files = data_files(settings, folder)
         self.parts = list(self._parts)
 
     def check(self) -> pd.DataFrame:
@@ -104,8 +107,7 @@ class Programme:
         Example:
             >>> Programme({"model": "removal"}, "site", fish=fish).fit("by_site")  # doctest: +SKIP
         """
-        if method not in ("hmc", "advi"):
-            raise InputError(f"There is no method '{method}'. {suggest(method, ['hmc', 'advi'])}")
+        check_method(method)
         return self._execute(Path(out).absolute(), Request("fit", method, **settings), scheduler)
 
     def run(self, out: Folder, *, scheduler: str | None = None, **settings: Any) -> pd.DataFrame:
@@ -159,8 +161,7 @@ class Programme:
         if is_resumed:
             refuse_changes(out, differences(saved["settings"], settings) if "settings" in saved else list(release))
         taken_entries(out, (PROGRAMME, *index.ENTRIES), request.overwrite or is_resumed, PROGRAMME, self._files)
-        # A record without `folders` is an earlier release's, which took the folder of every part.
-        ours = {*saved.get("folders", [folder.name for folder in folders.values()] if saved else [])}
+        ours = set(migrated_programme(saved, folders.values())["folders"])
         ours |= {folder.name for folder in folders.values() if not (folder / RUN).exists()}
         return record | {"settings": settings, "folders": sorted(ours)}
 

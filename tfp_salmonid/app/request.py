@@ -1,8 +1,8 @@
-"""The checks that every entry point makes on its config and seed."""
+"""The checks that every entry point makes on its config, tables and seed."""
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,14 @@ import pandas as pd
 from tfp_salmonid.app import registry
 from tfp_salmonid.config import Config, ConfigError, read_config, validate, with_tables
 from tfp_salmonid.core.model import Model
+from tfp_salmonid.core.parts import design_class, formula_variables
+from tfp_salmonid.data.io.contents import paths
+from tfp_salmonid.data.sources import Sources, open_sources
 from tfp_salmonid.errors import InputError, suggest
 
 Folder = str | os.PathLike[str]
 ConfigLike = Folder | Mapping[str, Any]
+GivenTables = Mapping[str, pd.DataFrame | None]
 
 
 class Located(dict[str, Any]):
@@ -50,9 +54,24 @@ def validated(config: ConfigLike, model: type[Model] | None) -> tuple[type[Model
     return model, validate(with_tables(tuple(model.tables)), {**settings, "model": model.name})
 
 
-def refuse_unknown_tables(taker: str, names: Iterable[str], config: Config) -> None:
-    for name in set(names) - set(kinds := dict(config.data)):
+def opened(taker: str, model: type[Model], config: Config, tables: GivenTables, folder: Path) -> Sources:
+    """The `tables` that were given, and otherwise the config's files."""
+    for name in set(tables) - set(kinds := dict(config.data)):
         raise TypeError(f"{taker} takes no table '{name}'. {suggest(name, kinds)}")
+    return open_sources(config, tables, folder, design_class(model).columns(model), formula_variables(model, config))
+
+
+def data_files(config: Config, folder: Path) -> list[Path]:
+    return [path for _, source in config.data if source for path in paths(source, folder)]
+
+
+def config_file(config: ConfigLike) -> list[Path]:
+    return [] if isinstance(config, Mapping) else [Path(config)]
+
+
+def check_method(method: str) -> None:
+    if method not in ("hmc", "advi"):
+        raise InputError(f"There is no method '{method}'. {suggest(method, ['hmc', 'advi'])}")
 
 
 def check_seed(seed: int) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tfp_salmonid.config import Config, ConfigError
-from tfp_salmonid.core.design import Design, Revision
+from tfp_salmonid.core.design import Design, Revision, with_options
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import design_class
 from tfp_salmonid.data.checks.plausibility import doubts
@@ -62,7 +62,7 @@ class Setup:
 
     def revised(self, revision: Revision) -> "Setup | None":
         """None if the config's formulas or priors need what the revision would remove."""
-        config = self._config_with(revision.options)
+        config = with_options(self.config, **revision.options)
         config = config.model_copy(update={"priors": config.priors | dict(revision.priors)})
         try:
             other = Setup(self.model, config, self.sources, self._has_status)
@@ -88,13 +88,10 @@ class Setup:
             | self.config.model_dump(mode="json", include={"simulate"}, exclude_unset=True)
         )
 
-    def _config_with(self, options: Mapping[str, object]) -> Config:
-        return self.config.model_copy(update={"options": self.config.options | dict(options)})
-
     def design_with(self, options: Mapping[str, object]) -> Design:
         if not options:
             return self.design
-        return type(self.design).read(self.model, self._config_with(options), self.sources.fresh())
+        return type(self.design).read(self.model, with_options(self.config, **options), self.sources.fresh())
 
 
 def _without_switches_to_try(model: type[Model], config: Config) -> Config:

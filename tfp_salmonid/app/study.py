@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,10 +14,13 @@ from tfp_salmonid.app.job import Job, describe, new_job, occupy
 from tfp_salmonid.app.request import (
     ConfigLike,
     Folder,
+    check_method,
     check_seed,
+    config_file,
+    data_files,
     folder_of,
     naming,
-    refuse_unknown_tables,
+    opened,
     simulated_settings,
     validated,
 )
@@ -26,14 +29,12 @@ from tfp_salmonid.app.setup import Setup
 from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.config import Config, ConfigError, Data, Hmc, validate
 from tfp_salmonid.core.model import Model
-from tfp_salmonid.core.parts import analyse, design_class, formula_variables, part, simulator
+from tfp_salmonid.core.parts import analyse, formula_variables, part, simulator
 from tfp_salmonid.core.row_design import SIMULATED, RowDesign
-from tfp_salmonid.data.io.contents import paths
-from tfp_salmonid.data.sources import open_sources
 from tfp_salmonid.drafting.review import Review
-from tfp_salmonid.errors import InputError, listing, suggest
+from tfp_salmonid.errors import InputError, listing
 from tfp_salmonid.report.ranges import Ranges
-from tfp_salmonid.results.folder import replacing, taken_entries
+from tfp_salmonid.results.folder import claim_file, replacing, taken_entries, write_file
 from tfp_salmonid.results.tabular import write_csv
 
 if TYPE_CHECKING:
@@ -79,18 +80,12 @@ class Study:
         folder = folder_of(config)
         with naming(config):
             self._model, self._config = model, settings = validated(config, model)
-            refuse_unknown_tables("Study", tables, settings)
-            reader = design_class(model)
-            columns = reader.columns(model)
-            opened = open_sources(settings, tables, folder, columns, formula_variables(model, settings))
-            self._review = Review(
-                settings, opened, columns, reader.needs_day, reader.has_fish_covariates, reader.takes_timed
-            )
+            self._review = Review(settings, opened("Study", model, settings, tables, folder), model)
             self._review.refuse_problems()
             with self._review.explaining():
                 self._setup = Setup.settled(model, settings, self._review.sources)
         self._design = self._setup.design
-        self._files = [path for _, source in self._config.data if source for path in paths(source, folder)]
+        self._files = data_files(settings, folder)
 
     @property
     def notes(self) -> list[str]:
@@ -123,13 +118,8 @@ class Study:
         lines += [] if classical is None else _classical_lines(classical)
         ranges = Ranges.of(design, self._config, self._review.doubted)
         lines += ranges.lines()
-        lines += [
-            "",
-            "Columns:",
-            *self._review.lines(
-                {name for rate in design.rates.values() for term in rate.terms for name in term.sources}
-            ),
-        ]
+        used = {name for rate in design.rates.values() for term in rate.terms for name in term.sources}
+        lines += ["", "Columns:", *self._review.lines(used)]
         lines += ["", "Formulas:", *(f"  {name} = {rate.formula()}" for name, rate in design.rates.items())]
         if self._setup.candidates.names:
             lines += ["", f"Candidate terms: {', '.join(self._setup.candidates.names)}"]
@@ -139,16 +129,9 @@ class Study:
         if out is not None:
             from tfp_salmonid.report import data_page
 
-            data_page.write(self._page(Path(out), overwrite), "\n".join(lines), design.inputs(), classical, ranges)
+            claim_file(Path(out), [*self._files, *config_file(self._source)], overwrite, "your files", "check.html")
+            write_file(Path(out), data_page.render("\n".join(lines), design.inputs(), classical, ranges))
         return "\n".join(lines)
-
-    def _page(self, path: Path, overwrite: bool) -> Path:
-        inputs = [*self._files, *([] if isinstance(self._source, Mapping) else [Path(self._source)])]
-        if path.is_dir() or (path.exists() and any(file.exists() and path.samefile(file) for file in inputs)):
-            raise InputError(f"{path}: this is a folder or one of your files. Give --out a name such as check.html.")
-        if path.exists() and not overwrite:
-            raise InputError(f"{path}: this file exists. Choose another name with --out, or add --overwrite.")
-        return path
 
     def check_priors(self, out: Folder | None = None, *, seed: int = 0, overwrite: bool = False) -> "Prediction":
         """What the priors alone imply for this study, beside what its data show. Nothing is fitted.
@@ -198,11 +181,9 @@ class Study:
             >>> study.fit(method="advi", progress=False)
             <Run: removal by advi, status ok>
         """
-        if method not in ("hmc", "advi"):
-            raise InputError(f"There is no method '{method}'. {suggest(method, ['hmc', 'advi'])}")
-        return self._execute(
-            new_job("fit", method, out, seed, progress, self._hmc(device, precision)), overwrite, resume
-        )
+        check_method(method)
+        job = new_job("fit", method, out, seed, progress, self._hmc(device, precision))
+        return self._execute(job, overwrite, resume)
 
     def screen(
         self,
@@ -233,9 +214,8 @@ class Study:
                 raise ConfigError(
                     'there is nothing to screen. List candidates under [screen], as in growth = ["flow"].'
                 )
-        return self._execute(
-            new_job("screen", "advi", out, seed, progress, self._config.hmc, scheduler), overwrite, resume
-        )
+        job = new_job("screen", "advi", out, seed, progress, self._config.hmc, scheduler)
+        return self._execute(job, overwrite, resume)
 
     def run(
         self,
@@ -265,9 +245,8 @@ class Study:
             >>> study.run(progress=False).table("effect")["term"].tolist()
             ['density:cover']
         """
-        return self._execute(
-            new_job("run", "hmc", out, seed, progress, self._hmc(device, precision), scheduler), overwrite, resume
-        )
+        job = new_job("run", "hmc", out, seed, progress, self._hmc(device, precision), scheduler)
+        return self._execute(job, overwrite, resume)
 
     def joint_distribution(self) -> Any:
         """The model with this study's design, formulas and priors, as a TFP `JointDistributionCoroutine` in float64.
@@ -395,14 +374,17 @@ def simulate(
     check_seed(seed)
     with naming(config):
         model, settings = validated(config, model)
-        settings, keep = settings.with_added_terms({}), [] if isinstance(config, Mapping) else [Path(config)]
+        settings, keep = settings.with_added_terms({}), config_file(config)
     if part(model, "simulate") is None:
         from tfp_salmonid.prediction.row_simulation import simulate_rows
 
-        study = Study(config, model=model, **tables)
-        keep += study._files
+        keep += data_files(settings, folder := folder_of(config))
         with naming(config):
-            made = simulate_rows(RowDesign(model, settings, study._review.sources.fresh()), settings.simulate, seed)
+            review = Review(settings, opened("simulate", model, settings, tables, folder), model)
+            review.refuse_problems()
+            with review.explaining():
+                design = RowDesign(model, settings, review.sources)
+            made = simulate_rows(design, settings.simulate, seed)
     elif tables:
         raise InputError(f"The {model.name} model makes up its own study. Leave out {listing(tables)}.")
     else:

@@ -23,6 +23,7 @@ from tfp_salmonid.prediction import catches, saved, scores, summaries
 from tfp_salmonid.prediction.conditions import Case
 from tfp_salmonid.prediction.figures import validation_figure
 from tfp_salmonid.prediction.fit import SavedFit
+from tfp_salmonid.prediction.forecaster import reopened
 from tfp_salmonid.prediction.grid import PredictionGrid
 from tfp_salmonid.prediction.output import Destination, Prediction
 from tfp_salmonid.prediction.scenario import Scenario
@@ -172,7 +173,7 @@ def _refitted(run: Run, whole: SavedFit, is_held: pd.Series, seed: int) -> Run:
     config = settings.validate(settings.Config, whole.config.model_dump(exclude_unset=True) | given).with_added_terms(
         {}
     )
-    setup = Setup.settled(model, config, saved.reopened(model, config, inputs), has_status=False)
+    setup = Setup.settled(model, config, reopened(model, config, inputs), has_status=False)
     job = Job("fit", "advi", seed, None, False, Clock(), config.hmc)
     return workflow.execute(setup, job, describe(setup, job))
 

@@ -57,6 +57,10 @@ class Abundances(NamedTuple):
         return surveys[["site", "year"]].assign(day=day, area=area)
 
 
+def with_options(config: Config, **options: object) -> Config:
+    return config.model_copy(update={"options": config.options | options})
+
+
 class Design:
     """`parameters` holds the priors of the single numbers, and `rates` each submodel's formula on its grid."""
 
@@ -72,8 +76,6 @@ class Design:
     parameters: dict[str, Prior]
     priors: Priors
     notes: list[str]
-    # Draws of competitors' numbers, [draw, survey, class], once the workflow has fitted `competitor_catches`.
-    competitor_abundance: np.ndarray | None = None
 
     def __init__(self, model: type[Model], config: Config) -> None:
         self.model: Any = model.configured(config)
@@ -115,10 +117,6 @@ class Design:
 
     def revision(self, config: Config) -> Revision | None:
         """What to fit instead, if the data cannot support the defaults. It must not undo what `config` sets."""
-        return None
-
-    def competitor_catches(self) -> tuple[pd.DataFrame, np.ndarray] | None:
-        """Surveys, and their catch by [survey, pass, class], of fish whose abundance is a covariate."""
         return None
 
     def structure(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@
 - `analysis` holds `analyse`, for starts, derived quantities and checks.
 - `report` and `figures` hold `report_text` and `figures`, which take a run.
 - `simulate` holds `simulate_study`, `DEMO` and `EFFORT`, for `simulate`, `demo` and `design`.
-- `predict` holds `forecaster` and `restore`, for `predict` and `priors`. Without it, `prediction.rows` serves.
+- `predict` holds `FORECASTER`, for `predict` and `priors`. Without it, `prediction.rows` serves.
 - `draft` holds `Advice`, for `init`.
 """
 

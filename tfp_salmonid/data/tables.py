@@ -1,6 +1,6 @@
 """The checked tables of a study that is made of surveys."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from tfp_salmonid.data.species import refuse_mixed_species
 from tfp_salmonid.data.surveys.catches import FISH_COLUMNS, SURVEY_COLUMNS, read_catches
 from tfp_salmonid.data.surveys.effort import with_effort
 from tfp_salmonid.data.table import Table
-from tfp_salmonid.errors import counted
+from tfp_salmonid.errors import InputError, counted
 
 SURVEY_TABLES = {
     "fish": FISH_COLUMNS,
@@ -46,6 +46,13 @@ class Tables(Records):
         kinds: list[str] = [kind for kind in ("sites", "covariates") if kind in self.names]
         kinds += ["surveys"] if self.of_surveys is not None or not kinds else []
         return " or ".join(map(self.name, kinds))
+
+    def refuse_own_terms(self, covariates: pd.DataFrame, own: Iterable[str], others: str = "") -> None:
+        for name in filter(covariates.__contains__, own):
+            raise InputError(
+                f"{self.name('covariates')}, column '{name}': in formulas that name is the model's own{others}. "
+                "Rename the column."
+            )
 
     def caught(self) -> np.ndarray:
         """In each survey."""

@@ -4,13 +4,15 @@ Nothing here gives a column a meaning: that takes one of our names, or a line in
 """
 
 import contextlib
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from tfp_salmonid.config import Config
+from tfp_salmonid.core.model import Model
+from tfp_salmonid.core.parts import design_class
 from tfp_salmonid.data import cells, keys, units, vocabulary
 from tfp_salmonid.data.checks import batches, loggers, repeats
 from tfp_salmonid.data.io.files import fold
@@ -32,28 +34,16 @@ _FEET = {"foot_latitude": "latitude", "foot_longitude": "longitude"}
 
 
 class Review:
-    """`known` are the columns that the model reads in each table.
+    """`sources` are the tables without the rows that would count twice and the days that are `doubted`."""
 
-    `sources` are the tables without the rows that would count twice and the days that are `doubted`.
-    """
-
-    def __init__(
-        self,
-        config: Config,
-        sources: Sources,
-        known: Mapping[str, Collection[str]],
-        needs_day: bool,
-        has_fish_covariates: bool,
-        takes_timed: bool,
-    ) -> None:
-        self._takes_timed = takes_timed
-        self._known, self._tables = known, dict(sources.tables)
+    def __init__(self, config: Config, sources: Sources, model: type[Model]) -> None:
+        self._reader = design_class(model)
+        self._known, self._tables = self._reader.columns(model), dict(sources.tables)
         groups = config.options.get("groups")
         self._groups = [fold(name) for name in groups] if isinstance(groups, list | tuple) else []
         windows = [fold(window.series) for window in config.covariates.values()]
-        self._wanted = dict.fromkeys(
-            ("surveys", "sites", "reaches", "covariates", *["fish"] * has_fish_covariates), sources.variables
-        )
+        of_fish = ["fish"] if self._reader.has_fish_covariates else []
+        self._wanted = dict.fromkeys(("surveys", "sites", "reaches", "covariates", *of_fish), sources.variables)
         self._region = [fold(config.status.by)] if config.status.by else []
         self._wanted["environment"] = [*sources.variables, *windows]
         self.clues: dict[str, list[Clue]] = {kind: [] for kind in self._tables}
@@ -64,7 +54,7 @@ class Review:
         self._reads = Reads()
         for table in self._tables.values():
             _refuse_unknown(table)
-        self._of_fish(needs_day)
+        self._of_fish()
         for kind in self._tables:
             self._of_any(kind)
         self.sources = replace(sources, tables=self._tables)
@@ -145,7 +135,7 @@ class Review:
             if name and name in single and name not in roles and fold(name) not in ignored
         )
 
-    def _of_fish(self, needs_day: bool) -> None:
+    def _of_fish(self) -> None:
         known, table = self._known["fish"], self._tables["fish"]
         pools = "pass" in known and "history" not in known
         if pools or "history" in known:
@@ -154,7 +144,7 @@ class Review:
                 wanted = [ours for ours in self._known[kind] if kind == "fish" or ours == "passes"]
                 self._act(kind, columns.unmapped(self._tables[kind].selected(), self._unjudged(kind), wanted, pools))
         if pools and not self.problems:
-            self._of_surveys(needs_day)
+            self._of_surveys()
         table = self._tables["fish"].selected()
         if table.has("history") and not table.has("frequency"):
             self._act("fish", catches.about_histories(table, self._unjudged("fish")))
@@ -163,12 +153,12 @@ class Review:
         if table.has("length_mm") and "phase" not in known:
             self._act("fish", fish.about_lengths(table, self._unjudged("fish")))
 
-    def _of_surveys(self, needs_day: bool) -> None:
+    def _of_surveys(self) -> None:
         tables = self._tables
         both = [tables[kind] for kind in _SURVEYED if kind in tables]
         has_site, has_date = (any(table.has(key) for table in both) for key in ("site", "date"))
         for table in both:
-            tables[table.kind] = keys.completed(table, needs_day, has_site, has_date)
+            tables[table.kind] = keys.completed(table, self._reader.needs_day, has_site, has_date)
         if not all(tables[table.kind].has(key) for table in both for key in ("site", "date")):
             return
         if "surveys" in tables:
@@ -255,7 +245,7 @@ class Review:
             self._found[kind] |= dict.fromkeys(effort_columns(table) if may_time else (), "effort")
             if kind == "surveys" and "effort" in self._found[kind].values() and table.has("pass"):
                 self._found[kind][table.headers["pass"]] = "pass"
-        if self._takes_timed and "surveys" in kept and is_timed(kept["surveys"]) is not None:
+        if self._reader.takes_timed and "surveys" in kept and is_timed(kept["surveys"]) is not None:
             self._found["surveys"] |= {kept["surveys"].headers[name]: name for name in ("method", "minutes")}
         has_effort = any("effort" in roles.values() for roles in self._found.values())
         self._reads = Reads(may_mark, any(marks or ()), may_time and not has_effort)

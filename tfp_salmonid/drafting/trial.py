@@ -72,8 +72,8 @@ def questions(sheet: Sheet) -> Iterator[str]:
 
 def _review(model: type[Model], used: dict[str, Sheet], text: str) -> Review:
     """A daily table that cannot be read yet does not keep the others from it."""
-    reader, config = design_class(model), validate(Config, tomllib.loads(text))
-    known, sources = reader.columns(model), Sources({}, ("flow_m3s",), [])
+    config = validate(Config, tomllib.loads(text))
+    known, sources = design_class(model).columns(model), Sources({}, ("flow_m3s",), [])
     for kind, sheet in used.items():
         source = getattr(config.data, kind).model_copy(update={"undecided": []})
         try:
@@ -81,7 +81,7 @@ def _review(model: type[Model], used: dict[str, Sheet], text: str) -> Review:
         except InputError:
             if kind in ("fish", "surveys"):
                 raise
-    return Review(config, sources, known, reader.needs_day, reader.has_fish_covariates, reader.takes_timed)
+    return Review(config, sources, model)
 
 
 def _take(clue: Clue, kind: str, used: dict[str, Sheet]) -> bool:

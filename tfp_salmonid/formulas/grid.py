@@ -8,6 +8,7 @@ import pandas as pd
 
 from tfp_salmonid.config import ConfigError
 from tfp_salmonid.data.rivers.river import River
+from tfp_salmonid.data.tables import Tables
 from tfp_salmonid.errors import suggest
 from tfp_salmonid.formulas.terms.term import Term
 
@@ -32,6 +33,10 @@ class Grid:
     # A column whose values gather the blocks into clusters, as sites gather surveys.
     cluster: str | None = None
     river: River | None = None
+
+    @classmethod
+    def of(cls, tables: Tables, dims: dict[str, list], frame: pd.DataFrame, observed: np.ndarray) -> "Grid":
+        return cls(dims, frame, observed, tables.covariate_source, tables.covariate_columns, river=tables.river)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -48,15 +48,15 @@ def forecast(
     below: float | None = None,
 ) -> Prediction:
     labels = forecaster.labels(grid)
-    cells, courses = summaries.cell_table(labels), {"baseline": Case(grid, Scenario(), seed)}
+    cells, cases = summaries.cell_table(labels), {"baseline": Case(grid, Scenario(), seed)}
     if scenario:
-        courses["scenario"] = Case(grid, scenario, seed)
-    draws = {name: summaries.cell_draws(forecaster, course, labels) for name, course in reversed(courses.items())}
+        cases["scenario"] = Case(grid, scenario, seed)
+    draws = {name: summaries.cell_draws(forecaster, case, labels) for name, case in reversed(cases.items())}
     if not all(np.isfinite(array).all() for array in draws.values()):
         raise InputError("Some draws overflow this far from the data. Ask for a smaller change, or fewer years.")
     if scenario:
         draws["difference"] = draws["scenario"] - draws["baseline"]
-    beyond = {name: course.beyond() for name, course in courses.items()}
+    beyond = {name: case.beyond() for name, case in cases.items()}
     beyond["difference"] = beyond["baseline"] | beyond.get("scenario", {})
     verdict = "FAILED" if not run.passed else "passed" if run.info["method"] == "hmc" else "approximate"
 
@@ -73,10 +73,10 @@ def forecast(
         table.insert(1, "case", case)
         return table.assign(diagnostics=verdict)
 
-    cases = [case for case in ("baseline", "scenario", "difference") if case in draws]
-    table = pd.concat([rows(case, cells, draws[case]) for case in cases], ignore_index=True)
-    summary = pd.concat([rows(case, *summaries.averaged(cells, draws[case])) for case in cases])
-    warnings = _warnings(run, grid, list(courses.values())[-1], beyond["difference"])
+    kinds = [kind for kind in ("baseline", "scenario", "difference") if kind in draws]
+    table = pd.concat([rows(kind, cells, draws[kind]) for kind in kinds], ignore_index=True)
+    summary = pd.concat([rows(kind, *summaries.averaged(cells, draws[kind])) for kind in kinds])
+    warnings = _warnings(run, grid, list(cases.values())[-1], beyond["difference"])
     moves = summary[summary["case"] == "difference"].groupby("quantity", sort=False)["remark"]
     if unmoved := [name for name, remarks in moves if (remarks == _UNMOVED).all()]:
         warnings.append(
@@ -85,7 +85,7 @@ def forecast(
         )
     title = f"{run.info['model']}: {_story(grid, scenario)}"
     draw = partial(forecast_figure, table, run.estimates, forecaster.shown, grid, title)
-    notes = [f"Predicted: {_story(grid, scenario)}.", *_methods(grid, courses.get("scenario")), *notes]
+    notes = [f"Predicted: {_story(grid, scenario)}.", *_methods(grid, cases.get("scenario")), *notes]
     notes += _risks(table, grid, below) if below is not None else []
     summary = summary.sort_index(kind="stable").reset_index(drop=True)
     return Prediction(table, summary, notes, warnings, run.passed, draw)
@@ -113,32 +113,32 @@ def _story(grid: PredictionGrid, scenario: Scenario) -> str:
     return ", ".join(parts)
 
 
-def _methods(grid: PredictionGrid, course: Case | None) -> list[str]:
+def _methods(grid: PredictionGrid, case: Case | None) -> list[str]:
     found = list(grid.setting.notes)
     if grid.is_future.any():
         found.append("Future years get new random effects, and what is not on record from a random year of the study.")
         found += grid.setting.forecast_notes
     if grid.is_new_site.any():
         found.append("A new site gets new random effects, and what is not on record from a random surveyed site.")
-    if course is not None:
+    if case is not None:
         start = "from the first future year" if grid.is_future.any() else "throughout, with the fitted random effects"
         found.append(f"The scenario holds {start}. The baseline has the same random numbers.")
-        found += grid.setting.angling_notes if course.scenario.angling else ()
-        if course.altered:
-            found.append(f"These covariates follow the changed daily series: {listing(course.altered, 20)}.")
+        found += grid.setting.angling_notes if case.scenario.angling else ()
+        if case.altered:
+            found.append(f"These covariates follow the changed daily series: {listing(case.altered, 20)}.")
     return [*found, "The summary averages over the sites and years predicted."]
 
 
-def _warnings(run: Results, grid: PredictionGrid, course: Case, beyond: Mapping[str, str]) -> list[str]:
+def _warnings(run: Results, grid: PredictionGrid, case: Case, beyond: Mapping[str, str]) -> list[str]:
     found = [f"The fit FAILED its diagnostics, so do not rely on these numbers. {why}" for why in run.info["failures"]]
     found += [f"From the fit: {text}" for text in run.info["warnings"]]
     found += [f"Outside the range of the data: {how}. The fitted effect may not hold there." for how in beyond.values()]
-    found += [text for name, text in grid.setting.cautions.items() if name in course.scenario.changes]
-    if course.unreached:
+    found += [text for name, text in grid.setting.cautions.items() if name in case.scenario.changes]
+    if case.unreached:
         found.append(
-            f"The change cannot reach the sites and years that have no value of {listing(sorted(course.unreached))}, "
+            f"The change cannot reach the sites and years that have no value of {listing(sorted(case.unreached))}, "
             "so the summary understates it."
         )
-    if grid.is_new.any() and not course.has_new_effects:
+    if grid.is_new.any() and not case.has_new_effects:
         found.append("No formula has a random effect for the new sites or years, so the intervals may be too narrow.")
     return found

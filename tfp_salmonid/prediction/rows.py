@@ -5,6 +5,7 @@ Each site and year stands for some of the study's rows: its own, or those of the
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -20,15 +21,14 @@ from tfp_salmonid.errors import InputError
 from tfp_salmonid.formulas.submodel import from_link
 from tfp_salmonid.prediction.conditions import Conditions, chosen_cells
 from tfp_salmonid.prediction.fit import Setting
+from tfp_salmonid.prediction.forecaster import Forecaster, Frames
 from tfp_salmonid.prediction.grid import PredictionGrid
 
 _MOST_ROWS, _PLACES = 50, ["site", "year"]
 
 
-class RowForecaster:
-    checked = ()
-
-    def __init__(self, design: RowDesign) -> None:
+class RowForecaster(Forecaster):
+    def __init__(self, design: RowDesign, tables: Frames) -> None:
         self.design, self.model = design, design.model
         self.rows = rows = design.rows.assign(**{design.model.unit_name: design.rows.index + 1})
         sites = list(rows["site"].unique()) if "site" in rows else []
@@ -64,6 +64,16 @@ class RowForecaster:
             weight=most * (len(rows.columns) + 10),
             notes=(note,),
         )
+
+    @classmethod
+    def restored(cls, model: type[Model], config: Config, inputs: Frames, tables: Frames) -> Self:
+        frames = {name: frame.drop(columns="file_row", errors="ignore") for name, frame in inputs.items()}
+        sources = open_sources(config, frames, Path(), RowDesign.columns(model), formula_variables(model, config))
+        design = RowDesign(model, config, sources)
+        for name, fitted in tables["fitted"].groupby("variable")["observed"]:
+            if len(fitted) != len(design.rows) or not np.allclose(fitted, design.rows[name], 1e-3, 1e-9):
+                raise InputError(f"its inputs and the model's `prepare` do not give the {name} that was fitted")
+        return cls(design, tables)
 
     def labels(self, grid: PredictionGrid) -> dict[str, Quantity]:
         keys: dict[str, list] = {"site": grid.sites, "year": grid.years}
@@ -148,18 +158,3 @@ class RowForecaster:
                 mean = node.sample(seed=(int(conditions.random(name).integers(2**31 - 1)), 0))
             found[f"mean_{name}"] = np.broadcast_to(mean, int(np.prod(shape))).reshape(shape)
         return found
-
-
-forecaster = RowForecaster
-
-
-def restore(
-    model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[RowDesign, RowForecaster]:
-    frames = {name: frame.drop(columns="file_row", errors="ignore") for name, frame in inputs.items()}
-    sources = open_sources(config, frames, Path(), RowDesign.columns(model), formula_variables(model, config))
-    design = RowDesign(model, config, sources)
-    for name, fitted in tables["fitted"].groupby("variable")["observed"]:
-        if len(fitted) != len(design.rows) or not np.allclose(fitted, design.rows[name], 1e-3, 1e-9):
-            raise InputError(f"its inputs and the model's `prepare` do not give the {name} that was fitted")
-    return design, RowForecaster(design)

@@ -1,24 +1,17 @@
 """A design and its draws: from a run, without the files that it was fitted to, or from the priors."""
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
 from tfp_salmonid.config import Config, validate
 from tfp_salmonid.core.design import Design
 from tfp_salmonid.core.model import Model
-from tfp_salmonid.core.parts import formula_variables, part
-from tfp_salmonid.data.records import PLACE_TABLES
-from tfp_salmonid.data.sources import Sources, open_sources
+from tfp_salmonid.core.parts import part
 from tfp_salmonid.errors import InputError
 from tfp_salmonid.formulas.parse import labels_in
 from tfp_salmonid.formulas.priors import Prior
-from tfp_salmonid.prediction import rows
 from tfp_salmonid.prediction.fit import SavedFit
 from tfp_salmonid.prediction.forecaster import Forecaster
+from tfp_salmonid.prediction.rows import RowForecaster
 from tfp_salmonid.results.run import Results
 
 DRAWS = 1000
@@ -29,17 +22,8 @@ def unusable(reason: object) -> InputError:
     return InputError(f"This run cannot predict: {str(reason).rstrip('.')}. Fit it again, and keep its folder whole.")
 
 
-def reopened(model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame]) -> Sources:
-    """A run's `inputs` as sources. Each fish takes its survey's date, so that it finds that survey again."""
-    frames = {name: frame.drop(columns=["row", "file_row"], errors="ignore") for name, frame in inputs.items()}
-    if "surveys" in frames and "passes" in frames["surveys"]:
-        dates = frames["surveys"]["date"].to_numpy()[frames["fish"]["survey"].astype(int)]
-        frames["fish"] = frames["fish"].assign(date=dates)
-    sources = open_sources(config, frames, Path(), model.tables, formula_variables(model, config))
-    for kind in filter(sources.tables.__contains__, PLACE_TABLES):
-        # Positions were saved in degrees, so any x and y are covariates.
-        sources.tables[kind] = sources.tables[kind].with_source(crs="EPSG:4326", ignore=["x", "y"])
-    return sources
+def _forecaster(model: type[Model]) -> type[Forecaster]:
+    return module.FORECASTER if (module := part(model, "predict")) else RowForecaster
 
 
 def from_run(run: Results, model: type[Model]) -> tuple[SavedFit, Forecaster]:
@@ -47,9 +31,10 @@ def from_run(run: Results, model: type[Model]) -> tuple[SavedFit, Forecaster]:
         raise unusable("its subfolder inputs/ is missing or unreadable")
     try:
         given = {key: value for key, value in run.info["config"].items() if key in _SETTINGS}
-        config = validate(Config, given).with_added_terms(run.info.get("added_terms", {}))
+        config = validate(Config, given).with_added_terms(run.info["added_terms"])
         fitted = {name: set(labels_in(formula)) for name, formula in run.info["formulas"].items()}
-        design, forecaster = (part(model, "predict") or rows).restore(model, config, run._inputs, run.tables)
+        forecaster = _forecaster(model).restored(model, config, run._inputs, run.tables)
+        design = forecaster.design
         chosen = frozenset(
             rate.full_name(term.label)
             for name, rate in design.rates.items()
@@ -87,7 +72,7 @@ def _posterior(run: Results, design: Design, chosen: frozenset[str], latent: tup
     return draws | {name: picked(run, name) for name in names}
 
 
-def from_priors(config: Config, design: Any, rng: np.random.Generator) -> tuple[SavedFit, Forecaster]:
+def from_priors(config: Config, design: Design, rng: np.random.Generator) -> tuple[SavedFit, Forecaster]:
     """The formulas as they stand, without the candidates under [screen]."""
 
     def drawn(prior: Prior, shape: tuple[int, ...] = ()) -> np.ndarray:
@@ -106,5 +91,5 @@ def from_priors(config: Config, design: Any, rng: np.random.Generator) -> tuple[
         draws |= {
             own.name: drawn(prior, own.shape) for own, prior in predictor.prior_of.items() if own.name not in draws
         }
-    forecaster = (part(type(design.model), "predict") or rows).forecaster(design)
+    forecaster = _forecaster(type(design.model))(design, {})
     return SavedFit(config, design, forecaster.setting, frozenset(), draws), forecaster

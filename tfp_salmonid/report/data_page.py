@@ -1,14 +1,12 @@
 """The page of `salmonid check --out`: what was read, in words and pictures. It needs no TensorFlow."""
 
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from tfp_salmonid.errors import InputError
 from tfp_salmonid.report import plots
 from tfp_salmonid.report.plots import Plot, colour, evenly, legend, panels, selection, short
 from tfp_salmonid.report.ranges import Ranges
@@ -16,9 +14,7 @@ from tfp_salmonid.report.ranges import Ranges
 _HISTOGRAMS, _SITES, _RECORDS = 48, 80, 12
 
 
-def write(
-    path: Path, text: str, inputs: Mapping[str, pd.DataFrame], classical: pd.DataFrame | None, ranges: Ranges
-) -> None:
+def render(text: str, inputs: Mapping[str, pd.DataFrame], classical: pd.DataFrame | None, ranges: Ranges) -> str:
     with matplotlib.rc_context(plots.STYLE):  # type: ignore[arg-type]
         pictures = [
             (plot.title, plot.caption, plots.as_image(plot.figure, False).uri)
@@ -26,11 +22,7 @@ def write(
         ]
     table = None if classical is None else classical.astype(object).where(classical.notna(), "")
     pages = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(pages.get_template("data_page.html").render(text=text, pictures=pictures, table=table), "utf-8")
-    except OSError as error:
-        raise InputError(f"{path}: cannot write there ({error.strerror}). Choose another --out.") from None
+    return pages.get_template("data_page.html").render(text=text, pictures=pictures, table=table)
 
 
 def _figures(fish: pd.DataFrame, surveys: pd.DataFrame | None) -> Iterator[Plot]:

@@ -101,7 +101,6 @@ def _placebo(run: Results, rate: str, *covariates: str) -> str:
 
 def _changes(run: Results, names: Mapping[str, str]) -> pd.DataFrame:
     table = run.tables["effect_changes"]
-    table = table if "median" in table else table.assign(median=table["mean"])
     words = table[["covariate", "series", "level", "covariate_unit"]].astype(object).fillna("").astype(str)
     table = table.assign(**words, is_ratio=table["percent"].notna())
     parts = table["response"].str.extract(r"^(.*?)(?: \((.*)\))?$", flags=re.DOTALL).fillna("")
@@ -191,7 +190,7 @@ def _interaction(run: Results, row: pd.Series, names: Mapping[str, str]) -> Answ
 
 
 def _on_link_scale(row: pd.Series) -> Answer:
-    """For a term that the table of changes lacks, as all do in a run of the first release."""
+    """For a term that the table of changes lacks."""
     effect = Estimate.in_row(row)
     verdict = {1: "The effect is positive", -1: "The effect is negative", 0: "There is no clear effect"}[effect.sign]
     return Answer(f"Effect of {row['term']}", f"{verdict}: {effect.text(signed=True)} on the rate's link scale.")

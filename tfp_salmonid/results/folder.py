@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tfp_salmonid.errors import NO_ROOM, InputError, listing
 from tfp_salmonid.inference.runtime.file_list import FileList
-from tfp_salmonid.results.unlisted import unlisted
+from tfp_salmonid.results.migrations import unlisted
 
 RUN, PROGRAMME, WORKBOOK, GEOJSON = "run.json", "programme.json", "results.xlsx", "map.geojson"
 VALIDATED = "validated.json"
@@ -134,6 +134,22 @@ def write_files(folder: Path, files: Mapping[str, bytes], entries: Collection[st
         for name, content in files.items():
             (draft / name).parent.mkdir(exist_ok=True)
             (draft / name).write_bytes(content)
+
+
+def claim_file(path: Path, inputs: Iterable[Path], overwrite: bool, called: str, example: str) -> None:
+    """For an output that is one file. `called` is what a message calls the `inputs`."""
+    if path.is_dir() or (path.exists() and any(file.exists() and path.samefile(file) for file in inputs)):
+        raise InputError(f"{path}: this is a folder or one of {called}. Give --out a name such as {example}.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: this file exists. Choose another name with --out, or add --overwrite.")
+
+
+def write_file(path: Path, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{path}: cannot write there ({error.strerror}). Choose another --out.") from None
 
 
 @contextlib.contextmanager

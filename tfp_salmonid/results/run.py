@@ -11,12 +11,12 @@ import pandas as pd
 
 from tfp_salmonid.errors import InputError
 from tfp_salmonid.inference.runtime.file_list import write_whole
+from tfp_salmonid.results.facts import read_facts
 from tfp_salmonid.results.folder import GEOJSON, PROGRAMME, RUN, VALIDATED, WORKBOOK, recorded
-from tfp_salmonid.results.migrations import migrated
+from tfp_salmonid.results.migrations import migrated, migrated_inputs, migrated_tables
 from tfp_salmonid.results.netcdf import write_netcdf
 from tfp_salmonid.results.places import write_geojson
 from tfp_salmonid.results.tabular import read_csv, write_csv
-from tfp_salmonid.results.unlisted import read_facts
 from tfp_salmonid.results.workbook import write_workbook
 
 if TYPE_CHECKING:
@@ -91,9 +91,9 @@ def read(folder: str | os.PathLike[str]) -> Results:
             migrated(info) | ({"validation": found} if (found := read_facts(path / VALIDATED)) else {}),
             read_csv(path / "estimates.csv").astype({"year": "Int64", "age": "Int64"}),
             read_csv(path / "screen.csv") if info["screening"] else None,
-            {name: read_csv(path / "tables" / f"{name}.csv") for name in info["tables"]},
+            migrated_tables({name: read_csv(path / "tables" / f"{name}.csv") for name in info["tables"]}),
             data,
-            _read_inputs(path),
+            migrated_inputs(info, _read_inputs(path)),
         )
     except InputError:
         raise

@@ -17,7 +17,6 @@ _SOURCES = {"temperature": "X(T)", "growth_rate": "G'", "covariance": "2 x covar
 
 
 def figures(run: Results, sites: list[str]) -> list[Plot]:
-    """Runs of the first release lack the last two tables."""
     drawn = [_curves(run, sites)] if pooled_from(run) else []
     if "growth_variance" in run.tables:
         drawn.append(_variance(run.tables["growth_variance"]))

@@ -9,7 +9,7 @@ from tfp_salmonid.results.run import Results
 
 
 def pooled_from(run: Results) -> int:
-    """The first age that is not shown singly. Runs of the first release do not say which ages are resolved."""
+    """The first age that is not shown singly. Without a table of resolution, all are."""
     resolution, ages = run.tables.get("age_resolution"), run.info["options"]["ages"]
     return ages if resolution is None else first_unresolved(resolution).get(None, ages)
 
@@ -21,7 +21,7 @@ def youngest(run: Results) -> int:
 
 def label(run: Results, age: int) -> str:
     options = run.info["options"]
-    has_stayers = options.get("smolt_age") and not options["plus_group"] and age == options["ages"] - 1
+    has_stayers = options["smolt_age"] and not options["plus_group"] and age == options["ages"] - 1
     return f"age {age} and older" if age >= pooled_from(run) or has_stayers else f"age {age}"
 
 

@@ -1,30 +1,30 @@
 """Yearly growth, and the lengths that follow from it, in other years and conditions."""
 
-from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from tfp_salmonid.config import Config
+from tfp_salmonid.core.design import with_options
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import Quantity
-from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.models.biphasic.data import BiphasicDesign
 from tfp_salmonid.models.biphasic.growth_curves import YEARLY
 from tfp_salmonid.models.biphasic.likelihood.curve import grown
 from tfp_salmonid.prediction.conditions import Conditions
 from tfp_salmonid.prediction.fit import Setting
+from tfp_salmonid.prediction.forecaster import Forecaster, Frames
 from tfp_salmonid.prediction.grid import PredictionGrid
-from tfp_salmonid.prediction.saved import reopened
 
 
-class BiphasicForecaster:
+class BiphasicForecaster(Forecaster):
     """Years are years of growth. A rate is averaged over that year's kinds of fish, or else over the whole study's."""
 
     checked = tuple(YEARLY.values())
     shown = (*checked, "length_at_age")
 
-    def __init__(self, design: BiphasicDesign) -> None:
+    def __init__(self, design: BiphasicDesign, tables: Frames) -> None:
         self.design, fitted = design, design.yearly["year"]
         years = list(range(fitted.min(), fitted.max() + 1))
         self._ages = design.life_history.ages("river" in design.rates)
@@ -48,6 +48,11 @@ class BiphasicForecaster:
             no_new_sites="the biphasic model has no sites",
             weight=10 * max(len(self._ages), *(len(fish) for _, fish in self._kinds.values())),
         )
+
+    @classmethod
+    def restored(cls, model: type[Model], config: Config, inputs: Frames, tables: Frames) -> Self:
+        """The inputs call the phases river and lake."""
+        return super().restored(model, with_options(config, phases=None), inputs, tables)
 
     def labels(self, grid: PredictionGrid) -> dict[str, Quantity]:
         years, wanted, found = {"year": grid.years}, grid.predicted[0], {}
@@ -104,18 +109,4 @@ class BiphasicForecaster:
         return (link * fish).sum(axis=1) / fish.sum(axis=0)
 
 
-def forecaster(design: BiphasicDesign) -> BiphasicForecaster:
-    return BiphasicForecaster(design)
-
-
-def restore(
-    model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[BiphasicDesign, BiphasicForecaster]:
-    """The inputs call the phases river and lake, and a yearly table of format 1 includes what [covariates] declares."""
-    config, inputs = config.model_copy(update={"options": config.options | {"phases": None}}), dict(inputs)
-    if "covariates" in inputs:
-        inputs["covariates"] = inputs["covariates"].drop(
-            columns=[fold(name) for name in config.covariates], errors="ignore"
-        )
-    design = BiphasicDesign(model, config, reopened(model, config, inputs))
-    return design, BiphasicForecaster(design)
+FORECASTER = BiphasicForecaster

@@ -1,6 +1,5 @@
 """Forecasts that close the life cycle: this year's spawners lay next year's fry."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,8 +10,6 @@ import pandas as pd
 from tfp_salmonid.age_structure.population import at_surveys
 from tfp_salmonid.age_structure.predict import AgeForecaster
 from tfp_salmonid.backend import Tensors, as_tensors, tf
-from tfp_salmonid.config import Config
-from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.models.integrated import life_cycle
 from tfp_salmonid.models.integrated.analysis import reported
@@ -21,8 +18,8 @@ from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.quantities import ASSUMED
 from tfp_salmonid.prediction import catches
 from tfp_salmonid.prediction.conditions import Conditions
+from tfp_salmonid.prediction.forecaster import Frames
 from tfp_salmonid.prediction.grid import PredictionGrid
-from tfp_salmonid.prediction.saved import reopened
 
 _RECRUITS = {
     "none": "Recruits do not depend on the spawners until there are fewer eggs than in any year of the study, and "
@@ -42,7 +39,7 @@ class IntegratedForecaster(AgeForecaster):
     shown = ("mean_length", "total_abundance", "biomass")
     design: IntegratedDesign
 
-    def __init__(self, design: IntegratedDesign, tables: Mapping[str, pd.DataFrame]) -> None:
+    def __init__(self, design: IntegratedDesign, tables: Frames) -> None:
         super().__init__(design, tables)
         options, tagged = design.options, tables.get("tagged_ages")
         self._first_tagged_age = 1 if tagged is None else int((~tagged["tagged"].astype(bool)).sum())
@@ -161,12 +158,4 @@ class IntegratedForecaster(AgeForecaster):
         return super()._arrays(conditions) | arrays | self._effort(self._like(grid)[wanted])
 
 
-def forecaster(design: IntegratedDesign) -> IntegratedForecaster:
-    return IntegratedForecaster(design, {})
-
-
-def restore(
-    model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[IntegratedDesign, IntegratedForecaster]:
-    design = IntegratedDesign.read(model, config, reopened(model, config, inputs))
-    return design, IntegratedForecaster(design, tables)
+FORECASTER = IntegratedForecaster

@@ -41,6 +41,8 @@ class LengthDesign(Design):
     """Rates live on a grid of sites by years by ages. The units are the surveys that have aged fish."""
 
     is_yearly = True
+    # Draws of the competitors' numbers, [draw, survey, class], once their catches have been fitted.
+    competitor_abundance: np.ndarray | None = None
 
     def __init__(self, model: type[Model], config: Config, sources: Sources, counts_competitors: bool = True) -> None:
         super().__init__(model, config)
@@ -70,6 +72,7 @@ class LengthDesign(Design):
         used = {fold(name): kind for name, kind in config.competitors.items() if fold(name) in sources.variables}
         if unused := [name for name in config.competitors if fold(name) not in used]:
             self.notes.append(f"No formula or screen uses these competitors: {listing(unused)}.")
+        self.competitor_names = list(used)
         self.competitors = read_competitors(used, sources, frame) if used and counts_competitors else None
         if self.competitors:
             frame = frame.assign(**self.competitors.rough(len(frame)))
@@ -96,9 +99,6 @@ class LengthDesign(Design):
                 raise ConfigError(f"competitors.{name}: that name is taken, or is not one word. Choose another.")
         stages = model.options.stages
         return [replace(spec, state=competitors) if spec.name in stages else spec for spec in model.submodels()]
-
-    def competitor_catches(self) -> tuple[pd.DataFrame, np.ndarray] | None:
-        return (self.competitors.surveys, self.competitors.catch.transpose(0, 2, 1)) if self.competitors else None
 
     def structure(self) -> dict[str, Any]:
         stages = tuple((name, len(ages)) for name, ages in self.stages.items())
@@ -173,31 +173,16 @@ class LengthDesign(Design):
 
     def _covariates(self, config: Config) -> pd.DataFrame:
         frame = yearly_covariates(self.tables, config, self.sites, self.years, self.notes)
-        for name in self._own_terms:
-            if name in frame:
-                raise InputError(
-                    f"{self.tables.name('covariates')}, column '{name}': in formulas that name is the model's own, or "
-                    "a competitor's. Rename the column."
-                )
+        self.tables.refuse_own_terms(frame, self._own_terms, ", or a competitor's")
         day = self.surveys["date"].dt.day_of_year.to_numpy()
         days = np.repeat(pd.Series(day).groupby(self.site_of).median().to_numpy()[:, None], len(self.years), axis=1)
         days[self.site_of, self.year_of] = day
         return frame.assign(survey_day=days.ravel())
 
     def _rates(self, config: Config, frame: pd.DataFrame) -> dict[str, Rate]:
-        source, others = self.tables.covariate_source, self.tables.covariate_columns
-        plain = Grid(
-            {"site": self.sites, "year": self.years},
-            frame,
-            self.surveyed.ravel(),
-            source,
-            others,
-            river=self.tables.river,
-        )
+        plain = Grid.of(self.tables, {"site": self.sites, "year": self.years}, frame, self.surveyed.ravel())
         first = frame[frame["year"] == self.years[0]].reset_index(drop=True)
-        by_site = Grid(
-            {"site": self.sites}, first, np.ones(len(first), bool), source, others, noun="site", river=plain.river
-        )
+        by_site = replace(Grid.of(self.tables, {"site": self.sites}, first, np.ones(len(first), bool)), noun="site")
         grids = {name: plain.cross("age", ages) for name, ages in self.stages.items()}
         grids |= {
             "survey": plain.cross("age", range(self.ages)),

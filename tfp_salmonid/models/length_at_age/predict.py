@@ -1,42 +1,45 @@
 """Mean lengths carried on into other years, sites and conditions."""
 
-from collections.abc import Mapping
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.config import Config
+from tfp_salmonid.core.design import with_options
 from tfp_salmonid.core.model import Model
-from tfp_salmonid.core.parts import formula_variables
 from tfp_salmonid.core.quantities import Quantity
-from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.errors import InputError
 from tfp_salmonid.models.length_at_age.data import LengthDesign
 from tfp_salmonid.prediction.conditions import Conditions, crossed
 from tfp_salmonid.prediction.fit import Setting
+from tfp_salmonid.prediction.forecaster import Forecaster, Frames, reopened
 from tfp_salmonid.prediction.grid import PredictionGrid
-from tfp_salmonid.prediction.saved import reopened
 
 
-class LengthForecaster:
+class LengthForecaster(Forecaster):
     """`competitors` has, by name, the mean and sd of standardised log density and its scale, as [site, year, 3]."""
 
     shown = checked = ("mean_length",)
 
-    def __init__(self, design: LengthDesign, competitors: Mapping[str, np.ndarray]) -> None:
-        self.design, self.competitors = design, competitors
-        own, weight = ("survey_day", *competitors), 10 * design.ages
+    def __init__(self, design: LengthDesign, tables: Frames) -> None:
+        self.design, self.competitors = design, _competitors(design, tables)
         self.setting = Setting(
             design.sites,
             design.years,
             design.surveyed,
             design.tables,
-            own=own,
+            own=("survey_day", *self.competitors),
             latent=("competitor_error",),
-            weight=weight,
+            weight=10 * design.ages,
         )
+
+    @classmethod
+    def restored(cls, model: type[Model], config: Config, inputs: Frames, tables: Frames) -> Self:
+        """The inputs keep neither tags nor other species."""
+        config = with_options(config, drop_recaptures=False)
+        return cls(LengthDesign(model, config, reopened(model, config, inputs), counts_competitors=False), tables)
 
     def labels(self, grid: PredictionGrid) -> dict[str, Quantity]:
         keys: dict[str, list] = {"site": grid.sites, "year": grid.years, "age": list(range(self.design.ages))}
@@ -83,24 +86,17 @@ class LengthForecaster:
         return mean + sd * error
 
 
-def forecaster(design: LengthDesign) -> LengthForecaster:
-    """Before a fit, the competitors' catches stand for their densities."""
+def _competitors(design: LengthDesign, tables: Frames) -> dict[str, np.ndarray]:
+    """From the run's own table. Before a fit, their catches stand for their densities."""
+    if "competitor_covariates" in tables:
+        table = tables["competitor_covariates"][["mean", "sd", "log_sd"]].to_numpy(float)
+        by_name = np.moveaxis(table.reshape(*design.surveyed.shape, -1, 3), 2, 0)
+        return dict(zip(design.competitor_names, by_name, strict=True))
     competitors = {}
     for name, rough in (design.competitors.rough(design.surveyed.size) if design.competitors else {}).items():
         mean = np.nan_to_num((rough - np.nanmean(rough)) / np.nanstd(rough)).reshape(design.surveyed.shape)
         competitors[name] = np.stack([mean, 0 * mean, 0 * mean + np.nanstd(rough)], axis=-1)
-    return LengthForecaster(design, competitors)
+    return competitors
 
 
-def restore(
-    model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[LengthDesign, LengthForecaster]:
-    """The inputs keep neither tags nor other species, so the competitors come from the run's own table."""
-    config = config.model_copy(update={"options": config.options | {"drop_recaptures": False}})
-    design, competitors = LengthDesign(model, config, reopened(model, config, inputs), counts_competitors=False), {}
-    if "competitor_covariates" in tables:
-        table = tables["competitor_covariates"][["mean", "sd", "log_sd"]].to_numpy(float)
-        by_name = np.moveaxis(table.reshape(*design.surveyed.shape, -1, 3), 2, 0)
-        used = [name for name in map(fold, config.competitors) if name in formula_variables(model, config)]
-        competitors = dict(zip(used, by_name, strict=True))
-    return design, LengthForecaster(design, competitors)
+FORECASTER = LengthForecaster

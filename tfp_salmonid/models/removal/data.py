@@ -155,25 +155,20 @@ class RemovalDesign(Design):
         return np.nan_to_num(np.log(self.minutes / self.area))[:, None]
 
     def abundances(self) -> Abundances:
-        every, keys = np.ones(len(self.surveys), bool), Abundances.keys(self.surveys, self.area)
-        groups = dict.fromkeys(self.strata, every) if self.is_plain and len(self.strata) > 1 else {}
-        cells, biomass = (
-            (np.flatnonzero(every),),
-            ("biomass", "group_biomass") if self.has_weights or not self.is_plain else (),
-        )
+        every = np.ones(len(self.surveys), bool)
         return Abundances(
-            keys,
-            self.has_area,
-            "abundance",
-            "group_abundance",
-            cells,
-            "group",
-            groups,
-            self.tables.caught(),
-            "density",
-            self.tables.river,
-            biomass,
-            self.stocked,
+            surveys=Abundances.keys(self.surveys, self.area),
+            has_area=self.has_area,
+            total="abundance",
+            by_stratum="group_abundance",
+            cells=(np.flatnonzero(every),),
+            stratum="group",
+            strata=dict.fromkeys(self.strata, every) if self.is_plain and len(self.strata) > 1 else {},
+            caught=self.tables.caught(),
+            rate="density",
+            river=self.tables.river,
+            biomass=("biomass", "group_biomass") if self.has_weights or not self.is_plain else (),
+            stocked=self.stocked,
         )
 
     def inputs(self) -> dict[str, pd.DataFrame]:
@@ -343,23 +338,10 @@ class RemovalDesign(Design):
     def _grid(self, config: Config) -> Grid:
         tables, sites = self.tables, list(self.surveys["site"].unique())
         frame = yearly_covariates(tables, config, sites, sorted(set(self.surveys["year"])), self.notes)
-        for name in ("survey", self.stratum):
-            if name in frame:
-                raise InputError(
-                    f"{tables.name('covariates')}, column '{name}': in formulas that name is the model's own. "
-                    "Rename the column."
-                )
+        tables.refuse_own_terms(frame, ("survey", self.stratum))
         frame = self.keys[["site", "year"]].merge(frame, how="left", on=["site", "year"]).assign(survey=self.labels)
         frame = frame if tables.of_surveys is None else frame.assign(**tables.of_surveys)
-        observed = np.ones(len(frame), bool)
-        grid = Grid(
-            {"survey": self.labels},
-            frame,
-            observed,
-            tables.covariate_source,
-            tables.covariate_columns,
-            river=tables.river,
-        )
+        grid = Grid.of(tables, {"survey": self.labels}, frame, np.ones(len(frame), bool))
         return replace(grid, cluster="site") if len(sites) >= _MANY_SITES else grid
 
 

@@ -1,31 +1,28 @@
 """Density, biomass and catch of surveys that were not made, or were made under other conditions."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from tfp_salmonid.backend import as_tensors
-from tfp_salmonid.config import Config
-from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.formulas.columns import Cells
 from tfp_salmonid.models.removal.data import RemovalDesign
 from tfp_salmonid.prediction import catches
 from tfp_salmonid.prediction.conditions import Conditions, chosen_cells, crossed
 from tfp_salmonid.prediction.fit import Setting
+from tfp_salmonid.prediction.forecaster import Forecaster, Frames
 from tfp_salmonid.prediction.grid import PredictionGrid
-from tfp_salmonid.prediction.saved import reopened
 
 _OF_THE_CREW = ("area_fished", "recorded", "effort", "recapture_made", "is_timed", "log_minutes_by_area")
 
 
-class RemovalForecaster:
+class RemovalForecaster(Forecaster):
     shown = ("expected_density", "expected_biomass")
     checked = ("expected_density", "capture_probability")
 
-    def __init__(self, design: RemovalDesign) -> None:
+    def __init__(self, design: RemovalDesign, tables: Frames) -> None:
         self.design, keys = design, design.keys
         sites, years = list(keys["site"].unique()), list(range(keys["year"].min(), keys["year"].max() + 1))
         self._site, self._year = pd.Index(sites).get_indexer(keys["site"]), keys["year"].to_numpy() - years[0]
@@ -127,12 +124,4 @@ class RemovalForecaster:
         return pd.concat([made, new], ignore_index=True)
 
 
-def forecaster(design: RemovalDesign) -> RemovalForecaster:
-    return RemovalForecaster(design)
-
-
-def restore(
-    model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[RemovalDesign, RemovalForecaster]:
-    design = RemovalDesign.read(model, config, reopened(model, config, inputs))
-    return design, RemovalForecaster(design)
+FORECASTER = RemovalForecaster

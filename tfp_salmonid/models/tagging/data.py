@@ -176,11 +176,7 @@ class TaggingDesign(Design):
         frame = self.calendar.frame
         years = list(range(frame["year"].min(), frame["year"].max() + 1))
         yearly = yearly_covariates(self.tables, config, self.sites, years, self.notes)
-        for name in set(yearly) & {*self.series, *_OWN_TERMS}:
-            raise InputError(
-                f"{self.tables.name('covariates')}, column '{name}': in formulas that name is already the model's "
-                "own, or a daily series. Rename the column."
-            )
+        self.tables.refuse_own_terms(yearly, (*self.series, *_OWN_TERMS), ", or a daily series")
         counts = {"season": frame["season"][:-1].nunique(), "site": len(self.sites), "stage": len(self.stages)}
         absent = [name for name, count in counts.items() if count == 1]
         absent += [name for name in ("flow", "temperature") if name not in self.series]

@@ -1,14 +1,15 @@
 """Survival and growth in other years and weather, for fish of the study's lengths."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from operator import itemgetter
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.config import Config
+from tfp_salmonid.core.design import with_options
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import Quantity
 from tfp_salmonid.data.marks.recaptures import day_numbers
@@ -20,14 +21,14 @@ from tfp_salmonid.models.tagging.likelihood.vital import Vital, expit, line, map
 from tfp_salmonid.models.tagging.options import ALIASES
 from tfp_salmonid.prediction.conditions import Conditions, chosen_cells, crossed
 from tfp_salmonid.prediction.fit import Setting
+from tfp_salmonid.prediction.forecaster import Forecaster, Frames, reopened
 from tfp_salmonid.prediction.grid import PredictionGrid
-from tfp_salmonid.prediction.saved import reopened
 
 
-class TaggingForecaster:
+class TaggingForecaster(Forecaster):
     checked = ("interval_survival", "interval_growth")
 
-    def __init__(self, design: TaggingDesign) -> None:
+    def __init__(self, design: TaggingDesign, tables: Frames) -> None:
         self.design, self.cells, self._years = design, Cells(design, segments.cut(design)), projection.years(design)
         self.shown = ("annual_survival" if self._years else "interval_survival", "interval_growth")
         frame, self._seasons = design.calendar.frame, len(design.calendar.seasons)
@@ -44,6 +45,21 @@ class TaggingForecaster:
             spare_years=1,
             weight=10 * -(-len(frame) // len(years)) * (len(design.sites) + 10),
         )
+
+    @classmethod
+    def restored(cls, model: type[Model], config: Config, inputs: Frames, tables: Frames) -> Self:
+        """The saved histories are already clean, so no length in them may count as misread a second time."""
+        config = with_options(config, max_shrink_mm=2000, max_growth_mm_per_day=100, min_tag_length_mm=0)
+        inputs = dict(inputs)
+        fish, days = inputs["fish"], day_numbers(pd.to_datetime(inputs["surveys"]["date"]))
+        inputs["fish"] = _with_untagged(fish, inputs["surveys"])
+        if is_undated := np.isnan(days).all():
+            del inputs["surveys"]
+        design = TaggingDesign(model, config, reopened(model, config, inputs), visit_days=None if is_undated else days)
+        # Deaths and emigration are saved only as each fish's last occasion.
+        last = fish.groupby("tag")["last_occasion"].first()
+        design.captures["horizon"] = pd.Index(design.calendar.labels).get_indexer(design.captures["name"].map(last))
+        return cls(design, tables)
 
     def labels(self, grid: PredictionGrid) -> dict[str, Quantity]:
         design, cells, intervals = self.design, self.cells, self._intervals(grid)
@@ -142,30 +158,12 @@ class TaggingForecaster:
         return vital._replace(survival=survival, growth=growth)
 
 
-def forecaster(design: TaggingDesign) -> TaggingForecaster:
-    return TaggingForecaster(design)
-
-
-def restore(
-    model: type[Model], config: Config, inputs: Mapping[str, pd.DataFrame], tables: Mapping[str, pd.DataFrame]
-) -> tuple[TaggingDesign, TaggingForecaster]:
-    """The saved histories are already clean, so no length in them may count as misread a second time."""
-    lenient = {"max_shrink_mm": 2000, "max_growth_mm_per_day": 100, "min_tag_length_mm": 0}
-    config, inputs = config.model_copy(update={"options": config.options | lenient}), dict(inputs)
-    fish, days = inputs["fish"], day_numbers(pd.to_datetime(inputs["surveys"]["date"]))
-    inputs["fish"] = _with_untagged(fish, inputs["surveys"])
-    if is_undated := np.isnan(days).all():
-        del inputs["surveys"]
-    design = TaggingDesign(model, config, reopened(model, config, inputs), visit_days=None if is_undated else days)
-    # Deaths and emigration are saved only as each fish's last occasion.
-    last = fish.groupby("tag")["last_occasion"].first()
-    design.captures["horizon"] = pd.Index(design.calendar.labels).get_indexer(design.captures["name"].map(last))
-    return design, TaggingForecaster(design)
-
-
 def _with_untagged(fish: pd.DataFrame, visits: pd.DataFrame) -> pd.DataFrame:
     """The calendar came from all captures. An untagged fish stands for a visit whose captures were all set aside."""
     keys = ["site", "occasion"]
     fished = visits.loc[visits["proportion_sampled"].astype(float) > 0, [*keys, "date"]]
     empty = fished[~pd.MultiIndex.from_frame(fished[keys]).isin(pd.MultiIndex.from_frame(fish[keys]))]
     return pd.concat([fish.astype(object), empty.astype(object)], ignore_index=True)[fish.columns[fish.notna().any()]]
+
+
+FORECASTER = TaggingForecaster

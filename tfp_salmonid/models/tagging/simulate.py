@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.config import Config, ConfigError, Data, Simulation
 from tfp_salmonid.core import synthetic
+from tfp_salmonid.core.design import with_options
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.sources import open_sources
@@ -58,7 +59,7 @@ def simulate_study(
     sites, years = surveys["site"].unique(), range(plan.first_year, plan.first_year + plan.years)
     if config.options.get("links", "auto") in ("observed", "auto" if plan.sites >= MANY_SITES else None):
         # No move has been seen yet, so the sites lie in a row along one river.
-        config = config.model_copy(update={"options": config.options | {"links": list(pairwise(sites))}})
+        config = with_options(config, links=list(pairwise(sites)))
     frames = {"fish": _marked(plan, surveys, rng), "surveys": surveys, "environment": _weather(sites, years, rng)}
     if names := set(variables) - _OWN:
         frames["covariates"] = synthetic.covariates(plan, names, sites, years, rng)

@@ -1,7 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018): python benchmarks/sbc.py STUDIES [MODEL...]
 
 Each study's parameters are drawn from the priors. It is simulated as a crew would record it, read back, and fitted by
-ADVI and then HMC. If all is right, each truth's rank among the draws is uniform. The plots go to docs/ranks/.
+ADVI and then HMC. If all is right, each truth's rank among the draws is uniform. The plots go to runs/ranks/.
 """
 
 import sys
@@ -107,8 +107,8 @@ def plot(counts: pd.DataFrame, model: str) -> None:
     for axes in panels[len(counts.columns) :]:
         axes.remove()
     figure.suptitle(f"{model}: ranks of the truth in {studies} studies. 99% of bars should end in the grey band.")
-    (ROOT / "docs" / "ranks").mkdir(parents=True, exist_ok=True)
-    figure.savefig(ROOT / "docs" / "ranks" / f"{model}.png", dpi=80)
+    (ROOT / "runs" / "ranks").mkdir(parents=True, exist_ok=True)
+    figure.savefig(ROOT / "runs" / "ranks" / f"{model}.png", dpi=80)
 
 
 def main(model: str, studies: int) -> bool:

@@ -1,9 +1,12 @@
-"""The demo from clean installs of the last commit: python benchmarks/install.py PYTHON [PYTHON ...]
+"""The manual from clean installs of the last commit: python benchmarks/install.py [PYTHON ...] [--pictures]
 
-With each interpreter, pip installs a built wheel into a new environment, and then the git URL over it. In the last
-environment the tutorial's commands are run as they are written, and then tensorflow-cpu takes TensorFlow's place.
+With each interpreter, pip installs a built wheel in a new environment, and then the git URL in its place. Each install
+follows the worked examples as they are written, and its reports must hold the sentences and pictures that the manual
+shows. Then tensorflow-cpu takes TensorFlow's place for a demo. --pictures only runs the examples, here, and renews the
+manual's pictures.
 """
 
+import html
 import re
 import shlex
 import subprocess
@@ -11,12 +14,15 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import ROOT, measure, verdict
+import numpy as np
+from common import ROOT, SALMONID, measure, verdict
+from PIL import Image
 
 URL = f"git+{ROOT.as_uri()}"
-MODEL = "removal"  # The quickest demo.
+PAGES = ("tutorial", "status", "rivers", "screening", "growth")
+NUMBER = r"[-+]?\d[\d,]*(?:\.\d+)?"
 OWN_LINES = re.compile(
-    r"ADVI|Screening|Placebos|HMC|Saving|Recommended|  The data|  Noise did|Diagnostics passed|Warning: \d+ of|Report:"
+    r"Compiling|Expect|ADVI|Scree|Placebos|HMC|Tables|Saving|Recommended|  \w|Diagnostics passed|Note:|Warning:|Report:"
 )
 
 
@@ -24,42 +30,71 @@ def pip(home: Path, *arguments: str | Path) -> None:
     subprocess.run([home / "bin" / "python", "-m", "pip", "--quiet", *arguments], check=True)
 
 
-def demo_passes(home: Path, kind: str) -> bool:
-    version = measure(home / "bin" / "python", "--version").output.strip()
-    demo = measure(home / "bin" / "salmonid", "demo", MODEL, "--out", kind, cwd=home)
-    noise = [line for line in demo.output.splitlines() if line.strip() and not OWN_LINES.match(line)]
-    return verdict(f"{version}, {kind}", f"{demo}, noise: {noise}", demo.status == 0 and not noise, "a quiet pass")
+def numbers(text: str) -> np.ndarray:
+    return np.array([float(number.replace(",", "")) for number in re.findall(NUMBER, text)])
 
 
-def tutorial_passes(home: Path) -> bool:
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8"), re.DOTALL)
-    folder, statuses = home, []
-    for program, *arguments in map(shlex.split, "".join(blocks).splitlines()):
+def is_said(quote: str, report: str) -> bool:
+    """The manual rounds its numbers, and draws differ between machines."""
+    pattern = NUMBER.join(map(re.escape, re.split(NUMBER, quote)))
+    return any(np.allclose(numbers(said), numbers(quote), rtol=0.1, atol=1) for said in re.findall(pattern, report))
+
+
+def follow(salmonid: tuple[str | Path, ...], page: str, folder: Path, renew: bool = False) -> bool:
+    text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    folder.mkdir(parents=True)
+    here, done = folder, []
+    for program, *arguments in map(shlex.split, "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()):
         if program == "cd":
-            folder /= arguments[0]
+            here /= arguments[0]
         else:
-            statuses.append(measure(home / "bin" / program, *arguments, cwd=folder).status)
-    reported = (folder / "results" / "report.html").exists()
-    return verdict("tutorial", f"exit statuses {statuses}", reported and not any(statuses), "a report")
+            done.append(measure(*salmonid, *arguments, cwd=here))
+    if failed := [step.output for step in done if step.status]:
+        return verdict(page, failed[0], False, "exit status 0")
+    (report,) = folder.rglob("report.html")
+    words = " ".join(html.unescape(re.sub(r"<[^>]*>", "", report.read_text(encoding="utf-8"))).split())
+    lacking = [quote for quote in re.findall(r"^> (.*)", text, re.MULTILINE) if not is_said(quote, words)]
+    for name in re.findall(r"\(pictures/(.*?)\)", text):
+        drawn = min(report.parent.glob(f"report_figures/??_{name}"), default=None)
+        if drawn is None:
+            lacking.append(name)
+        elif renew:
+            Image.open(drawn).convert("RGB").quantize(256).save(ROOT / "docs" / "pictures" / name, optimize=True)
+    seconds = sum(step.seconds for step in done)
+    return verdict(page, f"{seconds:.0f} s, lacking {lacking}", not lacking, "the report that the manual shows")
 
 
-def main(pythons: list[str], work: Path) -> bool:
+def examples_pass(home: Path, kind: str) -> bool:
+    print(measure(home / "bin" / "python", "--version").output.strip(), kind, flush=True)
+    met = [follow((home / "bin" / "salmonid",), page, home / kind / page) for page in PAGES]
+    return all(met)
+
+
+def demo_is_quiet(home: Path) -> bool:
+    demo = measure(home / "bin" / "salmonid", "demo", "removal", "--out", "demo", cwd=home)
+    noise = [line for line in demo.output.splitlines() if line.strip() and not OWN_LINES.match(line)]
+    return verdict("tensorflow-cpu", f"{demo}, noise: {noise}", demo.status == 0 and not noise, "a quiet pass")
+
+
+def main(arguments: list[str], work: Path) -> bool:
+    if arguments == ["--pictures"]:
+        met = [follow(SALMONID, page, work / page, renew=True) for page in PAGES]
+        return all(met)
     met = []
-    for number, python in enumerate(pythons):
+    for number, python in enumerate(arguments or [sys.executable]):
         home = work / str(number)
         subprocess.run([python, "-m", "venv", home], check=True)
         pip(home, "wheel", "--no-deps", "--wheel-dir", home, URL)
-        pip(home, "install", "--no-compile", next(home.glob("*.whl")))
-        met.append(demo_passes(home, "wheel"))
+        pip(home, "install", next(home.glob("*.whl")))
+        met.append(examples_pass(home, "wheel"))
         pip(home, "uninstall", "--yes", "tfp-salmonid")
         pip(home, "install", URL)
-        met.append(demo_passes(home, "git"))
-    met.append(tutorial_passes(home))
+        met.append(examples_pass(home, "git"))
     pip(home, "uninstall", "--yes", "tensorflow")
     pip(home, "install", "tensorflow-cpu")
-    return all([*met, demo_passes(home, "tensorflow-cpu")])
+    return all([*met, demo_is_quiet(home)])
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        sys.exit(not main(sys.argv[1:] or [sys.executable], Path(folder)))
+        sys.exit(not main(sys.argv[1:], Path(folder)))

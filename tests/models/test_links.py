@@ -55,7 +55,7 @@ def test_a_move_that_the_links_cannot_give_is_refused(fish):
 
 def test_following_only_the_sites_nearby_equals_brute_force_over_all(fish):
     model = study(fish, links=LINKS)._analysis
-    assert model.problem.data["segments"].steps.cell.shape[1] < 8
+    assert model.problem.data["segments"].trellis.cell.size < 4 * model.segments["steps"].sum()
     values = some_values(model, 0)
     ours, vital = by_fish(model, values), rates_of(model, values)
     assert ((vital.movement > 0) == model.design.allowed).all()

@@ -75,7 +75,7 @@ def test_the_likelihood_equals_brute_force(awkward):
     values = some_values(awkward, 0)
     ours, vital = by_fish(awkward, values), rates_of(awkward, values)
     _, recaptured, _, steps = awkward.problem.data["segments"]
-    assert len(recaptured.direct_move) and len(steps.recapture_end) and len(steps.unmeasured_end)
+    assert len(recaptured.direct_move) and len(steps.arrivals.to) and len(steps.unmeasured_end)
     exact = [BRUTE_FORCE(awkward.design, vital, fish, mesh_mm=2.0) for fish in ours.index]
     assert np.abs(ours - exact).mean() < 0.002
     assert np.abs(ours - exact).max() < 0.15

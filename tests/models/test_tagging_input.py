@@ -147,8 +147,9 @@ def test_segments_cover_every_interval_once(histories):
     data, fish = segments.pack(design, cut), design.captures.groupby("fish")["t"]
     assert (cut["steps"] + 1)[cut["ends"]].sum() == (fish.max() - fish.min()).sum()
     assert (~cut["ends"]).sum() == (fish.max() < 6).sum()
-    owners = data["segments"].steps.owner[:, 0].ravel()[data["segments"].steps.recapture_end]
-    assert owners.tolist() == list(range(len(owners)))
+    trellis = data["segments"].trellis
+    assert np.unique(trellis.arrivals.to).tolist() == list(range((cut["ends"] & (cut["steps"] > 0)).sum()))
+    assert cut["steps"].sum() <= np.count_nonzero(trellis.conditions[0]) <= 2 * cut["steps"].sum()
 
 
 def test_west_brook_gives_the_papers_captures_and_its_occasions_from_dates(field_data):

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.models.tagging.data import TaggingDesign
-from tfp_salmonid.models.tagging.likelihood.segments import stage_at, standard_lengths
+from tfp_salmonid.models.tagging.likelihood.segments import standard_lengths
+from tfp_salmonid.models.tagging.likelihood.trellis import stage_at
 
 FEW_FISH, _SHARES = 10, (np.arange(15) + 0.5) / 15
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfp_salmonid.backend import Tensors, tf
-from tfp_salmonid.models.tagging.likelihood.packed import Segments, Steps
+from tfp_salmonid.models.tagging.likelihood.packed import Segments, Trellis
 from tfp_salmonid.models.tagging.likelihood.scan import scan
 from tfp_salmonid.models.tagging.likelihood.vital import POINTS, WEIGHTS, Vital, line, mapped
 
@@ -47,18 +47,19 @@ class Interval(NamedTuple):
 def log_likelihood(vital: Vital, data: Tensors, series: Sequence[str], has_lengths: bool) -> tf.Tensor:
     """[segments, batch], from rates by [interval, site, stage or to, batch]."""
     segments: Segments = data["segments"]
-    releases, ends, lasts, steps = segments
+    releases, ends, lasts, trellis = segments
     length, variance = tf.unstack(releases.length[..., None])
     first = interval_of(_rows(vital, releases.cell), releases.conditions, series)
     released = first.grown(Fish(first.survives(length), length, variance))
-    direct, unmeasured = ends.direct_move.shape[0], steps.unmeasured_end.shape[0] if steps else 0
+    direct, unmeasured = ends.direct_move.shape[0], trellis.unmeasured_end.shape[0] if trellis else 0
     counts = [direct, lasts.cell.shape[0] - unmeasured, -1]
     found, lost, missed = (Fish(*part) for part in zip(*(tf.split(array, counts) for array in released), strict=True))
-
-    moves, arrival = tf.reshape(vital.movement, [-1, vital.movement.shape[-1]]), ends.length[:, None]
+    log_moves = tf.math.log(tf.reshape(vital.movement, [-1, vital.movement.shape[-1]]) + FLOOR**2.5)
+    arrival = ends.length[:, None]
 
     def arrives(fish: Fish, move: tf.Tensor, at: tf.Tensor) -> tf.Tensor:
-        there = tf.math.log(fish.alive * tf.gather(moves, move) + FLOOR**2.5)
+        """Of fish whose chance of being `alive` is a logarithm."""
+        there = fish.alive + tf.gather(log_moves, move)
         if not has_lengths:
             return there
         spread = tf.math.log(2 * math.pi * fish.variance * data["length_sd"] ** 2)
@@ -68,22 +69,39 @@ def log_likelihood(vital: Vital, data: Tensors, series: Sequence[str], has_lengt
     caught = tf.split(tf.math.log(ends.effort[:, None] * chance(base + slope * arrival)), [direct, -1])
     again = tf.split(tf.gather(_seen_again(vital, data, series), lasts.cell), [counts[1], unmeasured])
     lives = (None, None) if lasts.is_alive is None else tf.split(lasts.is_alive[:, None], [counts[1], unmeasured])
-    parts = [arrives(found, ends.direct_move, arrival[:direct]) + caught[0], _log_chi(lost, again[0], lives[0], data)]
-    if steps:
-        log_scale, filtered = _filter(vital, steps, series, missed)
-
-        def ending(at: tf.Tensor) -> Fish:
-            return Fish(*(tf.transpose(tf.gather(array, at), [1, 0, 2]) for array in filtered))
-
-        if steps.recapture_end.shape[0]:
-            by_site = arrives(ending(steps.recapture_end), ends.later_move, arrival[direct:])
-            parts.append(tf.gather(log_scale, steps.recapture_end) + tf.reduce_logsumexp(by_site, 0) + caught[1])
+    parts = [arrives(_logged(found), ends.direct_move, arrival[:direct]) + caught[0]]
+    parts.append(_log_chi(lost, again[0], lives[0], data))
+    if trellis:
+        log_seen, filtered = _filter(vital, trellis, series, _logged(missed), log_moves)
+        if later := arrival.shape[0] - direct:
+            source, move, segment = trellis.arrivals
+            by_site = arrives(_taken(filtered, source), move, tf.gather(arrival[direct:], segment))
+            most = tf.math.unsorted_segment_max(tf.stop_gradient(by_site), segment, later)
+            total = tf.math.unsorted_segment_sum(tf.exp(by_site - tf.gather(most, segment)), segment, later)
+            parts.append(most + tf.math.log(total) + caught[1])
         if unmeasured:
-            where = steps.unmeasured_site[..., None]
-            last = Fish(*(tf.reduce_sum(array * where, 0) for array in ending(steps.unmeasured_end)))
-            last = last._replace(alive=last.alive * steps.unmeasured_is_open[:, None])
-            parts.append(tf.gather(log_scale, steps.unmeasured_end) + _log_chi(last, again[1], lives[1], data))
+            last, log_seen = _taken(filtered, trellis.unmeasured_end), tf.gather(log_seen, trellis.unmeasured_end)
+            last = last._replace(alive=tf.exp(last.alive - log_seen) * trellis.unmeasured_is_open[:, None])
+            parts.append(log_seen + _log_chi(last, again[1], lives[1], data))
     return tf.concat(parts, 0)
+
+
+def _logged(fish: Fish) -> Fish:
+    return fish._replace(alive=tf.math.log(fish.alive + FLOOR**2.5))
+
+
+def _taken(fish: Fish, rows: tf.Tensor) -> Fish:
+    return Fish(*(_gather(array, rows) for array in fish))
+
+
+def _gather(table: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+    """The gradient of `tf.gather` is sparse, which XLA cannot take back through a concatenation."""
+
+    @tf.custom_gradient
+    def taken(table: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        return tf.gather(table, rows), lambda upstream: tf.math.unsorted_segment_sum(upstream, rows, table.shape[0])
+
+    return taken(table)
 
 
 def weighted(fish: Fish, weight: Callable[[tf.Tensor], tf.Tensor]) -> Fish:
@@ -93,14 +111,12 @@ def weighted(fish: Fish, weight: Callable[[tf.Tensor], tf.Tensor]) -> Fish:
     return _matched(fish, lengths, parts)
 
 
-def _matched(fish: Fish, lengths: list[tf.Tensor], weights: list[tf.Tensor], total: tf.Tensor | float = 1.0) -> Fish:
-    """From the quadrature's three points and their weights, given something whose chance is `total`."""
+def _matched(fish: Fish, lengths: list[tf.Tensor], weights: list[tf.Tensor]) -> Fish:
+    """From the quadrature's three points and their weights."""
     low, middle, high = weights
     mass = low + middle + high
     shift, square = POINTS[-1] * (high - low) / mass, POINTS[-1] ** 2 * (high + low) / mass
-    return Fish(
-        fish.alive * mass / total, lengths[1] + shift * tf.sqrt(fish.variance), fish.variance * (square - shift**2)
-    )
+    return Fish(fish.alive * mass, lengths[1] + shift * tf.sqrt(fish.variance), fish.variance * (square - shift**2))
 
 
 def moved(fish: Fish, movement: tf.Tensor) -> Fish:
@@ -232,35 +248,45 @@ def _seen_again(vital: Vital, data: Tensors, series: Sequence[str]) -> tf.Tensor
     return tf.reshape(powers, [-1, *powers.shape[-2:]])
 
 
-def _filter(vital: Vital, steps: Steps, series: Sequence[str], missed: Fish) -> tuple[tf.Tensor, Fish]:
-    """The forward algorithm over sites, with one normal distribution of length at each.
+def _filter(
+    vital: Vital, trellis: Trellis, series: Sequence[str], missed: Fish, log_moves: tf.Tensor
+) -> tuple[tf.Tensor, Fish]:
+    """The forward algorithm, with one normal distribution of length at each node. Chances are logarithms here.
 
-    For every step it gives the log chance of all up to its occasion [step, batch], and given that, the fish at the end
-    of its interval by the site at the start [step, site, batch].
+    For every node it gives the chance of all up to its occasion, and the fish at the end of its interval.
     """
-    moves = tf.reshape(vital.movement, [-1, vital.movement.shape[-1]])
-    alive, mean, variance = (tf.gather(array, steps.owner) for array in missed)
-    entering = Fish(alive * tf.gather(moves, steps.entry_move) + FLOOR, mean, variance)
-    interval = interval_of(_rows(vital, steps.cell), steps.conditions, series)
-    capture = line(_lookup(vital.capture, steps.capture_cell), {})
-    movement = tf.gather(moves, steps.move)
+    first, others = trellis.first, trellis.others
+    interval = interval_of(_rows(vital, trellis.cell), trellis.conditions, series)
+    capture = line(_lookup(vital.capture, trellis.capture_cell), {})
+    moves = tf.gather(log_moves, first.move), tf.gather(log_moves, others.move)
 
-    def step(before: tuple[tf.Tensor, Fish], rates: tuple, fixed: tuple) -> tuple:
-        (entering, interval, (base, slope), movement), (is_first, constant, factor) = rates, fixed
-        fish = Fish(*(tf.where(is_first, new, old) for new, old in zip(entering, before[1], strict=True)))
+    def step(before: Fish, rates: tuple, fixed: tuple) -> tuple:
+        (entering, interval, (base, slope), moves), (first, others, to, constant, factor) = rates, fixed
+        sources = Fish(*(tf.concat(pair, 0) for pair in zip(before, entering, strict=True)))
+        own, other = _taken(sources, first), _taken(sources, others)
+        fish = _merged(own._replace(alive=own.alive + moves[0]), other._replace(alive=other.alive + moves[1]), to)
         lengths = _points(fish)
         seen = [
             w * (constant + factor * chance(base + slope * x) + FLOOR) for w, x in zip(WEIGHTS, lengths, strict=True)
         ]
-        total = tf.reduce_sum(fish.alive * sum(seen), 0)
         weights = [part * (interval.survives(x) + FLOOR) for part, x in zip(seen, lengths, strict=True)]
-        fish = interval.grown(_matched(fish, lengths, weights, total))
-        arrived = moved(fish, movement)
-        log_scale = tf.where(is_first, tf.zeros_like(total), before[0]) + tf.math.log(total)
-        return (log_scale, arrived), (log_scale, fish)
+        after = interval.grown(_matched(fish, lengths, weights))._replace(alive=fish.alive + tf.math.log(sum(weights)))
+        return after, (fish.alive + tf.math.log(sum(seen)), after)
 
-    ones = Fish(*[tf.ones(alive.shape[1:], alive.dtype)] * 3)
-    fixed = steps.is_first[..., None], *tf.unstack(steps.seen[..., None])
-    log_scale, fish = scan(step, (ones.alive[0], ones), (entering, interval, capture, movement), fixed)
-    flat = [tf.reshape(tf.transpose(array, [0, 2, 1, 3]), [-1, array.shape[1], array.shape[3]]) for array in fish]
-    return tf.reshape(log_scale, [-1, log_scale.shape[-1]]), Fish(*flat)
+    ones = Fish(*[tf.ones(interval.gain.shape[1:], log_moves.dtype)] * 3)
+    fixed = first.source, others.source, others.to, *tf.unstack(trellis.seen[..., None])
+    found = scan(step, ones, (_taken(missed, trellis.entering), interval, capture, moves), fixed)
+    return tf.nest.map_structure(lambda array: tf.reshape(array, [-1, array.shape[-1]]), found)
+
+
+def _merged(first: Fish, others: Fish, to: tf.Tensor) -> Fish:
+    """Each node's fish, from those of its first edge and of any others. Differences keep their digits in float32."""
+    there = _taken(first, to)
+    odds, shift = tf.exp(tf.minimum(others.alive - there.alive, 60)), others.mean - there.mean
+    sums = [
+        tf.math.unsorted_segment_sum(odds * part, to, first.alive.shape[0])
+        for part in (1, shift, others.variance + shift**2)
+    ]
+    total = 1 + sums[0]
+    shift = sums[1] / total
+    return Fish(first.alive + tf.math.log(total), first.mean + shift, (first.variance + sums[2]) / total - shift**2)

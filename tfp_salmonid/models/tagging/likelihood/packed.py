@@ -24,8 +24,6 @@ class Recaptures(NamedTuple):
     effort: Any
     length: Any
     direct_move: Any
-    # [site, segment], since a fish that was missed could come from any site nearby.
-    later_move: Any
 
 
 class LastCaptures(NamedTuple):
@@ -38,22 +36,33 @@ class LastCaptures(NamedTuple):
     is_alive: Any = None
 
 
-class Steps(NamedTuple):
-    """The forward filter's work, as [depth, site, lane], at the sites near each fish. `owner` is a step's segment."""
+class Edges(NamedTuple):
+    """Moves from a `source`. Every node has a first edge, and these are its likeliest; any others say where `to`."""
 
-    owner: Any
-    entry_move: Any
-    is_first: Any
+    source: Any
+    move: Any
+    to: Any = None
+
+
+class Trellis(NamedTuple):
+    """The forward filter's work, as [round, node]. A node is a site at which a fish may have been on one occasion.
+
+    A segment's occasions lie in successive rounds. An edge's source is a place among the nodes of the round before,
+    followed by the segments that are `entering` in this one.
+    """
+
+    entering: Any
+    first: Edges
+    others: Edges
     cell: Any
     capture_cell: Any
-    move: Any
     conditions: Any
-    # The chance of what was seen at the step's occasion is a + b p: a miss, or a capture without a length.
+    # The chance of what was seen at the node's occasion is a + b p: a miss, or a capture without a length.
     seen: Any
-    # The last step of each segment that ends in a later capture; and of each that ends in an unmeasured one.
-    recapture_end: Any
+    # From the flattened nodes to each later recapture.
+    arrivals: Edges
+    # The last node of each segment that ends in an unmeasured capture.
     unmeasured_end: Any
-    unmeasured_site: Any
     unmeasured_is_open: Any
 
 
@@ -61,4 +70,4 @@ class Segments(NamedTuple):
     releases: Releases
     recaptures: Recaptures
     last_captures: LastCaptures
-    steps: Steps | None
+    trellis: Trellis | None

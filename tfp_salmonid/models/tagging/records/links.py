@@ -11,8 +11,9 @@ from tfp_salmonid.models.tagging.options import Options
 
 # From this many sites, most pairs see no move at all, and a parameter for each would only slow the fit.
 MANY_SITES = 8
-# Where so few recaptures are at another site, the filter leaves out paths with more than so many needless moves.
-FEW_MOVES, _DETOUR = 0.1, 3
+# Where so few recaptures are at another site, a missed fish is not followed along paths that are so much less
+# likely than its likeliest.
+FEW_MOVES, _NEGLIGIBLE = 0.1, 1e-4
 
 
 class Links:
@@ -40,6 +41,12 @@ class Links:
         others = self.allowed & ~staying
         ranked = np.argsort(2 * staying - others, axis=1, kind="stable")
         self.destinations = None if links == "all" else ranked[:, : others.sum(axis=1).max()]
+        seen = 0.5 * self.allowed
+        np.add.at(seen, (origin, end), self.allowed[origin, end])
+        self._pairs = np.nonzero(self.allowed)
+        # Minus the log of each move's rough chance; and the least sum of those between two sites, by intervals.
+        self._cost = -np.log((seen / seen.sum(axis=1, keepdims=True))[self._pairs])
+        self._least_costs = [np.where(staying, 0, np.inf)]
 
     def arrays(self) -> dict[str, np.ndarray]:
         found = {"allowed": self.allowed.astype(float)}
@@ -55,12 +62,20 @@ class Links:
             'To allow other moves, list the pairs in options.links, or set it to "all".'
         )
 
-    def nearby(self, origin: np.ndarray, end: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-        """[gap, site]: how many needless moves a way from `origin` to `end` through each site takes, or infinity."""
-        shortest = self.distance[origin, end][:, None]
-        detour = self.distance[origin] + self.distance.T[end] - shortest
-        most = _DETOUR if self.destinations is not None and self.moved < FEW_MOVES else np.inf
-        return np.where(detour <= np.minimum(intervals[:, None] - shortest, most), detour, np.inf)
+    def paths(self, origin: int, end: int, intervals: int) -> np.ndarray:
+        """Rows of (interval, from, to): the moves by which a fish may have gone unseen between two captures.
+
+        Of the moves to one site in one interval, the likeliest comes first.
+        """
+        (source, to), least = self._pairs, self._least_costs
+        while len(least) <= intervals:
+            least.append(np.full_like(least[0], np.inf))
+            np.minimum.at(least[-1].T, to, (least[-2][:, source] + self._cost).T)
+        costs = np.array([least[n][origin, source] + least[intervals - 1 - n][to, end] for n in range(intervals)])
+        excess = costs + self._cost - least[intervals][origin, end]
+        limit = -np.log(_NEGLIGIBLE) if self.destinations is not None and self.moved < FEW_MOVES else np.inf
+        interval, pair = np.nonzero(excess < limit)
+        return np.column_stack([interval, source[pair], to[pair]])[np.argsort(excess[interval, pair], kind="stable")]
 
     def _positions(self, pairs: object, key: str) -> tuple[np.ndarray, np.ndarray]:
         known, found = [fold(site) for site in self._sites], []

@@ -77,6 +77,7 @@ class Graphs:
     def __init__(self, joint: Joint) -> None:
         self.joint, self.layout = joint, Layout(joint.variables)
         self.parts = Program(self._parts, joint)
+        self.each_parts = Program(self._each_parts, joint)
         self.values = Program(self._values, joint)
         self.predictors = Program(self._predictors, joint)
         self.log_likelihood = Program(joint.log_likelihood, joint)
@@ -138,6 +139,18 @@ class Graphs:
         by_block = tf.reduce_sum(members - data["block_reference"][:, None] / members.shape[-1], -1) + local
         return Terms(by_block, by_cluster, shared, tape.gradient(terms, x))
 
+    def _each_parts(self, points: tf.Tensor, count: tf.Tensor, centring: NonCentring, data: Tensors) -> Terms:
+        """Of the first `count` rows in turn. A batch would be little quicker, and the samplers share this trace."""
+
+        def one(row: tf.Tensor, found: Terms) -> tuple[tf.Tensor, Terms]:
+            parts = self.parts(tf.gather(points, row), centring, data)
+            return row + 1, Terms(*(array.write(row, part) for array, part in zip(found, parts, strict=True)))
+
+        sizes = self.layout.blocks, self.layout.clusters, 1, self.layout.size
+        empty = Terms(*(tf.TensorArray(points.dtype, points.shape[0], element_shape=[size]) for size in sizes))
+        found = tf.while_loop(lambda row, _: row < count, one, (0, empty))[1]
+        return Terms(*(array.stack() for array in found))
+
     def _unit_likelihood(self, predictors: tf.Tensor, data: Tensors) -> tuple[tf.Tensor, tf.Tensor]:
         with tf.GradientTape() as tape:
             tape.watch(predictors)
@@ -163,14 +176,14 @@ class Target:
         self.data, self._padded = as_tensors((arrays, dict(problem.padded)))
         self._constants: list[np.ndarray] = []
         self.is_small = self.layout.size < MANY_VARIABLES and len(problem.unit_block) < 2000
-        # Larger batches share the overhead of a call, but many calls have only a few points.
-        self.batch = 16 if self.is_small and self.layout.size < 600 else 8 if self.layout.size < 2000 else 4
+        # The most points in one call of `density`, which shares its overhead among them.
+        self.batch = int(np.clip(_VALUES_AT_ONCE / 16 / self.layout.size, 1, 64))
         # This hears how many gradients are asked for.
         self.watch: Callable[[int], None] = lambda count: None
         size = self.layout.size + sum(np.size(part) for part in tf.nest.flatten(dict(problem.data)))
         # How many draws can be summarised at once, in arrays of a few megabytes.
         self.draws_at_once = int(np.clip(2 ** np.floor(np.log2(_VALUES_AT_ONCE / size)), 32, 1024))
-        self._light_batch = max(self.batch, 16) if size < _VALUES_AT_ONCE / 8 else self.batch
+        self._light_batch = 16 if size < _VALUES_AT_ONCE / 8 else 4
         self._is_tiny = size < _WORTH_COMPILING and problem.joint.has_unit_predictors
         # Only `density` uses float32. It is nearly all of a large fit's work, and is much quicker in float32.
         self.uses_float32 = self.layout.size >= MANY_VARIABLES if problem.uses_float32 is None else problem.uses_float32
@@ -197,11 +210,19 @@ class Target:
         return self.data | self._padded
 
     def density(self, points: np.ndarray, centring: NonCentring) -> Density:
-        given = as_tensors(centring, self._dtype)
+        given, real = as_tensors(centring, self._dtype), self._dtype.as_numpy_dtype
         run = self._uncompiled_parts if IS_UNCOMPILED.get() else self._parts
         self.watch(len(points))
-        parts = _in_batches(lambda batch: run(batch, given), points, self.batch, self._dtype)
-        *terms, gradient = (part.astype(float) for part in parts)
+
+        def some(rows: np.ndarray) -> list[np.ndarray]:
+            padded = np.zeros((self.batch, self.layout.size), real)
+            padded[: len(rows)] = rows
+            with tf.device(CPU):
+                arguments = tf.constant(padded), tf.constant(len(rows))
+            return [np.asarray(part)[: len(rows)].astype(float) for part in run(*arguments, given)]
+
+        shares = np.array_split(points, min(cores() * -(-len(points) // (self.batch * cores())), len(points)))
+        *terms, gradient = map(np.concatenate, zip(*pool().map(some, shares), strict=True))
         return Density(sum(part.sum(axis=-1) for part in terms), terms[0], gradient)
 
     @property
@@ -210,11 +231,11 @@ class Target:
 
     @functools.cached_property
     def _parts(self) -> Callable[..., Terms]:
-        examples = np.zeros((self.batch, self.layout.size)), self.layout.centred()
-        return self.graphs.parts.bound(*as_tensors((examples, self.density_data), self._dtype))
+        examples = np.zeros((self.batch, self.layout.size)), np.int32(1), self.layout.centred()
+        return self.graphs.each_parts.bound(*as_tensors((examples, self.density_data), self._dtype))
 
-    def _uncompiled_parts(self, points: tf.Tensor, centring: NonCentring) -> Terms:
-        return self.graphs.parts.uncompiled(points, centring, as_tensors(self.density_data, self._dtype))
+    def _uncompiled_parts(self, points: tf.Tensor, count: tf.Tensor, centring: NonCentring) -> Terms:
+        return self.graphs.parts.uncompiled(points[:count], centring, as_tensors(self.density_data, self._dtype))
 
     def value_and_gradient(self, points: np.ndarray, centring: NonCentring) -> tuple[np.ndarray, np.ndarray]:
         value, _, gradient = self.density(points, centring)

@@ -16,7 +16,7 @@ from tfp_salmonid.inference.density.target import Target, cores
 # TensorFlow and its compiler, which needs more for a model with more named variables than the cohort model.
 _BASE_BYTES, _USUAL_NAMES, _BYTES_A_NAME = 1.6e9, 35, 1.5e7
 # How many matrices of the curvature's size are alive at once, for one start and for each further one; how many arrays
-# with a gradient for each of its directions; and how many of the data's size in a batch of gradients.
+# with a gradient for each of its directions; and how many of the data's size in a gradient.
 _MATRICES, _MATRICES_A_START, _GRADIENTS, _WORKING_COPIES = 10, 2, 5, 4
 # The checks work on a few hundred draws, and take the room of so many. Only a clear excess of memory is refused.
 _CHECKED_DRAWS, _SURE_SHARE = 1000, 0.7
@@ -43,9 +43,9 @@ def hmc_gradients(layout: Layout, settings: Hmc) -> float:
 
 def gradient_seconds(target: Target, point: np.ndarray) -> float:
     """Of one gradient, with every core at work. The density must already be compiled."""
-    points, started = np.tile(point, (target.batch, 1)), time.perf_counter()
+    points, started = np.tile(point, (min(cores(), 4) * min(target.batch, 8), 1)), time.perf_counter()
     target.density(points, target.layout.centred())
-    return (time.perf_counter() - started) / target.batch / min(cores(), 4)
+    return (time.perf_counter() - started) / len(points)
 
 
 def memory(target: Target, starts: int, draws_held: int) -> float:
@@ -58,7 +58,7 @@ def memory(target: Target, starts: int, draws_held: int) -> float:
     numbers = (_MATRICES + _MATRICES_A_START * (starts - 1)) * matrix + _GRADIENTS * directions(layout) * layout.size
     draws_held += _CHECKED_DRAWS
     # A draw's derived quantities take about three times the room of its variables, in half the precision.
-    numbers += _WORKING_COPIES * target.batch * data + 2 * draws_held * layout.size
+    numbers += _WORKING_COPIES * cores() * data + 2 * draws_held * layout.size
     return _BASE_BYTES + _BYTES_A_NAME * max(len(layout.variables) - _USUAL_NAMES, 0) + 8 * numbers
 
 

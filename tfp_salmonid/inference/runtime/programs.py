@@ -23,7 +23,10 @@ from tfp_salmonid import compile_cache
 from tfp_salmonid.backend import CPU, compiled, tf
 
 _PACKAGE = __name__.partition(".")[0]
-_LIBRARY_FUSIONS = "--xla_cpu_experimental_ynn_fusion_type"
+# XLA's older generator of loops compiles in half the time.
+_QUICK_COMPILING = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true"
+# XLA hands sums to YNNPACK, which is many times slower along short axes. TensorFlow 2.20 has no such flag.
+_NO_LIBRARY_SUMS = "--xla_cpu_experimental_ynn_fusion_type="
 
 
 class _Trace(NamedTuple):
@@ -112,14 +115,13 @@ def _return_freed_memory() -> None:
 
 @functools.cache
 def _configure_xla() -> None:
-    """XLA hands sums to YNNPACK, which is many times slower along short axes, and makes a fit up to three times slower.
+    """XLA reads its flags once, when it first compiles. The user's come last, and so prevail.
 
-    XLA reads its flags once, when it first compiles. They are then put back, since another XLA might not know this one.
+    They are then put back, since another XLA might not know ours.
     """
-    flags = os.environ.get("XLA_FLAGS")
-    if tf.__version__.startswith("2.20.") or _LIBRARY_FUSIONS in (flags or ""):
-        return
-    os.environ["XLA_FLAGS"] = f"{flags or ''} {_LIBRARY_FUSIONS}=".strip()
+    flags, ours = os.environ.get("XLA_FLAGS"), [_QUICK_COMPILING]
+    ours += [] if tf.__version__.startswith("2.20.") else [_NO_LIBRARY_SUMS]
+    os.environ["XLA_FLAGS"] = " ".join([*ours, flags or ""]).strip()
     try:
         with tf.init_scope(), tf.device(CPU):
             compiled(tf.negative).get_concrete_function(tf.ones([]))(tf.ones([]))

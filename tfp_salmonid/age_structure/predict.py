@@ -12,7 +12,7 @@ from tfp_salmonid.age_structure.findings.resolution import UNRESOLVED, WITHOUT_F
 from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.backend import Tensors, as_tensors
 from tfp_salmonid.core.parts import analyse
-from tfp_salmonid.core.quantities import Quantity
+from tfp_salmonid.core.quantities import Quantity, join_remarks
 from tfp_salmonid.environment.temperature import steady_temperature
 from tfp_salmonid.prediction import catches
 from tfp_salmonid.prediction.conditions import Conditions, crossed
@@ -53,7 +53,7 @@ class AgeForecaster(Forecaster):
         older = np.array([""] * (options.groups - 1) + ["this age and older" * options.is_open_ended])
         firsts = [self._unresolved.get(site, self._unresolved.get(None, options.groups)) for site in grid.sites]
         is_unresolved = np.arange(options.groups) >= np.array(firsts)[:, None, None]
-        older = np.char.strip(np.char.add(older, np.where(is_unresolved, f"; {UNRESOLVED}", "")), "; ")
+        older = join_remarks(older, np.where(is_unresolved, UNRESOLVED, ""))
         number = "fish/m2" if design.has_area else "fish per site"
         effort = catches.like_surveys(grid, design.surveys)[1][:, self._first :]
         is_missed = options.is_early(self._days(grid))[:, self._first :] & bool(options.fry_missed)

@@ -7,7 +7,7 @@ from tfp_salmonid.age_structure.findings.pooling import label, pooled_draws, poo
 from tfp_salmonid.age_structure.life_span import NO_AGE_2
 from tfp_salmonid.errors import counted
 from tfp_salmonid.report import drivers, trust
-from tfp_salmonid.report.lookup import draws, rows
+from tfp_salmonid.report.lookup import draws, estimate, rows
 from tfp_salmonid.report.text import Answer, Check, Estimate, ReportText, Table, in_words, texts
 from tfp_salmonid.results.run import Results
 
@@ -19,7 +19,7 @@ _LAWS = {"power": "a power law in weight", "von_bertalanffy": "von Bertalanffy's
 
 def report_text(run: Results) -> ReportText:
     surveys = rows(run, "total_abundance")[["site", "year"]].reset_index(drop=True)
-    capture = Estimate.in_row(rows(run, "typical_capture").iloc[0])
+    capture = estimate(run, "typical_capture")
     answers = [
         _numbers(run, surveys),
         *_ages(run),

@@ -12,6 +12,7 @@ from tfp_salmonid.age_structure.population import pooled
 from tfp_salmonid.backend import Tensors, as_tensors, tf
 from tfp_salmonid.config import Config, ConfigError
 from tfp_salmonid.core import synthetic
+from tfp_salmonid.core.analysis import next_seed
 from tfp_salmonid.data.classes import LengthClasses
 from tfp_salmonid.data.tables import Tables
 from tfp_salmonid.formulas.nodes import draw_priors
@@ -131,7 +132,3 @@ def as_recorded(
         "covariates": tables.covariates if has_covariates else None,
     }
     return {name: frame for name, frame in frames.items() if frame is not None}
-
-
-def next_seed(rng: np.random.Generator) -> tuple[int, int]:
-    return int(rng.integers(2**31 - 1)), 0

@@ -141,11 +141,16 @@ class Analysis:
         if predictors is None:
             predictors = self.joint.predictors(as_tensors(dict(values)), target.data)
         nodes = self.joint.observations(predictors, target.data)
-        return {name: node.sample(seed=(int(rng.integers(2**31 - 1)), 0)).numpy() for name, node in nodes.items()}
+        return {name: node.sample(seed=next_seed(rng)).numpy() for name, node in nodes.items()}
 
     def each_draw(self, function: Any, target: Target, rows: Any) -> Any:
         """`function(joint, rows, data)`, compiled once for all equal models."""
         return target.map(compiled_for(function, self.joint), rows)
+
+
+def next_seed(rng: np.random.Generator) -> tuple[int, int]:
+    """For one of TFP's stateless samplers."""
+    return int(rng.integers(2**31 - 1)), 0
 
 
 @functools.lru_cache(maxsize=32)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.backend import as_tensors, tf, uncompiled
-from tfp_salmonid.core.analysis import Analysis
+from tfp_salmonid.core.analysis import Analysis, next_seed
 from tfp_salmonid.errors import ModelError
 from tfp_salmonid.inference.density.target import Target
 
@@ -73,7 +73,7 @@ class Probe:
         joint = self.joint.distribution(self.target.data)
         with uncompiled():
             values = as_tensors(self.target.values(self.points, self.centred))
-            drawn = joint.sample(**values, seed=(int(self.rng.integers(2**31 - 1)), 0))
+            drawn = joint.sample(**values, seed=next_seed(self.rng))
             singly = [joint.log_prob(tf.nest.map_structure(lambda x, at=at: x[at], drawn)) for at in range(3)]
             return _error(joint.log_prob(drawn), singly)
 

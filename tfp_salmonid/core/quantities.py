@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from tfp_salmonid.formulas.rate import Rate
 
@@ -43,6 +44,17 @@ def variable_labels(
     return labels
 
 
+def interval(draws: np.ndarray, prefix: str = "") -> dict[str, np.ndarray]:
+    """The columns `lower` and `upper`, from a first axis of draws."""
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    return {f"{prefix}lower": lower, f"{prefix}upper": upper}
+
+
+def join_remarks(*remarks: ArrayLike) -> np.ndarray:
+    """Cell by cell, as they broadcast."""
+    return np.vectorize(lambda *parts: "; ".join(filter(None, parts)), otypes=[object])(*remarks)
+
+
 class Step(NamedTuple):
     """A change in one of the model's own quantities, from its centre and by so many `sds`; all by stratum, or none."""
 
@@ -59,8 +71,7 @@ def change_row(keys: Mapping[str, object], before: np.ndarray, after: np.ndarray
     start, ratio = np.median(before), after / before if is_ratio else np.nan * before
     end = start * np.median(ratio) if is_ratio else start + np.median(after - before)
     row = dict.fromkeys(names, np.nan) | dict(keys) | {"before": start, "after": end}
-    row |= {"mean": np.mean(after - before), "median": end - start}
-    row |= zip(("lower", "upper"), np.quantile(after - before, [0.025, 0.975]), strict=True)
+    row |= {"mean": np.mean(after - before), "median": end - start} | interval(after - before)
     percents = np.quantile(100 * (ratio - 1), [0.5, 0.025, 0.975])
     return row | dict(zip(("percent", "percent_lower", "percent_upper"), percents, strict=True))
 

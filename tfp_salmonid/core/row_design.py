@@ -112,7 +112,7 @@ class RowDesign(Design):
                 f"'data.{kind}' is missing, and the {self.model.name} model needs it. Add it under [data]."
             )
         table: Table = self._sources.tables[kind]
-        table = table.select(table.source.where)
+        table = table.filtered()
         table.require(*(name for name, form in columns.items() if form != "optional number"))
         frame = pd.DataFrame({name: READERS.get(form, read_covariate)(table, name) for name, form in columns.items()})
         others = [name for name in self._sources.variables if name not in columns and table.has(name)]

@@ -40,16 +40,10 @@ def headers(kind: str, source: Source, contents: Contents, known: Collection[str
             found.setdefault(ours, header)
     is_long = not (source.pass_columns or wide.numbered(given)) and "history" not in known
     taken = set(map(fold, [*source.ignore, *listed(source.columns)]))  # type: ignore[arg-type]
-    for ours in (
-        ("passes", *(key for key in ("count", "pass") if is_long and key in known))
-        if kind in ("fish", "surveys")
-        else ()
-    ):
-        alike = [
-            header
-            for header in given
-            if grid.header_key(header) in SYNONYMS[ours].split() and fold(header) not in taken
-        ]
+    wanted = ["passes", *(key for key in ("count", "pass") if is_long and key in known)]
+    for ours in wanted if kind in ("fish", "surveys") else ():
+        free = [header for header in given if fold(header) not in taken]
+        alike = [header for header in free if grid.header_key(header) in SYNONYMS[ours].split()]
         if len(alike) == 1 and cells.to_numbers(contents.cells[alike[0]], contents.decimal).notna().any():
             found.setdefault(ours, alike[0])
     mapped, allowed = {}, [*known, *wide.OF_SURVEYS, "pass", *["unmeasured"] * ("count" in known)]
@@ -88,9 +82,8 @@ def without_missing(table: Table) -> Table:
         if marks := own.get(header, []) if isinstance(missing, dict) else missing:
             values, codes = pd.Series(column.cat.categories, dtype=object), column.cat.codes.to_numpy()
             figures = [mark for mark in marks if not isinstance(mark, str)]
-            marked = values.map(fold).isin(list(map(fold, marks))) | cells.to_numbers(values, table.decimal).isin(
-                figures
-            )
+            marked = values.map(fold).isin(list(map(fold, marks)))
+            marked |= cells.to_numbers(values, table.decimal).isin(figures)
             emptied.isetitem(position, grid.column(codes, values.mask(marked, "")))
             found += [f"{counted(number, 'cell')} of '{header}'"] if (number := marked.to_numpy()[codes].sum()) else []
     if found:
@@ -105,7 +98,7 @@ def filled_down(table: Table) -> Table:
     return table
 
 
-def gathered(table: Table, known: Collection[str]) -> Table:
+def gathered(table: Table) -> Table:
     """Each of our columns that the config draws from several of the file's."""
     where, by_site = table.source.where, {}
     table = table.with_source(where={})

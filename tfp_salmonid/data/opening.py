@@ -62,7 +62,7 @@ def to_table(kind: str, source: Source, found: contents.Contents, known: Collect
             raise ConfigError(f"data.{kind}.{key}: this belongs {where}. Move it, or remove it.")
     headers = mapping.headers(kind, source, found, known)
     table = _without_repeated_headers(as_it_stands(kind, source, found, headers, notes))
-    table = mapping.gathered(mapping.filled_down(mapping.without_missing(table)), known)
+    table = mapping.gathered(mapping.filled_down(mapping.without_missing(table)))
     if "count" in known and "phase" not in known:
         table = classes.with_midpoints(table if "history" in known else classes.from_matrix(table))
     table = _with_numbered_passes(mapping.scaled(mapping.converted(table, known)))

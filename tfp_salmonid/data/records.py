@@ -98,7 +98,7 @@ def read_of_surveys(table: Table, rows: pd.Series, names: Collection[str]) -> pd
 def read_environment(table: Table, series: Collection[str], sites: Collection[str]) -> pd.DataFrame:
     """Daily means of the named series. `site` and `temperature_c` are there only if the table has them."""
     table.require("date")
-    table = table.select(table.source.where)
+    table = table.filtered()
     records = pd.DataFrame({"date": table.dates("date")})
     if table.has("site"):
         records["site"] = site_names(table, sites)
@@ -159,7 +159,7 @@ def daily_means(table: Table, records: pd.DataFrame, keys: list[str], place: str
 
 def read_covariates(table: Table, used: Collection[str], sites: Collection[str]) -> pd.DataFrame:
     """The keys, and each used column as numbers or, where most values are words, as a factor."""
-    table = table.select(table.source.where)
+    table = table.filtered()
     frame = pd.DataFrame(index=table.cells.index)
     if table.has("site"):
         frame["site"] = site_names(table, sites)

@@ -79,14 +79,7 @@ def as_both(source: Source, of_surveys: Collection[str]) -> tuple[Source, Source
         }
 
     fish = source.model_copy(update=only(lambda name: name not in OF_SURVEYS))
-    unfiltered: dict[str, object] = {
-        "where": {},
-        "undecided": [],
-        "skip_surveys": [],
-        "count_per": None,
-        "factors": [],
-        "missing": source.missing,
-    }
+    unfiltered: dict[str, object] = {"where": {}, "undecided": [], "skip_surveys": [], "count_per": None, "factors": []}
     if isinstance(source.missing, dict):
         unfiltered["missing"] = {
             name: marks for name, marks in source.missing.items() if name in of_surveys or name not in source.columns

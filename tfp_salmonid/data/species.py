@@ -2,6 +2,8 @@
 
 import json
 
+import pandas as pd
+
 from tfp_salmonid.data import cells, vocabulary
 from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.data.io.rows import at
@@ -9,12 +11,17 @@ from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import InputError, listing
 
 
+def says_no_fish(labels: pd.Series) -> pd.Series:
+    """Crews keep an empty survey in the table by a row whose species is 'no fish'."""
+    return cells.each(labels, lambda label: bool(vocabulary.NO_FISH.fullmatch(fold(label))), bool)
+
+
 def refuse_mixed_species(table: Table) -> None:
     """`table` holds the rows with fish. A `where` that lists several species asks for them to be pooled."""
     labels = table.text("species")
     labels = labels[~cells.is_missing(labels)]
     firsts = labels[~cells.each(labels, fold).duplicated()]
-    firsts = firsts[[not vocabulary.says_no_fish(name) for name in firsts]]
+    firsts = firsts[~says_no_fish(firsts)]
     if len(firsts) < 2:
         return
     header, names = table.headers["species"], firsts.tolist()

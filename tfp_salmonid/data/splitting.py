@@ -10,6 +10,7 @@ import pandas as pd
 from tfp_salmonid.config import Visit
 from tfp_salmonid.data import cells, keys, vocabulary
 from tfp_salmonid.data.io.files import fold
+from tfp_salmonid.data.species import says_no_fish
 from tfp_salmonid.data.surveys import visits
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.errors import InputError, counted, listing, suggest
@@ -56,7 +57,7 @@ def split(tables: Mapping[str, Table], by: str, notes: list[str]) -> dict[str, S
             )
         for name, share in parts.items():
             share.filters["reaches"] = {column: [name]}
-    sites = {kind: _folded(table, "site") for kind, table in kept.items() if kind in ("fish", "surveys")}
+    sites = {kind: table.folded("site") for kind, table in kept.items() if kind in ("fish", "surveys")}
     for share in parts.values():
         listed = "surveys" if "surveys" in kept and (is_kind or "surveys" in share.filters) else "fish"
         share.sites = set(
@@ -100,13 +101,12 @@ def _describes_fish(kept: Mapping[str, Table], column: str) -> bool:
     if _describes_surveys(fish, column) or (_are_apart(kept) and kept["surveys"].has(column)):
         return False
     fish = fish.keep(~_is_empty_survey(fish, column))
-    is_mixed = _folded(fish, column).groupby(_visits(fish)).nunique() > 1
+    is_mixed = fish.folded(column).groupby(_visits(fish)).nunique() > 1
     return bool(is_mixed.sum() > 1 or is_mixed.mean() >= 0.5)
 
 
 def _is_empty_survey(fish: Table, column: str) -> pd.Series:
-    said = cells.each(fish.text(column), vocabulary.says_no_fish, bool)
-    return said | (fish.text(column) == "") & (fish.lenient_numbers("count") == 0)
+    return says_no_fish(fish.text(column)) | (fish.text(column) == "") & (fish.lenient_numbers("count") == 0)
 
 
 def _by_kind(kept: Mapping[str, Table], column: str, notes: list[str]) -> dict[str, Share]:
@@ -119,7 +119,7 @@ def _by_kind(kept: Mapping[str, Table], column: str, notes: list[str]) -> dict[s
     needs_all_rows = "surveys" not in kept and bool((seen < fished.nunique()).any())
     for name, share in parts.items():
         share.filters, share.needs_all_rows = {"fish": {column: [name, *empty]}}, needs_all_rows
-    ranges = {} if _is_named_kind(fish, column) else _ranges(labels, _folded(fish, "site")[~is_empty])
+    ranges = {} if _is_named_kind(fish, column) else _ranges(labels, fish.folded("site")[~is_empty])
     if len({frozenset(sites) for sites in ranges.values()}) > 1:
         _keep_to_sites(parts, ranges, kept, fish.name, notes)
     return parts
@@ -150,7 +150,7 @@ def _by_survey(
     parts = _shares(table, column, list(pd.concat(labelled.values()).unique()))
     for name, share in parts.items():
         share.filters = {kind: {column: [name]} for kind in labelled}
-    site = _folded(table, "site")
+    site = table.folded("site")
     if table is fish:
         _refuse_strays(parts, kept, labelled, column)
     if table is fish and ("surveys" not in kept or "surveys" in labelled or column == "year"):
@@ -184,9 +184,9 @@ def _refuse_strays(
 ) -> None:
     """A misspelt river takes fish from their own part, so neither part can be fitted."""
     fish, labels = kept["fish"], labelled["fish"]
-    site = _folded(fish, "site")
+    site = fish.folded("site")
     if "surveys" in labelled:
-        theirs = _folded(kept["surveys"], "site")
+        theirs = kept["surveys"].folded("site")
         is_listed = pd.MultiIndex.from_arrays([site, labels]).isin(list(zip(theirs, labelled["surveys"], strict=True)))
         stray = ~is_listed & site.isin(theirs)
         concerned = pd.concat([labels[stray], labelled["surveys"][theirs.isin(site[stray])]])
@@ -236,7 +236,7 @@ def _add_sites_without_fish(sites: dict[str, set[str]], tables: list[Table], col
     """Rows that `where` leaves out, and the covariates, still tell the river of a site that caught nothing."""
     names, placed = {fold(name): name for name in sites}, set().union(*sites.values())
     for table in (table for table in tables if table.has("site")):
-        for site, own in _folded(table, column).groupby(_folded(table, "site")).unique().items():
+        for site, own in table.folded(column).groupby(table.folded("site")).unique().items():
             if site not in placed and len(own) == 1 and own[0] in names:
                 sites[names[own[0]]].add(str(site))
                 placed.add(site)
@@ -261,7 +261,7 @@ def _share_skipped(parts: Mapping[str, Share], kept: Mapping[str, Table], column
     if not (skipped := kept["fish"].source.skip_surveys):
         return
     listed = keys.completed(kept.get("surveys", kept["fish"]), False)
-    site = _folded(listed, "site")
+    site = listed.folded("site")
     filters = {
         name: {key: own[key] for own in share.filters.values() for key in own.keys() & {"site", column}}
         for name, share in parts.items()
@@ -292,10 +292,6 @@ def _rows(table: Table, filters: Mapping[str, Any]) -> pd.Series:
     for column in filter(table.has, filters):
         chosen &= table.matches(column, filters[column])
     return chosen
-
-
-def _folded(table: Table, column: str) -> pd.Series:
-    return cells.each(table.text(column), fold)
 
 
 def _visit_headers(table: Table) -> list[str]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.data import cells
 from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.data.records import daily_means, read_temperature
 from tfp_salmonid.data.table import Table
@@ -21,7 +20,7 @@ _EARTH_RADIUS_KM = 6371.0
 def read_air(table: Table) -> pd.DataFrame:
     """Daily means, with a row for every day of the record and a column for each station."""
     table.require("date")
-    table = table.select(table.source.where)
+    table = table.filtered()
     celsius = read_temperature(table, coldest=-70)
     if celsius is None:
         table.require("temperature_c")
@@ -47,7 +46,7 @@ class Locations:
     def of(self, column: str, names: Sequence[str]) -> np.ndarray:
         """Points of sites or of stations. A table with only one of those columns names both in it."""
         column = column if self.table.has(column) else "station" if column == "site" else "site"
-        labels = cells.each(self.table.text(column), fold)
+        labels = self.table.folded(column)
         wanted = [fold(name) for name in names]
         self.table.refuse(labels.duplicated() & labels.isin(wanted), column, "is listed twice", "Keep one row.")
         row = {label: position for position, label in enumerate(labels)}
@@ -60,7 +59,7 @@ class Locations:
 
 
 def read_locations(table: Table) -> Locations:
-    table = table.select(table.source.where)
+    table = table.filtered()
     if not table.has("station"):
         table.require("site")
     if table.has("x") and not table.has("latitude"):

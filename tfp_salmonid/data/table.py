@@ -147,6 +147,9 @@ class Table:
     def text(self, column: str) -> pd.Series:
         return cells.each(self._raw(column), _tidier(column))
 
+    def folded(self, column: str) -> pd.Series:
+        return cells.each(self.text(column), fold)
+
     def _raw(self, column: str) -> pd.Series:
         if not self.has(column):
             return pd.Series(grid.column(np.zeros(len(self.cells), np.int8), [""]), self.cells.index)
@@ -282,9 +285,13 @@ class Table:
             self.notes.append(f"{self.name}: {counted(left_out, 'row')} set aside by `where` ({listing(where)}).")
         return table
 
+    def filtered(self) -> "Table":
+        """The rows that its own `where` keeps."""
+        return self.select(self.source.where)
+
     def selected(self) -> "Table":
-        """The rows that its own `where` keeps, without a note. The model's reader says how many went."""
-        return replace(replace(self, notes=[]).select(self.source.where), notes=self.notes)
+        """As `filtered`, but without a note. The model's reader says how many went."""
+        return replace(replace(self, notes=[]).filtered(), notes=self.notes)
 
     def _rows_in_file(self) -> int:
         index = self.cells.index

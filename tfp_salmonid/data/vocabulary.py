@@ -47,7 +47,7 @@ _LOOK_ALIKE = re.compile(
 STAGE = re.compile(r"fry|parr|smolts?|yoy|young.*|juv.*|adults?|older|yearlings?|sub-?adults?|alevins?|[<>]?=? ?\d\+*")
 TOTAL = re.compile(r"(sub|grand )?totale?s?\b.*|all\b.*|sum(me|ma)?|alle|tous|totalt|gesamt|combined|both")
 _STOCKED = re.compile(r"(is.)?(stocked|hatchery)")
-_NO_FISH = re.compile(r"no ?(fish|catch)( caught| captured| observed)?|nofish|nfc|nothing( caught)?|zero catch")
+NO_FISH = re.compile(r"no ?(fish|catch)( caught| captured| observed)?|nofish|nfc|nothing( caught)?|zero catch")
 DEPLETION = re.compile(r"electr|elektr|\bdep\b|deplet|removal|\bef\b|backpack|shock")
 OTHER_GEAR = re.compile(r"\bmr\b|\bcmr\b|mark|recap|petersen|seine|\bnet|gill|fyke|trap|snorkel|angl|\brod\b")
 TIMED = re.compile(r"\btimed|\bc?pue\b|per unit|\d ?min|minute|qualitat|presence|point abundance|par points")
@@ -89,10 +89,6 @@ def is_stocked(header: str, label: str) -> bool:
         _STOCKED.match(fold(label))
         or (_STOCKED.fullmatch(fold(header)) and fold(label) not in (*NO, "wild", "w", "na"))
     )
-
-
-def says_no_fish(label: str) -> bool:
-    return bool(_NO_FISH.fullmatch(fold(label)))
 
 
 def is_salmonid(species: str) -> bool:

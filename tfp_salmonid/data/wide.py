@@ -106,7 +106,7 @@ def as_surveys(table: Table) -> Table:
         table = replace(table, roles=table.roles | dict.fromkeys(listed(stages), CATCH))
         counts = _as_made(replace(table, notes=[]), _counts(table, stages))
         made = pd.Series((~np.isnan(counts)).any(axis=1).sum(axis=1), table.cells.index)
-        made = made.mask((made == 0) & ~cells.each(table.text("zero_catch"), fold).isin(vocabulary.NO), 1)
+        made = made.mask((made == 0) & ~table.folded("zero_catch").isin(vocabulary.NO), 1)
         if not table.has("passes"):
             table.notes.append(
                 f"{table.name}: a survey's passes are those with a catch, even of 0, in any of its rows."

@@ -176,13 +176,8 @@ class Review:
         self._drop(repeats.totals(tables["fish"].selected(), labels, self._unjudged("fish")))
         kept, has_area = tables["fish"].selected(), self._is_one_file and tables["surveys"].has("area_m2")
         if has_area:
-            kept = kept.with_column(
-                "area_m2",
-                tables["surveys"]
-                .text("area_m2")
-                .reindex(kept.cells.index.astype(int), fill_value="")
-                .set_axis(kept.cells.index),
-            )
+            area = tables["surveys"].text("area_m2").reindex(kept.cells.index.astype(int), fill_value="")
+            kept = kept.with_column("area_m2", area.set_axis(kept.cells.index))
         if has_surveys:
             kept = kept.keep(~of_other_surveys(kept, tables["surveys"]))
         kinds = [*self._groups, *map(fold, self._found["fish"])]

@@ -81,7 +81,7 @@ class Observation:
         return (self.name,)
 
     def read(self, table: Table, sites: Sequence[str], years: range) -> pd.DataFrame:
-        table = table.select(table.source.where)
+        table = table.filtered()
         table.require("site", "year", *self.columns)
         year = table.numbers("year", 1800, 2200, whole=True, required=True).astype(int)
         rows = pd.DataFrame({"site": site_names(table, sites), "year": year})

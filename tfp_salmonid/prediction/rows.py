@@ -12,6 +12,7 @@ import pandas as pd
 
 from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.config import Config
+from tfp_salmonid.core.analysis import next_seed
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import formula_variables
 from tfp_salmonid.core.quantities import Quantity
@@ -155,6 +156,6 @@ class RowForecaster(Forecaster):
             try:
                 mean = node.mean()
             except NotImplementedError:
-                mean = node.sample(seed=(int(conditions.random(name).integers(2**31 - 1)), 0))
+                mean = node.sample(seed=next_seed(conditions.random(name)))
             found[f"mean_{name}"] = np.broadcast_to(mean, int(np.prod(shape))).reshape(shape)
         return found

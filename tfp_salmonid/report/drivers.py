@@ -117,7 +117,7 @@ def _value(value: float, row: pd.Series) -> str:
 
 
 def _change(row: pd.Series) -> Estimate:
-    return Estimate.in_row(row, _PERCENT) if row["is_ratio"] else Estimate.in_row(row, ("median", "lower", "upper"))
+    return Estimate.in_row(row, _PERCENT) if row["is_ratio"] else Estimate.by_median(row)
 
 
 def _answer(changes: pd.DataFrame) -> Answer:

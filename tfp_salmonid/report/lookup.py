@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.report.text import Estimate
 from tfp_salmonid.results.run import Results
 
 # Labels that come back from a CSV file as decimals, if they look like numbers.
@@ -26,6 +27,11 @@ def labelled(table: pd.DataFrame) -> pd.DataFrame:
 
 def rows(run: Results, quantity: str) -> pd.DataFrame:
     return labelled(run.estimates[run.estimates["quantity"] == quantity])
+
+
+def estimate(run: Results, quantity: str) -> Estimate:
+    """Of a quantity that has one row."""
+    return Estimate.in_row(rows(run, quantity).iloc[0])
 
 
 def draws(run: Results, quantity: str, cells: pd.DataFrame | None = None) -> np.ndarray:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from tfp_salmonid.report import plots
-from tfp_salmonid.results.places import ALL_FISH, Layer, Places
+from tfp_salmonid.results.places import ALL_FISH, DensityMap, Layer
 from tfp_salmonid.results.run import Results
 
 _KM_A_DEGREE, _GREY = 111.2, "#c8c8c8"
@@ -45,7 +45,7 @@ def _measures(layer: Layer, unit: str) -> list[_Measure]:
     return found
 
 
-def _in_km(places: Places) -> tuple[list[np.ndarray], np.ndarray]:
+def _in_km(places: DensityMap) -> tuple[list[np.ndarray], np.ndarray]:
     """The points of each coloured place, and the sites."""
     import shapely
 
@@ -67,7 +67,7 @@ def _unit(run: Results) -> str:
     return str(run.tables["status"]["unit"].iloc[0])
 
 
-def _caption(places: Places) -> str:
+def _caption(places: DensityMap) -> str:
     sites = " Circles are the fished sites." if places.key == "reach" else ""
     return (
         f"Each {places.key}'s median density. An uncertainty of 3 means that its 95% interval runs from a third of "
@@ -78,7 +78,7 @@ def _caption(places: Places) -> str:
 
 
 def figures(run: Results) -> list[plots.Plot]:
-    if (places := Places.of(run.tables)) is None:
+    if (places := DensityMap.of(run.tables)) is None:
         return []
     (shapes, sites), measures = _in_km(places), _measures(places.layers[ALL_FISH], _unit(run))
     width, height = np.ptp(np.concatenate([*shapes, sites]), axis=0) + 1e-3
@@ -121,7 +121,7 @@ def figures(run: Results) -> list[plots.Plot]:
 
 def viewer(run: Results) -> dict[str, Any] | None:
     """For map.html. A value is one byte: 0 for none, and otherwise its place on the colour bar."""
-    if (places := Places.of(run.tables)) is None:
+    if (places := DensityMap.of(run.tables)) is None:
         return None
     (shapes, sites), layers = _in_km(places), {}
     for name, layer in places.layers.items():

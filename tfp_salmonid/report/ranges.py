@@ -99,11 +99,9 @@ def _units(config: Config, names: list[str]) -> dict[str, str]:
     found = {name: units.shown(name, declared.get(name)) for name in names} | {"temperature": "C"}
     for name, window in config.covariates.items():
         unit = units.shown(fold(window.series), declared.get(fold(window.series)))
-        found[fold(name)] = (
-            "days"
-            if window.statistic.startswith("days")
-            else f"{unit} days".strip()
-            if window.statistic in ("sum", "degree_days")
-            else unit
-        )
+        if window.statistic.startswith("days"):
+            unit = "days"
+        elif window.statistic in ("sum", "degree_days"):
+            unit = f"{unit} days".strip()
+        found[fold(name)] = unit
     return found

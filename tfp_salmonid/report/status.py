@@ -1,6 +1,7 @@
 """The page for a manager: each region's status and trend, and each impact, in a sentence and a small plot."""
 
-import numpy as np
+from collections.abc import Hashable
+
 import pandas as pd
 
 from tfp_salmonid.report import plots
@@ -71,7 +72,7 @@ def strata(table: pd.DataFrame, lead: str = "") -> pd.Series:
 
 
 def trend_sentence(row: pd.Series) -> str:
-    slope, span = Estimate.in_row(row, ("median", "lower", "upper")), f"{row['first_year']} to {row['last_year']}"
+    slope, span = Estimate.by_median(row), f"{row['first_year']} to {row['last_year']}"
     lead = f"From {span}" if row["period"] == ALL_YEARS else f"In the last ten years alone, {span},"
     if slope.sign:
         size = slope.times(slope.sign).text("%").replace("%", "% a year", 1)
@@ -85,7 +86,7 @@ def trend_sentence(row: pd.Series) -> str:
 
 def _impact(rows: pd.DataFrame) -> str:
     row, remark = rows.iloc[0], rows["remark"].fillna("").iloc[0]
-    changes = [Estimate.in_row(own, ("median", "lower", "upper")) for _, own in rows.iterrows()]
+    changes = [Estimate.by_median(own) for _, own in rows.iterrows()]
     change, against = (
         changes[0],
         "than the years before would suggest" if "no other" in remark else "against the other sites",
@@ -99,39 +100,41 @@ def _impact(rows: pd.DataFrame) -> str:
     return text + (f" But {remark}, and other causes may explain it." if remark else "")
 
 
-def _band(axes: plots.Axes, rows: pd.DataFrame, colour: int, label: str) -> None:
+def regional_series(table: pd.DataFrame, whole: str) -> list[tuple[Hashable, pd.DataFrame]]:
+    """By title: each age or group of the `whole`, and then all fish in each region."""
+    table = pd.concat([table[table["region"] == "all"], table[(table["region"] != "all") & (strata(table) == "")]])
+    return list(table.groupby(table["region"].replace("all", whole) + strata(table, ", "), sort=False))
+
+
+def median_band(axes: plots.Axes, rows: pd.DataFrame, colour: int, label: str = "") -> None:
     plots.band(axes, rows.assign(mean=rows["median"]), colour, label)
 
 
+def top_of(rows: pd.DataFrame) -> float:
+    """The long intervals of unfished years must not flatten the medians."""
+    return 1.05 * min(rows["upper"].max(), 2 * rows["median"].max())
+
+
 def _index(run: Results, unit: str) -> plots.Plot:
-    index, classes = labelled(run.tables["index"]), run.tables.get("classes")
-    index = pd.concat([index[index["region"] == "all"], index[(index["region"] != "all") & (strata(index) == "")]])
-    every = list(index.groupby(index["region"].replace("all", "all sites") + strata(index, ", "), sort=False))
+    every, classes = regional_series(labelled(run.tables["index"]), "all sites"), run.tables.get("classes")
     shown = every[:_MOST_PANELS]
     figure, panels = plots.panels(len(shown), 3, 1.3 if len(shown) > 3 else 2.4, "year", unit)
     for (name, rows), axes in zip(shown, panels, strict=True):
-        _band(axes, rows, 0, "")
+        median_band(axes, rows, 0)
         unfished = rows[rows["sites_fished"] == 0]
         axes.plot(
             unfished["year"], unfished["median"], "o", color=plots.colour(0), markerfacecolor="white", markersize=3.5
         )
         axes.set_title(f"{plots.short(str(name), 30)} ({rows['sites'].iloc[0]})")
-        axes.set_ylim(0, top := min(rows["upper"].max(), 2 * rows["median"].max()) * 1.05)
+        axes.set_ylim(0, top := top_of(rows))
         if classes is not None:
             own = classes[
                 (strata(labelled(classes)) == strata(rows).iloc[0]) & classes["from"].between(top / 12, 0.92 * top)
             ]
             for label, least in own[["class", "from"]].drop_duplicates().to_numpy():
                 axes.axhline(least, color="grey", linewidth=0.6, linestyle=":")
-                axes.text(
-                    1.01,
-                    least,
-                    plots.short(label, 7),
-                    size=6.5,
-                    color="grey",
-                    va="center",
-                    transform=axes.get_yaxis_transform(),
-                )
+                beside = axes.get_yaxis_transform()
+                axes.text(1.01, least, plots.short(label, 7), size=6.5, color="grey", va="center", transform=beside)
     figure.subplots_adjust(right=0.955, wspace=0.33)
     caption = (
         "Medians and 95% intervals of the mean density over all of a region's sites, whose number is in its title. "
@@ -151,11 +154,9 @@ def _impacts(run: Results, unit: str) -> plots.Plot:
     figure, panels = plots.panels(len(shown), 3, 2.4, "year", unit)
     for (name, rows), axes in zip(shown, panels, strict=True):
         for sites, own in rows.groupby("sites"):
-            _band(axes, own, 4 * (sites == "named"), f"{sites} sites")
+            median_band(axes, own, 4 * (sites == "named"), f"{sites} sites")
         axes.axvline(starts[name] - 0.5, color="black", linewidth=0.8)
-        axes.set(
-            title=plots.short(str(name), 36), ylim=(0, np.minimum(rows["upper"].max(), 2 * rows["median"].max()) * 1.05)
-        )
+        axes.set(title=plots.short(str(name), 36), ylim=(0, top_of(rows)))
     plots.legend(figure)
     caption = "Mean density at the named sites and at the others, with 95% intervals. The impact begins at the line."
     return plots.Plot("Before and after each impact", caption + plots.selection(shown, every, "impacts"), figure)

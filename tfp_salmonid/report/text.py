@@ -55,6 +55,10 @@ class Estimate(NamedTuple):
     def in_row(cls, row: pd.Series, columns: Sequence[str] = ("mean", "lower", "upper")) -> "Estimate":
         return cls(*(float(row[column]) for column in columns))
 
+    @classmethod
+    def by_median(cls, row: pd.Series) -> "Estimate":
+        return cls.in_row(row, ("median", "lower", "upper"))
+
     @property
     def sign(self) -> int:
         """0 if the interval holds zero."""

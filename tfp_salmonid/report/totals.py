@@ -5,11 +5,11 @@ from matplotlib.ticker import EngFormatter
 
 from tfp_salmonid.report import plots
 from tfp_salmonid.report.lookup import labelled
-from tfp_salmonid.report.status import strata, trend_sentence
+from tfp_salmonid.report.status import median_band, regional_series, strata, top_of, trend_sentence
 from tfp_salmonid.report.text import Answer, Estimate, Table, number
 from tfp_salmonid.results.run import Results
 
-_MEDIAN, _MOST_PANELS = ("median", "lower", "upper"), 24
+_MOST_PANELS = 24
 METHOD = (
     "For each reach and posterior draw, the fitted effects of its covariates were added to the spatial field, which "
     "was "
@@ -47,7 +47,7 @@ def answers(run: Results) -> list[Answer]:
 def _rounded(row: pd.Series, unit: str) -> str:
     """To three figures."""
     median, lower, upper = (
-        number(float(f"{value:.3g}"), None if unit == "kg" else 0) for value in Estimate.in_row(row, _MEDIAN)
+        number(float(f"{value:.3g}"), None if unit == "kg" else 0) for value in Estimate.by_median(row)
     )
     return f"{median} {unit}".strip() + f" ({lower} to {upper})"
 
@@ -65,30 +65,19 @@ def tables(run: Results) -> list[Table]:
         found.append(Table("Where to fish next", cells, note))
     if "moved_m" in (table := run.tables.get("map", pd.DataFrame())) and len(table := table.dropna(subset="moved_m")):
         table = table.sort_values("moved_m", ascending=False)
-        found.append(
-            Table(
-                "How far each site moved onto the river",
-                table[["site", "reach"]].assign(metres=table["moved_m"].map("{:,.0f}".format)),
-            )
-        )
+        cells = table[["site", "reach"]].assign(metres=table["moved_m"].map("{:,.0f}".format))
+        found.append(Table("How far each site moved onto the river", cells))
     return found
 
 
 def figures(run: Results) -> list[plots.Plot]:
     if "totals" not in run.tables or run.tables["totals"]["year"].nunique() < 2:
         return []
-    totals = labelled(run.tables["totals"]).query("unit == 'fish'")
-    totals = pd.concat(
-        [totals[totals["region"] == "all"], totals[(totals["region"] != "all") & (strata(totals) == "")]]
-    )
-    every = list(totals.groupby(totals["region"].replace("all", "the whole river") + strata(totals, ", "), sort=False))
+    every = regional_series(labelled(run.tables["totals"]).query("unit == 'fish'"), "the whole river")
     figure, panels = plots.panels(len(shown := every[:_MOST_PANELS]), 3, 1.5 if len(every) > 3 else 2.4, "year", "fish")
     for (name, rows), axes in zip(shown, panels, strict=False):
-        plots.band(axes, rows.assign(mean=rows["median"]), 2, "")
-        axes.set(
-            title=plots.short(str(name), 36),
-            ylim=(0, max(min(rows["upper"].max(), 2 * rows["median"].max()), 1) * 1.05),
-        )
+        median_band(axes, rows, 2)
+        axes.set(title=plots.short(str(name), 36), ylim=(0, max(top_of(rows), 1.05)))
         axes.yaxis.set_major_formatter(EngFormatter(sep=""))
     caption = (
         "Medians and 95% intervals of the number of fish in all the listed reaches; k is thousands, and M millions."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.core.analysis import Analysis
-from tfp_salmonid.core.quantities import Step, Values, change_row
+from tfp_salmonid.core.quantities import Step, Values, change_row, interval
 from tfp_salmonid.formulas.columns import Column, term_columns
 from tfp_salmonid.formulas.grid import Grid
 from tfp_salmonid.formulas.rate import Rate
@@ -59,10 +59,8 @@ def effect_curves(
                 grid, columns = _columns_at(rate, probes)
                 design = np.array([column.rough(grid)[-len(probes) :] for column in columns])
                 for response, draws in _responses(analysis, rate, chosen, values, design, probes).items():
-                    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
                     keys = {"rate": rate.name, "covariate": name, "response": response, "series": series}
-                    spread = {"mean": draws.mean(axis=0), "lower": lower, "upper": upper}
-                    tables.append(pd.DataFrame(keys | at | spread))
+                    tables.append(pd.DataFrame(keys | at | {"mean": draws.mean(axis=0)} | interval(draws)))
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 

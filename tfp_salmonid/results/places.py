@@ -28,7 +28,7 @@ class Layer(NamedTuple):
         )
 
 
-class Places(NamedTuple):
+class DensityMap(NamedTuple):
     """`coloured` are the rows of tables/map.csv that have densities, whose names are in the column `key`."""
 
     key: str
@@ -38,7 +38,7 @@ class Places(NamedTuple):
     layers: dict[str, Layer]
 
     @classmethod
-    def of(cls, tables: Mapping[str, pd.DataFrame]) -> "Places | None":
+    def of(cls, tables: Mapping[str, pd.DataFrame]) -> "DensityMap | None":
         """None if there is nothing to draw."""
         if "map" not in tables:
             return None
@@ -49,30 +49,24 @@ class Places(NamedTuple):
         figures = table[list(Layer._fields)].to_numpy(float).T.reshape(3, -1, len(coloured), len(years))[:, :, is_drawn]
         firsts, layers = table.iloc[:: len(coloured) * len(years)], {}
         for at, (_, row) in enumerate(firsts.iterrows()):
-            name = (
-                ALL_FISH
-                if at == 0
-                else f"age {row['age']:.0f}"
-                if "age" in row
-                else str(row["group"]).removesuffix(".0")
-            )
-            layers[name] = Layer(*figures[:, at])
-        return (
-            cls(key, coloured[is_drawn], every.dropna(subset=["site", "wkt"]), years, layers)
-            if is_drawn.any()
-            else None
-        )
+            layers[_stratum(row) if at else ALL_FISH] = Layer(*figures[:, at])
+        sites = every.dropna(subset=["site", "wkt"])
+        return cls(key, coloured[is_drawn], sites, years, layers) if is_drawn.any() else None
 
     @property
     def shape(self) -> str:
         return str(self.coloured["shape"].iloc[0])
 
 
+def _stratum(row: pd.Series) -> str:
+    return f"age {row['age']:.0f}" if "age" in row else str(row["group"]).removesuffix(".0")
+
+
 def write_geojson(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     """The last year of each age or group, and every year of all fish. A diagram has no place on the globe."""
     import shapely
 
-    if (places := Places.of(tables)) is None or places.shape == "diagram":
+    if (places := DensityMap.of(tables)) is None or places.shape == "diagram":
         return
     columns: dict[str, np.ndarray] = {}
     for name, layer in places.layers.items():

@@ -11,11 +11,11 @@ from tfp_salmonid.rivers.places import places
 from tfp_salmonid.rivers.stock import Sums
 from tfp_salmonid.rivers.totals import ABUNDANCE, Key, Totals
 from tfp_salmonid.rivers.water import Water
-from tfp_salmonid.status.findings import Findings, joined, summary
+from tfp_salmonid.status.findings import UNFISHED_YEAR, Findings, joined, summary
 from tfp_salmonid.status.plan import Plan
 
 _ASSUMES_FISH = "every survey caught fish, so this assumes fish in all the listed water"
-_UNFISHED_YEAR, _UNFISHED_REGION = "no site here was fished that year", "no site here was ever fished"
+_UNFISHED_REGION = "no site here was ever fished"
 # A reach has fish if there is one in so many metres.
 _PRESENCE_M = 100
 
@@ -70,7 +70,7 @@ def _add_region(findings: Findings, water: Water, key: Key, at: int, sums: Sums)
     is_assumed = water.caught_everywhere and (reaches & ~water.is_fished & ~water.is_fishless).any()
     for year, draws, share, is_fished in zip(plan.years, sums.totals.T.astype(np.float32), shares, fished, strict=True):
         beyond = f"{share:.0%} of it is in water unlike any that was fished" if share >= 0.005 else ""
-        gap = "" if is_fished else never or _UNFISHED_YEAR
+        gap = "" if is_fished else never or UNFISHED_YEAR
         row = keys | {"year": year, "remark": joined(*doubts, gap, beyond, _ASSUMES_FISH if is_assumed else "")}
         findings.add_row(name, row, draws, unit)
         size = {"length_km": water.length[reaches].sum() / 1000, "share_unlike": share}

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.config import ConfigError, Status
+from tfp_salmonid.config import Status
 from tfp_salmonid.core.design import Design
 from tfp_salmonid.data import cells
 from tfp_salmonid.data.io.files import fold
@@ -13,7 +13,7 @@ from tfp_salmonid.data.sources import Sources
 from tfp_salmonid.errors import Caution, InputError, counted, listing
 from tfp_salmonid.rivers.pattern import Pattern
 from tfp_salmonid.rivers.widths import Widths
-from tfp_salmonid.status.plan import ALL, MAX_REGIONS, Plan, region_labels
+from tfp_salmonid.status.plan import ALL, Plan, region_labels, region_masks
 
 MAX_CELLS = 20_000_000
 
@@ -110,12 +110,7 @@ class Water:
                     )
                 )
                 return {}
-        named = cells.spelt_as(pd.Series(region).fillna(""), plan.regions)
-        if named.nunique() > MAX_REGIONS:
-            raise ConfigError(
-                f"status.by: {named.nunique():,} regions are over the limit of {MAX_REGIONS}. Use larger ones."
-            )
-        return {name: (named == name).to_numpy() for name in sorted(set(named) - {""})}
+        return region_masks(cells.spelt_as(pd.Series(region).fillna(""), plan.regions))
 
     def _unlike(self, sites: list[str]) -> np.ndarray:
         assert self.river.habitat

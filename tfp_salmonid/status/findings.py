@@ -16,7 +16,7 @@ from tfp_salmonid.status.series import Series, in_classes
 
 _FEWEST_YEARS, _RECENT = 3, 10
 _WILD = "wild fish alone"
-_A_YEAR, _UNFISHED = "% a year", "no site here was fished that year"
+_A_YEAR, UNFISHED_YEAR = "% a year", "no site here was fished that year"
 
 
 class Findings:
@@ -35,13 +35,12 @@ class Findings:
         self._sampled, everywhere = draws[found.total].shape[:2], np.ones(len(plan.site), bool)
 
         def fitted(at: int, label: object, kept: np.ndarray) -> Series:
-            name, cells = found.total if label is None else found.by_stratum, [own[kept] for own in found.cells]
-            numbers = draws[name][:, :, *cells, *([] if label is None else [at])].reshape(-1, kept.sum()).T
+            def by_survey(name: str, *stratum: int) -> np.ndarray:
+                return draws[name][:, :, *(own[kept] for own in found.cells), *stratum].reshape(-1, kept.sum()).T
+
+            numbers = by_survey(found.total) if label is None else by_survey(found.by_stratum, at)
             for stocked in found.stocked if label is None else ():
-                numbers = (
-                    numbers
-                    - draws[found.by_stratum][:, :, *cells, list(found.strata).index(stocked)].reshape(-1, kept.sum()).T
-                )
+                numbers = numbers - by_survey(found.by_stratum, list(found.strata).index(stocked))
             return Series.of(plan, numbers, kept, plan.benchmarks.get(label, {}), seed)
 
         kinds = [(at, *own) for at, own in enumerate([(None, everywhere), *found.strata.items()], -1) if own[1].any()]
@@ -87,7 +86,7 @@ class Findings:
                 continue
             keys, (first, last) = {"region": region} | stratum, np.flatnonzero(fished)[[0, -1]]
             for at in range(first, last + 1):
-                own = keys | {"year": plan.years[at], "remark": joined(*remarks, "" if fished[at] else _UNFISHED)}
+                own = keys | {"year": plan.years[at], "remark": joined(*remarks, "" if fished[at] else UNFISHED_YEAR)}
                 self.add_row("density_index", own, index[at], self._unit)
                 self._records["index"].append(
                     own | {"sites": sites.sum(), "sites_fished": int(fished[at])} | summary(index[at])

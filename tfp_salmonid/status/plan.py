@@ -116,11 +116,14 @@ def _regions(
             f"{table.name}, column '{column}': there is no region for {listing(of_site.index[of_site.isna()])}. Such a "
             "site counts only toward the trend of all sites."
         )
-    if of_site.nunique() > MAX_REGIONS:
-        raise ConfigError(
-            f"status.by: {of_site.nunique():,} regions are over the limit of {MAX_REGIONS}. Use larger ones."
-        )
-    return {name: (of_site == name).to_numpy() for name in sorted(of_site.dropna().unique())}
+    return region_masks(of_site.fillna(""))
+
+
+def region_masks(labels: pd.Series) -> dict[str, np.ndarray]:
+    """An empty label is in no region."""
+    if len(names := sorted(set(labels) - {""})) > MAX_REGIONS:
+        raise ConfigError(f"status.by: {len(names):,} regions are over the limit of {MAX_REGIONS}. Use larger ones.")
+    return {name: (labels == name).to_numpy() for name in names}
 
 
 def _affected(impact: Impact, sites: list[str], surveys: pd.DataFrame) -> Affected:

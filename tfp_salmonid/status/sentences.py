@@ -8,8 +8,6 @@ from tfp_salmonid.report.status import trend_sentence
 from tfp_salmonid.report.text import Estimate, chance
 from tfp_salmonid.status.plan import ALL
 
-_MEDIAN = ("median", "lower", "upper")
-
 
 def status(tables: Mapping[str, pd.DataFrame], unit: str) -> pd.DataFrame:
     """A row for each region, and each age or group, in the last year in which it was fished."""
@@ -30,7 +28,7 @@ def status(tables: Mapping[str, pd.DataFrame], unit: str) -> pd.DataFrame:
         last = index.iloc[-1]
         found = last[[*keys, "year", "sites", "sites_fished"]].to_dict()
         found |= {"density": last["median"], "lower": last["lower"], "upper": last["upper"], "unit": unit}
-        text = f"In {last['year']} the mean density was {Estimate.in_row(last, _MEDIAN).text(unit)}"
+        text = f"In {last['year']} the mean density was {Estimate.by_median(last).text(unit)}"
         classes = of_classes.get(series, none)
         if len(classes := classes[classes["site"].isna() & (classes["year"] == last["year"])]):
             best = classes.loc[classes["probability"].idxmax()]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.age_structure.findings.resolution import first_unresolved
+from tfp_salmonid.core.quantities import interval
 from tfp_salmonid.report.lookup import draws, rows
 from tfp_salmonid.results.run import Results
 
@@ -40,8 +41,7 @@ def pooled_rows(run: Results, quantity: str) -> pd.DataFrame:
     if first >= found["age"].max():
         return found
     values = pooled_draws(run, quantity, pooled[["site", "year"]])[..., first]
-    lower, upper = np.quantile(values, [0.025, 0.975], axis=0)
-    return pd.concat([single, pooled.assign(mean=values.mean(axis=0), lower=lower, upper=upper)])
+    return pd.concat([single, pooled.assign(mean=values.mean(axis=0), **interval(values))])
 
 
 def pooled_columns(run: Results, table: pd.DataFrame, prefix: str) -> pd.DataFrame:

@@ -17,16 +17,14 @@ def in_water(table: Table) -> tuple[Table, pd.DataFrame]:
     columns, kept = list(filter(table.has, _TEMPERATURES)), table.selected()
     if not (columns and table.has("date")):
         return table, pd.DataFrame(columns=["site", "date", "temperature_c"])
-    celsius = pd.DataFrame({column: kept.lenient_numbers(column) for column in columns}).where(
-        lambda value: value.abs() <= 50
-    )
+    celsius = pd.DataFrame({column: kept.lenient_numbers(column) for column in columns})
+    celsius = celsius.where(celsius.abs() <= 50)
     rows = pd.DataFrame(
         {"site": kept.text("site"), "date": kept.dates("date"), "temperature_c": celsius.mean(axis="columns")}
     )
     day = [rows["site"], rows["date"]]
-    swing = celsius.max(axis="columns").groupby(day).transform("max") - celsius.min(axis="columns").groupby(
-        day
-    ).transform("min")
+    warmest = celsius.max(axis="columns").groupby(day).transform("max")
+    swing = warmest - celsius.min(axis="columns").groupby(day).transform("min")
     usual = swing.where(swing > 0).groupby(day).first().groupby("site").quantile(0.75)
     is_dry = (swing > _WIDEST_C) & (swing > _TIMES_USUAL * rows["site"].map(usual))
     days = rows[is_dry].groupby(["site", "date"], as_index=False).mean()

@@ -21,7 +21,7 @@ def doubts(sources: Sources, said: Collection[str]) -> list[str]:
     for kind, examine in (("fish", _fish), ("surveys", _surveys), ("environment", _environment)):
         if kind in sources.tables:
             table = replace(sources.tables[kind], notes=[])
-            examine(replace(table.select(table.source.where), notes=notes))
+            examine(replace(table.filtered(), notes=notes))
     settled = [topic for topic in ("centimetres", "length-weight") if any(topic in note for note in said)]
     return [note for note in notes if not any(topic in note for topic in settled)]
 

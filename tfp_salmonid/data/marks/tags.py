@@ -82,7 +82,7 @@ def _with_leading_zeros(text: pd.Series, table: Table, day: np.ndarray) -> pd.Se
 
 def yes_or_no(table: Table, column: str, yes: str, no: str) -> pd.Series:
     """`yes` and `no` are the column's own words for them. An empty cell is no."""
-    text = cells.each(table.text(column), fold)
+    text = table.folded(column)
     unread = ~(text.isin([*_YES, yes, *_NO, no]) | cells.is_missing(text))
     table.refuse(unread, column, "is neither yes nor no", "Write yes, no, 1 or 0, or leave it empty.")
     return text.isin([*_YES, yes])

@@ -45,7 +45,7 @@ def read_parents(table: Table, names: pd.Series, set_aside: pd.Series) -> tuple[
 
     Where a channel divides, `downstream` may list its branches. Distances then follow the first.
     """
-    known, text = pd.Index(names.map(fold)), cells.each(table.text("downstream"), fold)
+    known, text = pd.Index(names.map(fold)), table.folded("downstream")
     text = text.where(text.isin(known), text.str.split(r"\s*[;,|]\s*", regex=True).str[0])
     parent = known.get_indexer(text)
     is_cut = (parent < 0) & text.isin(cells.each(set_aside, fold))

@@ -49,7 +49,7 @@ def read_reaches(whole: Table) -> Reaches:
 
     from tfp_salmonid.data.rivers import lines
 
-    table = whole.select(whole.source.where)
+    table = whole.filtered()
     if len(table.cells) > MAX_REACHES:
         raise InputError(
             f"{table.name}: {len(table.cells):,} reaches are over the limit of {MAX_REACHES:,}. Keep one basin with "

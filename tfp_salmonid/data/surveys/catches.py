@@ -6,8 +6,9 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.data import cells, vocabulary, wide
+from tfp_salmonid.data import cells, wide
 from tfp_salmonid.data.io.files import fold
+from tfp_salmonid.data.species import says_no_fish
 from tfp_salmonid.data.surveys import visits
 from tfp_salmonid.data.surveys.doubtful_surveys import are_kept, without_skipped
 from tfp_salmonid.data.surveys.visits import MAX_PASSES, SURVEY_GAP_DAYS
@@ -46,7 +47,7 @@ def read_catches(
     if surveys is not None:
         needs.append((surveys, []))
     all_of(*(functools.partial(table.require, "site", "date", *columns) for table, columns in needs))
-    table = all_fish.select(all_fish.source.where)
+    table = all_fish.filtered()
     if surveys is None:
         fish = read_fish(table, groups or ())
         fish["survey"], found = _infer_surveys(fish, table, all_fish, groups is not None)
@@ -62,7 +63,7 @@ def _with_surveys(
     is_one_file = visits.is_same_file(all_fish, listed)
 
     def read_surveys() -> tuple[Table, pd.DataFrame]:
-        surveys = listed.select(listed.source.where)
+        surveys = listed.filtered()
         if is_one_file and wide.CATCH not in all_fish.roles.values():
             surveys = visits.from_long_table(surveys, all_fish, groups is not None)
         elif surveys.has("pass") and not surveys.has("passes"):
@@ -125,7 +126,7 @@ def read_fish(table: Table, groups: Collection[str]) -> pd.DataFrame:
         "cohort": lambda: cells.to_numbers(table.text("cohort")),
     }
     fish = pd.DataFrame(dict(zip(readers, all_of(*readers.values()), strict=True)))
-    is_empty = _says_no_fish(table, fish)
+    is_empty = says_no_fish(table.text("species")) & ~(fish["length_mm"] > 0) & ~(fish["count"] > 1)
     table.note(is_empty, "the row says that no fish was caught, and counts as 0.")
     fish["count"] = fish["count"].mask(is_empty, 0)
     fish["length_mm"] = fish["length_mm"].where(fish["length_mm"] > 0)
@@ -144,15 +145,6 @@ def read_fish(table: Table, groups: Collection[str]) -> pd.DataFrame:
         labels = table.keep(is_labelled & ~is_empty).names(column)
         fish[column] = labels.reindex(fish.index).fillna(labels.mode().iloc[0] if len(labels) else "all")
     return fish
-
-
-def _says_no_fish(table: Table, fish: pd.DataFrame) -> pd.Series:
-    """Crews keep an empty survey in the table by a row whose species is 'no fish'."""
-    return (
-        cells.each(table.text("species"), vocabulary.says_no_fish, bool)
-        & ~(fish["length_mm"] > 0)
-        & ~(fish["count"] > 1)
-    )
 
 
 def read_ages(table: Table) -> pd.Series:
@@ -223,7 +215,7 @@ def _infer_surveys(
 def _without_the_species(fish: pd.DataFrame, table: Table, everyone: Table) -> pd.DataFrame:
     """The site and date of other species' rows, at the sites of `fish`, that are near none of its days."""
     others = everyone.keep_rows(everyone.cells.index.difference(fish.index))
-    is_at_site = cells.each(others.text("site"), fold).isin(list(map(fold, table.text("site").unique())))
+    is_at_site = others.folded("site").isin(list(map(fold, table.text("site").unique())))
     others = others.keep(is_at_site & ~cells.is_missing(others.text("date")))
     if others.cells.empty:
         return fish[["site", "date"]][:0]

@@ -74,7 +74,7 @@ def number_surveys(fish: pd.DataFrame, table: Table, may_repeat: bool, has_whole
     """
     if table.has("occasion"):
         # Labels such as 'autumn' come back every year.
-        year = _runs_of_days(fish, [fish["site"], cells.each(table.text("occasion"), fold)], gap=180)
+        year = _runs_of_days(fish, [fish["site"], table.folded("occasion")], gap=180)
         return fish.groupby([fish["site"], table.names("occasion") + " " + year.astype(str)], sort=True).ngroup()
     run = fish.groupby([fish["site"], _runs_of_days(fish, [fish["site"]])], sort=True).ngroup()
     restarts = _restarts(fish, run, table, has_whole_passes)

@@ -30,14 +30,8 @@ def about_catches(
     """For a table of fish. `has_surveys` if another file says what one survey is."""
     if not table.has("pass") and not table.has("length_mm") and (run := passes.catch_columns(table, headers)):
         finding = "looks like the first of a column for each pass's catch"
-        yield Clue(
-            listed(run)[0],
-            "pass_columns",
-            finding,
-            "sure",
-            {"pass_columns": run},
-            otherwise="If not, list them under `ignore`.",
-        )
+        otherwise = "If not, list them under `ignore`."
+        yield Clue(listed(run)[0], "pass_columns", finding, "sure", {"pass_columns": run}, otherwise=otherwise)
         return
     rows, judges = Rows(table, reads), list[Callable[[Rows, Column], Clue | None]]()
     judges += (
@@ -175,29 +169,21 @@ def _pass(rows: Rows, column: Column) -> Clue | None:
         if (values.isna() & (column.labels != "")).any():
             return None
         values = pd.Series(values.to_numpy()[column.codes])
+        if not (set(values.dropna()) >= {1, 2} and values.max() <= 6):
+            return None
         is_named = all(re.search("pass|run|removal", label) for label in column.labels if label)
-        return (
-            clue._replace(action="sure" if is_named else "ask")
-            if set(values.dropna()) >= {1, 2} and values.max() <= 6
-            else None
-        )
+        return clue._replace(action="sure" if is_named else "ask")
     if not 1 < values.max() <= 9 or set(values.dropna()) != set(range(1, int(values.max()) + 1)):
         return None
     if "pass" in column.hints and not column.hints & {"passes", "other"}:
         return clue._replace(action="sure")
     is_age = rows.length.nunique() > 5 and values.corr(rows.length) > 0.5
     falls = (np.diff(rows.count.groupby(values).sum()) < 0).all()
-    # In a tally, small counts fall too. But it has each length once.
-    may_be_count = "count" in column.hints and not rows.table.has("count")
-    if (
-        not falls
-        or is_age
-        or column.hints - {"count"}
-        or (may_be_count and _are_distinct(rows, "length_mm", "species"))
-    ):
+    if not falls or is_age or column.hints - {"count"}:
         return None
-    return (
-        clue._replace(action="ask", advice=f"{clue.remedy}, or columns.count if it is a number of fish")
-        if may_be_count
-        else clue
-    )
+    # In a tally, small counts fall too. But it has each length once.
+    if "count" not in column.hints or rows.table.has("count"):
+        return clue
+    if _are_distinct(rows, "length_mm", "species"):
+        return None
+    return clue._replace(action="ask", advice=f"{clue.remedy}, or columns.count if it is a number of fish")

@@ -15,6 +15,7 @@ from tfp_salmonid.errors import InputError
 
 # Enough rows to judge by, and the most labels that are not free text.
 MOST_ROWS, MOST_LABELS = 200_000, 200
+NAME_SITES = 'name each file\'s site, as in path = { A = "a.csv", B = "b.csv" }'
 
 
 class Clue(NamedTuple):
@@ -51,6 +52,11 @@ def mapping(
     header: str, ours: str, finding: str, action: Literal["sure", "likely", "ask", "doubt", "rival"] = "doubt"
 ) -> Clue:
     return Clue(header, ours, finding, action, {f"columns.{ours}": header})
+
+
+def question(header: str, role: str, finding: str, advice: str, otherwise: str | None = None) -> Clue:
+    """One that no line of a config is sure to settle."""
+    return Clue(header, role, finding, "ask", advice=advice, otherwise=otherwise)
 
 
 class Reads(NamedTuple):

@@ -11,7 +11,7 @@ from tfp_salmonid.data.column import Column
 from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.drafting import names, values
-from tfp_salmonid.drafting.clues.clue import Clue, mapping
+from tfp_salmonid.drafting.clues.clue import Clue, mapping, question
 from tfp_salmonid.drafting.lines import setting
 from tfp_salmonid.errors import listing
 
@@ -42,17 +42,10 @@ def unmapped(table: Table, headers: list[str], known: Collection[str], pools: bo
         header = theirs if isinstance(theirs, str) else theirs[0]
         column = Column(table, header)
         if len(column.given) > 1 or (ours in ("count", "length_mm") and column.given != ["1"]):
-            is_grave = (
-                pools
-                and ours not in ("passes", "length_mm")
-                and (ours != "site" or column.varies_within(table.groups("date")))
-            )
-            clue = mapping(
-                header,
-                ours,
-                f"looks like the {ours}, without which {_NEEDED[ours]}",
-                "sure" if is_grave or ours == "species" else "likely",
-            )
+            is_grave = pools and ours not in ("passes", "length_mm")
+            is_grave = is_grave and (ours != "site" or column.varies_within(table.groups("date")))
+            finding = f"looks like the {ours}, without which {_NEEDED[ours]}"
+            clue = mapping(header, ours, finding, "sure" if is_grave or ours == "species" else "likely")
             yield clue._replace(settings={f"columns.{ours}": theirs if len(theirs) > 1 else header})
     if "site" in absent and "site" not in found and pools:
         visit = table.groups("date", "year")
@@ -102,31 +95,20 @@ def stated_units(table: Table, headers: list[str], used: Collection[str]) -> Ite
             found = {unit: conversion for unit in column.given if (conversion := units.conversion(ours, unit))}
             factors = {unit: each.factor / (own.factor if own else 1) for unit, each in found.items()}
             finding = f"says that '{table.headers[ours]}' is in {listing(found)}"
-            if len(set(factors.values())) > 1:
+            if len(set(factors.values())) > 1 and units.target_of(ours) == "c":
+                yield question(column.header, "units", finding, "keep one unit with `where`")
+            elif len(set(factors.values())) > 1:
                 lines = [
                     {"column": ours, "where": {column.header: unit}, "times": times}
                     for unit, times in factors.items()
                     if times != 1
                 ]
-                is_scale = units.target_of(ours) != "c"
-                yield Clue(
-                    column.header,
-                    "units",
-                    finding,
-                    "sure" if is_scale else "ask",
-                    {"factors": lines},
-                    "" if is_scale else "keep one unit with `where`",
-                )
+                yield Clue(column.header, "units", finding, "sure", {"factors": lines})
             elif not own and set(factors.values()) != {1}:
                 yield Clue(column.header, "units", finding, "sure", {f"units.{ours}": found[column.given[0]].unit})
         elif len(column.given) > 1 and table.kind in ("environment", "air"):
-            yield Clue(
-                column.header,
-                "series",
-                f"gives several units ({listing(column.given, 4)})",
-                "ask",
-                advice="keep one with `where`",
-            )
+            finding = f"gives several units ({listing(column.given, 4)})"
+            yield question(column.header, "series", finding, "keep one with `where`")
 
 
 def no_values(table: Table, used: Collection[str]) -> Iterator[Clue]:
@@ -165,12 +147,5 @@ def left_blank(table: Table) -> Iterator[Clue]:
             found.append((header, (text == "") & has_fish))
     for header, rows in found[:1]:
         finding = "is empty there, as if each label held until the next"
-        yield Clue(
-            header,
-            "fill_down",
-            finding,
-            "sure",
-            {"fill_down": [name for name, _ in found]},
-            otherwise="If not, add fill_down = [].",
-            rows=table.cells.index[rows],
-        )
+        settings, otherwise = {"fill_down": [name for name, _ in found]}, "If not, add fill_down = []."
+        yield Clue(header, "fill_down", finding, "sure", settings, otherwise=otherwise, rows=table.cells.index[rows])

@@ -12,7 +12,7 @@ from tfp_salmonid.data.column import Column
 from tfp_salmonid.data.io.rows import Files
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.drafting import values
-from tfp_salmonid.drafting.clues.clue import MOST_LABELS, Clue, mapping
+from tfp_salmonid.drafting.clues.clue import MOST_LABELS, NAME_SITES, Clue, mapping, question
 from tfp_salmonid.drafting.lines import setting
 from tfp_salmonid.errors import listing
 
@@ -47,14 +47,8 @@ def about_lengths(table: Table, headers: list[str]) -> Iterator[Clue]:
     is_stated = "mm" in vocabulary.words(header)
     if not is_stated and table.has("pass") and len(length) > 5 and values.is_of_survey(Column(table, header)):
         finding = "is the same for every fish of a survey, as the length of a reach would be"
-        yield Clue(
-            header,
-            "units",
-            finding,
-            "ask",
-            advice="remove columns.length_mm",
-            otherwise='If these are fish, add units.length_mm = "mm".',
-        )
+        otherwise = 'If these are fish, add units.length_mm = "mm".'
+        yield question(header, "units", finding, "remove columns.length_mm", otherwise)
     # A fish of 100 mm weighs about 11 g.
     heaviness = (table.lenient_numbers("weight_g") / (11 * (length / 100) ** 3)).median()
     if length.quantile(0.9) < _SMALL_MM and not heaviness < 30:
@@ -84,13 +78,9 @@ def about_totals(table: Table) -> Iterator[Clue]:
     """Beside measured fish that have no count, a count may be of the other fish, or of all."""
     count, is_measured = table.lenient_numbers("count"), table.lenient_numbers("length_mm") > 0
     if not table.source.count_per and values.is_same_for_each_pass(table):
-        finding, otherwise = (
-            "is the same on every pass, as a whole survey's total would be",
-            'If not, add count_per = "row".',
-        )
-        yield Clue(
-            table.headers["count"], "count_per", finding, "ask", advice="map each pass's own count", otherwise=otherwise
-        )
+        finding = "is the same on every pass, as a whole survey's total would be"
+        otherwise = 'If not, add count_per = "row".'
+        yield question(table.headers["count"], "count_per", finding, "map each pass's own count", otherwise)
     if table.source.count_per or not (is_measured & count.isna()).any() or not (count > 1).any():
         return
     by_pass = (
@@ -121,16 +111,9 @@ def about_files(table: Table) -> Iterator[Clue]:
     if table.headers.get("site") not in table.original and not isinstance(table.source.path, dict):
         year = cells.each(table.text("date"), lambda day: "".join(re.findall(r"\d{4}", day)[:1]))
         if "site" not in table.source.columns and (part.groupby(year.to_numpy()).nunique() > 1).any():
-            advice = 'name each file\'s site, as in path = { A = "a.csv", B = "b.csv" }'
             finding = "has the same years in several files, and no column gives their sites"
-            yield Clue(
-                table.headers["date"],
-                "path",
-                finding,
-                "ask",
-                advice=advice,
-                otherwise="If they are one site, list them all under one name.",
-            )
+            otherwise = "If they are one site, list them all under one name."
+            yield question(table.headers["date"], "path", finding, NAME_SITES, otherwise)
         return
     if table.source.repeats is None:
         rows = pd.DataFrame(
@@ -141,11 +124,5 @@ def about_files(table: Table) -> Iterator[Clue]:
         copied = is_copy.groupby(shared["visit"]).agg(["mean", "sum"])
         if np.any((copied["mean"] > 0.85) & (copied["sum"] >= 30)):
             finding = "has surveys that stand, nearly row for row, in two files"
-            yield Clue(
-                table.headers["date"],
-                "repeats",
-                finding,
-                "ask",
-                advice="keep one of the two",
-                otherwise='If they are different fish, add repeats = "keep".',
-            )
+            otherwise = 'If they are different fish, add repeats = "keep".'
+            yield question(table.headers["date"], "repeats", finding, "keep one of the two", otherwise)

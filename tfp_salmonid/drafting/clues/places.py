@@ -22,20 +22,12 @@ def area_fished(rows: Rows, column: Column) -> Clue | None:
         return mapping(column.header, "area_m2", "looks like the area fished, without which numbers are per site")
     by_visit = values.groupby(rows.visit).first().sort_values()
     is_total = np.mean(values == rows.count.groupby(rows.visit).transform("sum")) > 0.5
-    if (
-        column.hints
-        or column.varies_within(rows.visit)
-        or is_total
-        or np.mean(by_visit.diff() == 1) > 0.7
-        or values.nunique() < 2
-    ):
+    is_serial = np.mean(by_visit.diff() == 1) > 0.7
+    if column.hints or column.varies_within(rows.visit) or is_total or is_serial or values.nunique() < 2:
         return None
-    is_likely = 30 <= values.median() <= 20_000 and values.std() > 0.05 * values.median()
-    return (
-        mapping(column.header, "area_m2", "could be the area fished, without which numbers are per site")
-        if is_likely
-        else None
-    )
+    if 30 <= values.median() <= 20_000 and values.std() > 0.05 * values.median():
+        return mapping(column.header, "area_m2", "could be the area fished, without which numbers are per site")
+    return None
 
 
 def water(rows: Rows, column: Column) -> Clue | None:
@@ -79,13 +71,8 @@ def splitting(
             remedy = "for separate estimates add it to options.groups, or if they are places, add it to columns.site"
             # Without a pass, the rows could be the passes.
             is_harmless = is_stage or (rows.table.has("pass") and (has_surveys or "other" in column.hints))
-            yield Clue(
-                column.header,
-                "stage" if is_stage else "label",
-                finding,
-                "note" if is_harmless else "doubt",
-                advice=remedy,
-            )
+            role = "stage" if is_stage else "label"
+            yield Clue(column.header, role, finding, "note" if is_harmless else "doubt", advice=remedy)
         elif is_place:
             yield Clue(column.header, "label", "names parts of one survey, which were added together", "note")
         else:

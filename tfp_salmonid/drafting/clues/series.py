@@ -13,16 +13,17 @@ from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.data.io.rows import Files
 from tfp_salmonid.data.table import Table
 from tfp_salmonid.drafting import names
-from tfp_salmonid.drafting.clues.clue import MOST_LABELS, Clue, mapping
+from tfp_salmonid.drafting.clues.clue import MOST_LABELS, NAME_SITES, Clue, mapping, question
 from tfp_salmonid.drafting.lines import setting
 from tfp_salmonid.errors import listing
 
 _CLOCK = re.compile(r"\d\d?:\d\d.*")
-_TIME_WORDS = {"time", "hour", "hr", "minute", "heure", "zeit", "tid", "no", "index", "row", "record"}
+_TIME_WORDS = {"time", "hour", "hr", "minute", "heure", "zeit", "tid"}
 _FLAG = re.compile(r"flags?|qual\w*|\w*qf|qa|qc|qaqc|cd|sym(bol)?|grade|status|approval|valid\w*")
 _BAD = re.compile(
     r"\b(bad|reject\w*|suspect|invalid|erro\w*|fail\w*|faulty|unusable|air|dry|dewater\w*|out of water)\b"
 )
+_TO_AVERAGE = "To average them, list them all under the name `all`."
 _WHAT = re.compile(r"param\w*|variable|characteristic\w*|determinand|measure|statistic")
 
 
@@ -48,29 +49,16 @@ def about_series(table: Table, headers: list[str], used: list[str], sites: Colle
     labelled = [column for column in columns if column not in times and 1 < len(column.labels) <= MOST_LABELS]
     if clashes := _clashes(readings, moment):
         for column in sorted(labelled, key=lambda column: (column.numbers is not None, len(column.labels))):
-            if _clashes(readings, moment * len(column.labels) + column.codes) < 0.6 * clashes and _comes_with_the_rows(
-                column, moment
-            ):
+            within_labels = _clashes(readings, moment * len(column.labels) + column.codes)
+            if within_labels < 0.6 * clashes and _comes_with_the_rows(column, moment):
                 yield _parting(column)
                 return
-        if isinstance(table.name, Files):
+        if isinstance(table.name, Files) and not isinstance(table.source.path, dict):
             part = np.asarray(table.cells.index // table.name.step, int)
-            if _clashes(readings, moment * len(table.name.names) + part) < 0.5 * clashes and clashes > 0.05 * len(
-                pd.unique(moment)
-            ):
-                finding, advice = (
-                    "has different readings for one time in several files",
-                    'name each file\'s site, as in path = { A = "a.csv", B = "b.csv" }',
-                )
-                if not isinstance(table.source.path, dict):
-                    yield Clue(
-                        table.headers["date"],
-                        "path",
-                        finding,
-                        "ask",
-                        advice=advice,
-                        otherwise="To average them, list them all under the name `all`.",
-                    )
+            within_files = _clashes(readings, moment * len(table.name.names) + part)
+            if within_files < 0.5 * clashes and clashes > 0.05 * len(pd.unique(moment)):
+                finding = "has different readings for one time in several files"
+                yield question(table.headers["date"], "path", finding, NAME_SITES, _TO_AVERAGE)
     for column in labelled:
         words = vocabulary.words(column.header)
         if any(map(_FLAG.fullmatch, words)):
@@ -82,17 +70,15 @@ def about_series(table: Table, headers: list[str], used: list[str], sites: Colle
 
 
 def _is_time(column: Column) -> bool:
-    is_named = set(vocabulary.words(column.header)) <= _TIME_WORDS - {"no", "index", "row", "record"}
+    is_named = set(vocabulary.words(column.header)) <= _TIME_WORDS
     return is_named or all(_CLOCK.fullmatch(label) for label in column.labels[:MOST_LABELS] if label)
 
 
 def _clashes(readings: pd.DataFrame, moment: np.ndarray) -> int:
     """How many more different readings there are than times."""
-    return (
-        0
-        if len(pd.unique(moment)) == len(moment)
-        else int((readings.groupby(moment).nunique() - 1).clip(lower=0).sum().sum())
-    )
+    if len(pd.unique(moment)) == len(moment):
+        return 0
+    return int((readings.groupby(moment).nunique() - 1).clip(lower=0).sum().sum())
 
 
 def _comes_with_the_rows(column: Column, moment: np.ndarray) -> bool:
@@ -104,7 +90,7 @@ def _comes_with_the_rows(column: Column, moment: np.ndarray) -> bool:
 def _parting(column: Column) -> Clue:
     finding = f"parts the readings into several series ({listing(column.given, 4)}), which would be averaged together"
     advice = f"keep one, as with {setting(f'where.{column.header}', column.given[0])}"
-    return Clue(column.header, "series", finding, "ask", advice=advice)
+    return question(column.header, "series", finding, advice)
 
 
 def _flagged(column: Column, words: list[str]) -> Clue:
@@ -131,14 +117,7 @@ def _of_sites(table: Table, columns: list[Column], used: list[str], sites: Colle
                 f"give each its own, as in {setting('path', {site: name for name, site in list(named.items())[:2]})}"
             )
             finding = "comes from files that are named for sites, and all sites would share their mean"
-            return Clue(
-                table.headers[used[0]],
-                "path",
-                finding,
-                "ask",
-                advice=advice,
-                otherwise="To average them, list them all under the name `all`.",
-            )
+            return question(table.headers[used[0]], "path", finding, advice, _TO_AVERAGE)
     own = {
         site: column.header
         for column in columns
@@ -146,11 +125,6 @@ def _of_sites(table: Table, columns: list[Column], used: list[str], sites: Colle
     }
     if own and (first := names.naming(table.headers[used[0]], sites)) and first not in own:
         settings = {f"columns.{used[0]}": {first: table.headers[used[0]]} | own}
-        return Clue(
-            next(iter(own.values())),
-            "site",
-            f"looks like one site's record, but all would take that of {first}",
-            "ask",
-            settings,
-        )
+        finding = f"looks like one site's record, but all would take that of {first}"
+        return Clue(next(iter(own.values())), "site", finding, "ask", settings)
     return None

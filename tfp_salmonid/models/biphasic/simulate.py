@@ -9,6 +9,7 @@ import pandas as pd
 from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.config import Config, ConfigError, Data, Simulation
 from tfp_salmonid.core import synthetic
+from tfp_salmonid.core.analysis import next_seed
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.sources import open_sources
@@ -68,9 +69,7 @@ def simulate_study(
     truth = synthetic.true_values(
         _with_trend(plan, design), joint.variables, design.rates.values(), design.priors, PAPER
     )
-    drawn = (
-        joint.distribution(target.data).sample(**as_tensors(truth), seed=(int(rng.integers(2**31 - 1)), 0))._asdict()
-    )
+    drawn = joint.distribution(target.data).sample(**as_tensors(truth), seed=next_seed(rng))._asdict()
     lengths = drawn.pop("rings").numpy()[analysis.problem.data["is_read"] > 0]
     if not (lengths.max() < MAX_LENGTH_MM and np.mean(lengths < 1) < 0.01):
         raise ConfigError(f"[simulate] gives lengths outside 1 to {MAX_LENGTH_MM} mm. Use milder values.")

@@ -14,6 +14,7 @@ from tfp_salmonid.age_structure.simulation import MAX_FISH
 from tfp_salmonid.backend import as_tensors, tf, uncompiled
 from tfp_salmonid.config import Config, ConfigError, validate
 from tfp_salmonid.core import synthetic
+from tfp_salmonid.core.analysis import next_seed
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.classes import LengthClasses
@@ -57,7 +58,7 @@ def simulate_study(
     joint, tensors, width = design.joint(), as_tensors(data), design.classes.width
     # The joint's last node alone: sampling the whole would first trace it, which takes many seconds.
     predictors = joint.predictors(drawn, tensors)
-    catch = joint.observations(predictors, tensors)["catch"].sample(seed=simulation.next_seed(rng)).numpy()[..., :-1]
+    catch = joint.observations(predictors, tensors)["catch"].sample(seed=next_seed(rng)).numpy()[..., :-1]
     if not 0 < catch.sum() < MAX_FISH:
         raise ConfigError(
             f"[simulate] gives {catch.sum():,.0f} fish; the limits are 1 and {MAX_FISH:,}. Change area_m2."

@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 from tfp_salmonid.age_structure.findings.counts import catch_expectations
 from tfp_salmonid.backend import as_tensors
+from tfp_salmonid.core.analysis import next_seed
 from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.errors import listing
 from tfp_salmonid.inference.density.target import Target
@@ -75,7 +76,7 @@ def drawn_histories(
     for first in range(0, count, step):
         some = as_tensors({name: draws[first : first + step] for name, draws in values.items()})
         node = joint.observations(joint.predictors(some, data), data)["recaptures"]
-        yield node.sample(seed=(int(rng.integers(2**31 - 1)), 0)).numpy()
+        yield node.sample(seed=next_seed(rng)).numpy()
 
 
 def _tag_statistics(design: IntegratedDesign, seen: np.ndarray) -> dict[tuple[str, str], tuple[np.ndarray, int]]:

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from tfp_salmonid.age_structure.analysis import joined
 from tfp_salmonid.backend import tf
-from tfp_salmonid.core.quantities import Quantity, Values, variable_labels
+from tfp_salmonid.core.quantities import Quantity, Values, join_remarks, variable_labels
 from tfp_salmonid.models.integrated import life_cycle
 from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.demography import Lives, study_steps
@@ -67,8 +66,10 @@ def labels(design: IntegratedDesign, shared: dict[str, Quantity], is_tagged: np.
     options, total, survival = design.options, shared["total_density"], shared["survival"]
     per = "/m2" if design.has_area else " per site"
     has_one_year = design.surveyed.sum(axis=1) == 1
-    doubts = joined(np.where(has_one_year, "surveyed in one year only", ""), np.where(design.is_absent, "no fish", ""))
-    doubts = joined(doubts, np.array("" if options.has_spawners else "the trend of the young; spawners are not seen"))
+    doubts = join_remarks(
+        np.where(has_one_year, "surveyed in one year only", ""), np.where(design.is_absent, "no fish", "")
+    )
+    doubts = join_remarks(doubts, "" if options.has_spawners else "the trend of the young; spawners are not seen")
     by_site = Quantity({"site": design.sites}, ("site",), "a year", remark=doubts)
     own = {
         "population_growth": by_site,
@@ -77,7 +78,7 @@ def labels(design: IntegratedDesign, shared: dict[str, Quantity], is_tagged: np.
         "production": replace(total, unit=f"g{per} a year", reported=np.asarray(survival.reported)[..., 0]),
     }
     if options.has_spawners:
-        assumed = replace(total, remark=joined(np.asarray(total.remark), np.array(ASSUMED)))
+        assumed = replace(total, remark=join_remarks(total.remark, ASSUMED))
         own |= {"spawner_density": assumed, "egg_density": replace(assumed, unit=f"eggs{per}")}
     dims = {"year": "model_year", "age": "age_at_start", "season": "model_season"}
     added = [rate for name, rate in design.rates.items() if name == "immigration" or "season" in rate.grid.dims]
@@ -96,14 +97,14 @@ def labels(design: IntegratedDesign, shared: dict[str, Quantity], is_tagged: np.
             "immigration": replace(survival, unit="share of the fish present", reported=survival.reported & tagged),
         }
         for labelled, name, text in (own, "immigration", OR_UNSEEN_FRY), (shared, "typical_immigration", UNSEEN_FRY):
-            remark = joined(np.asarray(labelled[name].remark), np.where(np.arange(len(tagged)) == 0, text, ""))
+            remark = join_remarks(labelled[name].remark, np.where(np.arange(len(tagged)) == 0, text, ""))
             labelled[name] = replace(labelled[name], remark=remark)
         for name in ("survival", "typical_survival"):
-            shared[name] = replace(shared[name], remark=joined(np.asarray(shared[name].remark), untagged))
+            shared[name] = replace(shared[name], remark=join_remarks(shared[name].remark, untagged))
         for name in (name for name in shared if "immigration" in name and shared[name].dims == ("age_at_start",)):
             shared[name] = replace(shared[name], reported=tagged)
         if options.has_spawners:
-            own["growth_without_immigrants"] = replace(by_site, remark=joined(doubts, np.array(ASSUMED)))
+            own["growth_without_immigrants"] = replace(by_site, remark=join_remarks(doubts, ASSUMED))
         if "availability" in design.rates:
             own["availability"] = replace(by_survey, reported=design.shows_availability[design.site_of])
         shared["emergence_day"] = replace(shared["emergence_day"], remark="rests on its prior")
@@ -123,7 +124,7 @@ def _seasonal_labels(design: IntegratedDesign, by_survey: Quantity, is_tagged: n
     assert by_survey.rows is not None
     older = np.where(options.is_open_ended & (age == age[-1]), "this age and older", "")
     early = (design.seasons.of < design.seasons.count - 1)[:, None] & (age == 0)
-    remark = joined(older, np.where(early, "only the fry that can be caught so early", ""))
+    remark = join_remarks(older, np.where(early, "only the fry that can be caught so early", ""))
     by_age = Quantity(
         by_survey.keys | {"age": age.tolist()},
         ("survey", "age"),
@@ -136,6 +137,6 @@ def _seasonal_labels(design: IntegratedDesign, by_survey: Quantity, is_tagged: n
         "survey_abundance": by_age,
         "survey_mean_length": replace(by_age, unit="mm"),
         "seasonal_survival": replace(
-            by_age, unit="", reported=_known_intervals(design, is_tagged), remark=joined(older, since)
+            by_age, unit="", reported=_known_intervals(design, is_tagged), remark=join_remarks(older, since)
         ),
     }

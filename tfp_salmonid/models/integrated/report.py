@@ -5,7 +5,7 @@ import pandas as pd
 from tfp_salmonid.age_structure import report as cohorts
 from tfp_salmonid.age_structure.findings.pooling import pooled_from
 from tfp_salmonid.errors import counted, listing
-from tfp_salmonid.report.lookup import draws, rows
+from tfp_salmonid.report.lookup import draws, estimate, rows
 from tfp_salmonid.report.text import Answer, Check, Estimate, ReportText, Table, in_words, number, texts
 from tfp_salmonid.results.run import Results
 
@@ -49,11 +49,11 @@ def _fecundity(run: Results) -> str:
     )
 
 
-def _at_sites(found: pd.DataFrame, unit: str = "") -> str:
+def _at_sites(found: pd.DataFrame) -> str:
     if len(found) > _NAMED_SITES:
         found = found.sort_values("mean").iloc[[0, -1]]
-        return "from " + " to ".join(texts(found, unit) + " at " + found["site"])
-    return in_words((texts(found, unit) + " at " + found["site"]).tolist())
+        return "from " + " to ".join(texts(found) + " at " + found["site"])
+    return in_words((texts(found) + " at " + found["site"]).tolist())
 
 
 def _population_growth(run: Results) -> Answer:
@@ -108,7 +108,7 @@ def _by_age(run: Results, quantity: str) -> list[str]:
 
 
 def _survival(run: Results) -> Answer:
-    adults, parts = Estimate.in_row(rows(run, "adult_survival").iloc[0]), _by_age(run, "typical_survival")
+    adults, parts = estimate(run, "adult_survival"), _by_age(run, "typical_survival")
     text = f"Each year, {adults.percent()} of the fish of 2 and older lived and stayed."
     text += f" In a typical year it is {in_words(parts)}." * bool(parts)
     text += " Fish that leave count as deaths."
@@ -121,7 +121,7 @@ def _survival(run: Results) -> Answer:
 
 
 def _immigration(run: Results) -> Answer:
-    share = Estimate.in_row(rows(run, "adult_immigration").iloc[0]).percent()
+    share = estimate(run, "adult_immigration").percent()
     text = f"Of the fish of 3 and older, {share} had arrived within the last year."
     if len(apparent := rows(run, "adult_apparent_survival")):
         text += f" With them, the adults' apparent survival is {Estimate.in_row(apparent.iloc[0]).percent()}."

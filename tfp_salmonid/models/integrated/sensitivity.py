@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.backend import as_tensors, tf
-from tfp_salmonid.core.quantities import Values
+from tfp_salmonid.core.quantities import Values, interval
 from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.demography import Lives
@@ -98,6 +98,5 @@ def _rows(design: IntegratedDesign, kind: str, name: str, age: int | None, *draw
     table = pd.DataFrame({"site": design.sites, "kind": kind, "name": name, "age": age})
     for column, own in zip(("elasticity", "sensitivity"), draws, strict=True):
         if own is not None:
-            lower, upper = np.quantile(own, [0.025, 0.975], axis=0)
-            table = table.assign(**{column: own.mean(axis=0), f"{column}_lower": lower, f"{column}_upper": upper})
+            table = table.assign(**{column: own.mean(axis=0)}, **interval(own, f"{column}_"))
     return table

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.core.quantities import Values
+from tfp_salmonid.core.quantities import Values, interval
 from tfp_salmonid.errors import listing
 from tfp_salmonid.models.length_at_age.competitors import Catches
 from tfp_salmonid.models.length_at_age.data import LengthDesign
@@ -17,7 +17,6 @@ def fitted_lengths(design: LengthDesign, fitted: np.ndarray, sd: np.ndarray, rng
     count, mean, squares = design.lengths[survey, age].T
     sd = np.broadcast_to(sd, fitted.shape)[:, survey, age]
     fitted = fitted[:, survey, age]
-    lower, upper = np.quantile(fitted, [0.025, 0.975], axis=0)
     table = design.surveys[["site", "year"]].iloc[survey].reset_index(drop=True)
     return table.assign(
         age=age,
@@ -25,8 +24,7 @@ def fitted_lengths(design: LengthDesign, fitted: np.ndarray, sd: np.ndarray, rng
         observed_mm=mean,
         observed_sd_mm=np.sqrt(squares / np.where(count > 1, count - 1, np.nan)),
         fitted_mm=fitted.mean(axis=0),
-        lower=lower,
-        upper=upper,
+        **interval(fitted),
         p_replicate_longer=(rng.normal(fitted, sd / np.sqrt(count)) >= mean).mean(axis=0),
     )
 

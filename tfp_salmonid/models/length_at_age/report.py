@@ -4,7 +4,7 @@ import pandas as pd
 
 from tfp_salmonid.errors import counted
 from tfp_salmonid.report import drivers, trust
-from tfp_salmonid.report.lookup import draws, rows
+from tfp_salmonid.report.lookup import draws, estimate, rows
 from tfp_salmonid.report.text import Answer, Estimate, ReportText, Table, extremes, in_words, texts
 from tfp_salmonid.results.run import Results
 
@@ -47,7 +47,7 @@ def _years(run: Results, fitted: pd.DataFrame) -> list[Answer]:
 
 
 def _curve(run: Results) -> Answer:
-    l_inf, k = (Estimate.in_row(rows(run, name).iloc[0]) for name in ("l_inf", "k"))
+    l_inf, k = (estimate(run, name) for name in ("l_inf", "k"))
     text = f"Length tends toward {l_inf.text('mm')}, with k = {k.text('per year')}."
     if run.info["options"]["increment"] == "marsh":
         text += ' This k cannot be compared with other studies, unlike that of increment = "von_bertalanffy".'

@@ -9,6 +9,7 @@ import pandas as pd
 from tfp_salmonid.backend import as_tensors, tf
 from tfp_salmonid.config import Config, ConfigError, Data, validate
 from tfp_salmonid.core import synthetic
+from tfp_salmonid.core.analysis import next_seed
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.io.files import fold
@@ -71,7 +72,7 @@ def simulate_study(
     masks = synthetic.switches(plan, design.rates.values())
     data = as_tensors({**analysis.problem.data, **masks})
     priors = analysis.joint.priors(tf.float64)
-    drawn = dict(draw_priors(priors, as_tensors(truth), (int(rng.integers(2**31 - 1)), 0)))
+    drawn = dict(draw_priors(priors, as_tensors(truth), next_seed(rng)))
     length = analysis.joint.mean_length(drawn, data).numpy()
     if not (length.min() > 10 and length.max() < 1500):
         raise ConfigError("[simulate] would give mean lengths under 10 mm or over 1.5 m. Use other values.")

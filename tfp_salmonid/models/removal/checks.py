@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tfp_salmonid.core.quantities import Values
+from tfp_salmonid.core.quantities import Values, interval
 from tfp_salmonid.data.marks.counts import Marks
 from tfp_salmonid.errors import counted, listing
 from tfp_salmonid.models.removal.counts import mean_weights, realised_fish
@@ -51,8 +51,8 @@ def tables(design: RemovalDesign, states: Iterable[Values], rng: np.random.Gener
     classes = {"group": design.strata} if design.is_plain else {"length_mm": design.classes.lower.tolist()}
     if not design.is_plain:
         columns |= {f"expected_component_{k}": means["of_stratum"][:, k - 1] for k in design.strata}
-    lower, upper = np.quantile(rng.poisson(expected.clip(0, 1e15)), [0.025, 0.975], axis=0)
-    totals = {"catch": by_pass.astype(int), "expected": expected.mean(axis=0), "lower": lower, "upper": upper}
+    totals = {"catch": by_pass.astype(int), "expected": expected.mean(axis=0)}
+    totals |= interval(rng.poisson(expected.clip(0, 1e15)))
     passes = _table(design, {"pass": list(range(1, by_pass.shape[1] + 1))}, totals)
     found = {"fitted_catch": _table(design, classes, columns), "fitted_passes": passes[design.recorded.ravel() > 0]}
     if design.marks:
@@ -62,8 +62,7 @@ def tables(design: RemovalDesign, states: Iterable[Values], rng: np.random.Gener
     amounts: dict[str, np.ndarray] = {}
     for name, pieces in drawn.items():
         draws = np.concatenate(pieces)
-        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-        amounts |= {name: draws.mean(axis=0), f"{name}_lower": lower, f"{name}_upper": upper}
+        amounts |= {name: draws.mean(axis=0)} | interval(draws, f"{name}_")
     return found | {"by_length": _table(design, classes, amounts)}
 
 

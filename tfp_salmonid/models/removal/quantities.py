@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tfp_salmonid.core.quantities import Quantity, Values, variable_labels
+from tfp_salmonid.core.quantities import Quantity, Values, join_remarks, variable_labels
 from tfp_salmonid.models.removal.counts import mean_weights
 from tfp_salmonid.models.removal.data import RemovalDesign
 
@@ -62,8 +62,8 @@ def labels(design: RemovalDesign) -> dict[str, Quantity]:
         more = (sizes, weights) if name == "biomass" else ()
         area: tuple = () if name == "abundance" else (np.where(design.area_assumed, "the area is borrowed", ""),)
         area = (*area, timed)
-        found[name] = by_survey(unit, _joined(design.remarks, *more, *area))
-        remark = _joined(design.stratum_remarks, *(part[:, None] for part in (*(more or [sizes]), *area)))
+        found[name] = by_survey(unit, join_remarks(design.remarks, *more, *area))
+        remark = join_remarks(design.stratum_remarks, *(part[:, None] for part in (*(more or [sizes]), *area)))
         found[f"{stratum}_{name}"] = by_stratum(unit, remark)
         found[f"stream_{name}"] = Quantity(years, ("year",), unit, remark=_FISHED)
         found[f"stream_{stratum}_{name}"] = Quantity(years | strata, ("year", stratum), unit, several, _FISHED)
@@ -103,7 +103,3 @@ def _borrowed(design: RemovalDesign) -> tuple[np.ndarray, np.ndarray]:
     weighed = design.weight_sums[0].sum(axis=1) if design.is_plain else design.regression[0, :, 0]
     weights = "weights are borrowed from other surveys" if design.has_weights else "rests on the prior for weight"
     return np.where(unmeasured, "lengths are borrowed from other surveys", ""), np.where(weighed == 0, weights, "")
-
-
-def _joined(*remarks: np.ndarray) -> np.ndarray:
-    return np.vectorize(lambda *parts: "; ".join(filter(None, parts)), otypes=[object])(*remarks)

@@ -9,6 +9,7 @@ import pandas as pd
 from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.config import Config, ConfigError, validate
 from tfp_salmonid.core import synthetic
+from tfp_salmonid.core.analysis import next_seed
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.classes import LengthClasses
@@ -66,7 +67,7 @@ def simulate_study(
     masks = synthetic.switches(plan, rates)
     data = as_tensors(arrays.build_arrays(design) | masks)
     truth = synthetic.true_values(plan, joint.variables, rates, design.priors, _TRUTH)
-    drawn = joint.distribution(data).sample(**as_tensors(truth), seed=(int(rng.integers(2**31 - 1)), 0))._asdict()
+    drawn = joint.distribution(data).sample(**as_tensors(truth), seed=next_seed(rng))._asdict()
     values = {variable.name: drawn[variable.name].numpy()[None] for variable in joint.variables}
     state = {name: part.numpy() for name, part in joint.state(as_tensors(values), data).items()}
     if not state["fish"].sum() < MAX_FISH:

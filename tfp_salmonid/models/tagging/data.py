@@ -48,7 +48,7 @@ class TaggingDesign(Design):
         super().__init__(model, config)
         options = self.options
         self.notes, opened = sources.notes, sources.tables
-        self._fish = fish = opened["fish"].select(opened["fish"].source.where)
+        self._fish = fish = opened["fish"].filtered()
         self.calendar, captures = read_calendar(read_captures(fish, options), fish, opened.get("surveys"), options)
         if visit_days is not None:
             self.calendar = replace(self.calendar, day=visit_days.reshape(self.calendar.day.shape))

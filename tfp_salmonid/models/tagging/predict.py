@@ -11,7 +11,7 @@ from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.config import Config
 from tfp_salmonid.core.design import with_options
 from tfp_salmonid.core.model import Model
-from tfp_salmonid.core.quantities import Quantity
+from tfp_salmonid.core.quantities import Quantity, join_remarks
 from tfp_salmonid.data.marks.recaptures import day_numbers
 from tfp_salmonid.models.tagging.data import TaggingDesign
 from tfp_salmonid.models.tagging.findings import projection
@@ -78,8 +78,8 @@ class TaggingForecaster(Forecaster):
             counts = cells.by_season(cells.released + cells.passed)
             least = np.stack([np.min([counts[k, :, g] for k, g in year], axis=0) for year in self._years], axis=1)
             whole = np.stack([(self._spans(grid, year) >= 0).all(axis=1) for year in self._years], axis=1)[:, None]
-            begins = [f"from season {design.calendar.seasons[year[0][0]]}; " for year in self._years]
-            remark = np.char.strip(np.char.add(begins, few(least)), "; ")
+            begins = [f"from season {design.calendar.seasons[year[0][0]]}" for year in self._years]
+            remark = join_remarks(begins, few(least))
             reported = grid.predicted[0, :, None, None] & whole & (least > 0)
             found["annual_survival"] = Quantity({"year": grid.years} | place, (), "per year", reported, remark)
         return found

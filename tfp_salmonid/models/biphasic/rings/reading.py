@@ -31,7 +31,7 @@ _LEAST_MEDIAN_MM = {"river": 30, "lake": 110}
 
 def ring_table(table: Table, options: Options) -> Table:
     """The rows that are kept, with one for each ring."""
-    table = table.select(table.source.where)
+    table = table.filtered()
     table = annuli.as_rings(table.with_source(where={}), options)
     table.require("fish", "year", "phase", "length_mm")
     unread = cells.is_missing(table.text("length_mm")) & (
@@ -82,7 +82,7 @@ def read_comparisons(table: Table, options: Options, phases: Collection[str]) ->
     """`scale_pairs` or `scale_checks`, as phase and both lengths."""
     first, second, _ = COMPARISONS[table.kind]
     table.require("phase", first, second)
-    table = table.select(table.source.where)
+    table = table.filtered()
     pairs = pd.DataFrame({"phase": _phases(table, options)} | {name: _lengths(table, name) for name in (first, second)})
     for name in (first, second):
         _refuse_centimetres(table, name, pairs[name], pairs["phase"])

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from tfp_salmonid.core.quantities import change_row
+from tfp_salmonid.core.quantities import change_row, interval
 from tfp_salmonid.models.tagging.data import TaggingDesign
 from tfp_salmonid.models.tagging.findings.cells import Cells
 from tfp_salmonid.models.tagging.findings.forward import recaptures
@@ -75,9 +75,8 @@ def responses(design: TaggingDesign, cells: Cells, seasonal: Vital, series: Sequ
                 x = design.length_mean + design.length_sd * length
             link = intercept + slope * length
             draws = (expit(link) if rate == "survival" else link * design.length_sd).reshape(len(link), -1)
-            lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
             table = index.to_frame(index=False).drop(columns="point").assign(rate=rate, covariate=name)
-            table = table.assign(value=(x + 0 * length).ravel(), mean=draws.mean(axis=0), lower=lower, upper=upper)
+            table = table.assign(value=(x + 0 * length).ravel(), mean=draws.mean(axis=0), **interval(draws))
             tables.append(table[np.repeat(cells.by_season(counts).ravel() > 0, _POINTS)])
     columns = ["rate", "covariate", "season", "site", "stage", "value", "mean", "lower", "upper"]
     return (pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()).reindex(columns=columns)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from tfp_salmonid.core.quantities import interval
 from tfp_salmonid.models.tagging.data import TaggingDesign
 from tfp_salmonid.models.tagging.findings.cells import Cells
 from tfp_salmonid.models.tagging.likelihood.vital import Coefficients, Vital, expit, line
@@ -58,8 +59,7 @@ class Weather:
     def _summary(self, rate: str, draws: np.ndarray) -> pd.DataFrame:
         cells, draws = self._cells, draws.reshape(len(draws), -1)
         fish = cells.by_season(cells.released if rate == "survival" else cells.measured_again).ravel()
-        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-        return self._keys.assign(rate=rate, fish=fish, mean=draws.mean(axis=0), lower=lower, upper=upper)[fish > 0]
+        return self._keys.assign(rate=rate, fish=fish, mean=draws.mean(axis=0), **interval(draws))[fish > 0]
 
 
 def _acts(coefficients: Coefficients, names: Sequence[str]) -> bool:

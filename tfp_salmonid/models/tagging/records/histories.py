@@ -70,7 +70,7 @@ def _cohorts(rows: pd.DataFrame, calendar: Calendar, table: Table) -> pd.Series:
 
 def _last_before_leaving(last: pd.DataFrame, calendar: Calendar, table: Table) -> pd.Series:
     table.require("tag", "date")
-    table = table.select(table.source.where)
+    table = table.filtered()
     records = pd.DataFrame({"tag": cells.each(tags(table), tag_key), "day": day_numbers(table.dates("date"))})
     tag = cells.each(last["tag"], tag_key)
     known = records["tag"].isin(tag)

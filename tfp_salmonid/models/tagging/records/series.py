@@ -22,7 +22,7 @@ _KEYS = ("site", "date", "year", "season", "occasion", "stage", "to", "length")
 def read_series(table: Table, wanted: Collection[str], sites: list[str]) -> pd.DataFrame:
     """Daily means of those `wanted` series that the table has, under the names asked for."""
     table.require("date")
-    table = table.select(table.source.where)
+    table = table.filtered()
     records = pd.DataFrame({"date": table.dates("date")})
     if table.has("site") and sites != ["all"]:
         records["site"] = cells.spelt_as(table.names("site"), sites)

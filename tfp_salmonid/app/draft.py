@@ -39,10 +39,8 @@ def init(model: str, files: File | Iterable[File], out: File | None = None, *, o
         True
     """
     chosen_model = registry.model_named(model)
-    tables, advice = (
-        design_class(chosen_model).columns(chosen_model),
-        getattr(part(chosen_model, "draft"), "Advice", Advice)(),
-    )
+    tables = design_class(chosen_model).columns(chosen_model)
+    advice = getattr(part(chosen_model, "draft"), "Advice", Advice)()
     paths = [Path(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
     target = None if out is None else Path(out)
     if target is not None:
@@ -73,9 +71,8 @@ def _config(
 ) -> Iterator[str]:
     reader = design_class(model)
     yield from comment(
-        "A first config: read it through, since columns were matched by their names and values. To turn on a "
-        "setting, remove the '# ' "
-        "before it. `salmonid check` shows what is understood."
+        "A first config: read it through, since columns were matched by their names and values. To turn on a setting, "
+        "remove the '# ' before it. `salmonid check` shows what is understood."
     )
     yield setting("model", model.name)
     fish = used["fish"]

@@ -423,10 +423,8 @@ def demo(
         >>> demo("length_at_age", progress=False).passed
         True
     """
-    job, config = (
-        new_job("run", "hmc", out, seed, progress, Hmc()),
-        simulator(registry.model_named(model)).DEMO,
-    )
+    job = new_job("run", "hmc", out, seed, progress, Hmc())
+    config = simulator(registry.model_named(model)).DEMO
     tables = simulate(config, seed=seed)
     study = Study(config, **{name: table for name, table in tables.items() if name != "truth"})
     attach = functools.partial(_write_simulation, study._config, tables)

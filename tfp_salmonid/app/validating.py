@@ -107,8 +107,7 @@ def _verdict(kind: str, summary: pd.DataFrame, has_settled: bool) -> dict[str, A
     is_better = bool(ours["crps"] < best["crps"])
     text = (
         f"{_UNSEEN[kind]}, the model does {'better than every' if is_better else 'no better than a'} simple rule: its "
-        "CRPS "
-        f"is {ours['crps']:.3g}, against {best['crps']:.3g} for {best['rule']}, and {ours['coverage']:.0%} of its "
+        f"CRPS is {ours['crps']:.3g}, against {best['crps']:.3g} for {best['rule']}, and {ours['coverage']:.0%} of its "
         "intervals held."
     )
     return {

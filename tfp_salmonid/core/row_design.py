@@ -148,10 +148,8 @@ class RowDesign(Design):
         if "year" not in rows and (config.covariates or "year" in getattr(records.covariates, "columns", ())):
             raise InputError(f"{self._name}: covariates by year need a column `year` or `date` in the model's rows.")
         years = sorted(set(rows["year"])) if "year" in rows else [0]
-        cells, keys = (
-            yearly_covariates(records, config, sites, years, self.notes),
-            [*rows.filter(COVARIATE_COLUMNS)],
-        )
+        cells = yearly_covariates(records, config, sites, years, self.notes)
+        keys = [*rows.filter(COVARIATE_COLUMNS)]
         if both := sorted(set(cells) & set(rows) - set(keys)):
             raise InputError(f"{self._name}, column '{both[0]}': a covariate has the same name. Rename one of them.")
         return rows.merge(cells if "year" in rows else cells.drop(columns="year"), how="left", on=keys)

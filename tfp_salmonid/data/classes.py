@@ -18,10 +18,8 @@ _NUMBER = r"(\d+(?:[.,]\d+)?)"
 _UNIT = r"\s*(?:mm|cm|in)?"
 _RANGE = re.compile(rf"[\[(]?{_NUMBER}{_UNIT}\s*(?:-|\u2013|\u2014|to|_|\.\.|-\s*<)\s*{_NUMBER}{_UNIT}[\])]?")
 _INTERVAL = re.compile(rf"[\[(]{_NUMBER}, ?{_NUMBER}[\])]")
-_BELOW, _ABOVE = (
-    re.compile(rf"(?:<|\u2264)=?\s*{_NUMBER}{_UNIT}"),
-    re.compile(rf"(?:>|\u2265)=?\s*{_NUMBER}{_UNIT}|{_NUMBER}\s*\+"),
-)
+_BELOW = re.compile(rf"(?:<|\u2264)=?\s*{_NUMBER}{_UNIT}")
+_ABOVE = re.compile(rf"(?:>|\u2265)=?\s*{_NUMBER}{_UNIT}|{_NUMBER}\s*\+")
 _FEWEST_FISH, _FEWEST_CLASSES = 20, 3
 
 

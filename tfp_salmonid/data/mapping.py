@@ -190,9 +190,8 @@ def _conversion(table: Table, column: str) -> units.Conversion | None:
         if said and said.unit != said.target:
             raise InputError(
                 f"{table.name}, column '{header}': the header says {said.unit}, but {column} is in {said.target}. "
-                "Under "
-                f'data.{table.kind}, add units = {{ {column} = "{said.unit}" }}, or "{said.target}" if the header is '
-                "wrong."
+                f'Under data.{table.kind}, add units = {{ {column} = "{said.unit}" }}, or "{said.target}" if the '
+                "header is wrong."
             )
         return None
     if (found := units.conversion(column, unit)) is None:

@@ -52,8 +52,7 @@ def split(tables: Mapping[str, Table], by: str, notes: list[str]) -> dict[str, S
         if not tables["reaches"].has(column):
             raise InputError(
                 f"{tables['reaches'].name}: there is no column '{by}', so each part would be summed over the whole "
-                "river. "
-                "Add it, or fit all parts together with status.by."
+                "river. Add it, or fit all parts together with status.by."
             )
         for name, share in parts.items():
             share.filters["reaches"] = {column: [name]}

@@ -313,6 +313,5 @@ def _doubt_species(table: Table) -> None:
     if header and is_lost.any():
         table.caution(
             f"{at(table.name, is_lost)}, column '{header}': these fish have no species, so `where` leaves them out. "
-            "Fill "
-            f"it in; or if each name holds until the next, add {setting('fill_down', [header])}."
+            f"Fill it in; or if each name holds until the next, add {setting('fill_down', [header])}."
         )

@@ -71,8 +71,7 @@ def _caption(places: DensityMap) -> str:
     sites = " Circles are the fished sites." if places.key == "reach" else ""
     return (
         f"Each {places.key}'s median density. An uncertainty of 3 means that its 95% interval runs from a third of "
-        "that to "
-        "three times it. The trend is the slope of those medians, which unfished places take from their "
+        "that to three times it. The trend is the slope of those medians, which unfished places take from their "
         f"region.{sites}{_SHAPES.get(places.shape, '')}"
     )
 

@@ -13,9 +13,8 @@ ALL_YEARS, LAST_TEN = "all years", "last ten years"
 _MOST_PANELS, _MOST_IMPACTS = 48, 9
 METHOD = (
     "For status and trends, each posterior draw of the numbers in each survey was carried through a Poisson mixed "
-    "model "
-    "with effects of site, region and date, and with AR(1) years for all sites, for each region and for each site. "
-    "That gave the density at every site in every year, whose mean was the index. Its trend was the slope of a "
+    "model with effects of site, region and date, and with AR(1) years for all sites, for each region and for each "
+    "site. That gave the density at every site in every year, whose mean was the index. Its trend was the slope of a "
     "line through its logarithm, with AR(1) and independent errors."
 )
 
@@ -49,10 +48,8 @@ def tables(run: Results) -> list[Table]:
         cells = table.assign(text=text).pivot(index="sites", columns="years", values="text").add_suffix(" years")
         note = (
             "Each cell has the least decline, and then the least loss from an impact, that would be found four times "
-            "in "
-            "five, if sites and years vary as they did here. Every site is fished each year. The impact falls midway "
-            "on "
-            "that many sites, and has as many controls."
+            "in five, if sites and years vary as they did here. Every site is fished each year. The impact falls "
+            "midway on that many sites, and has as many controls."
         )
         found.append(Table("What so many sites and years could detect", cells.reset_index().astype(str), note))
     return found
@@ -87,10 +84,8 @@ def trend_sentence(row: pd.Series) -> str:
 def _impact(rows: pd.DataFrame) -> str:
     row, remark = rows.iloc[0], rows["remark"].fillna("").iloc[0]
     changes = [Estimate.by_median(own) for _, own in rows.iterrows()]
-    change, against = (
-        changes[0],
-        "than the years before would suggest" if "no other" in remark else "against the other sites",
-    )
+    change = changes[0]
+    against = "than the years before would suggest" if "no other" in remark else "against the other sites"
     if change.sign:
         text = f"was {change.times(change.sign).text('%')} {'higher' if change.sign > 0 else 'lower'} {against}"
     else:
@@ -137,19 +132,16 @@ def _index(run: Results, unit: str) -> plots.Plot:
                 axes.text(1.01, least, plots.short(label, 7), size=6.5, color="grey", va="center", transform=beside)
     figure.subplots_adjust(right=0.955, wspace=0.33)
     caption = (
-        "Medians and 95% intervals of the mean density over all of a region's sites, whose number is in its title. "
-        "An open "
-        "circle is a year in which none was fished."
+        "Medians and 95% intervals of the mean density over all of a region's sites, whose number is in its title. An "
+        "open circle is a year in which none was fished."
         + (" Each class begins at its dotted line." if classes is not None else "")
     )
     return plots.Plot("Density by year", caption + plots.selection(shown, every, "series"), figure)
 
 
 def _impacts(run: Results, unit: str) -> plots.Plot:
-    every, starts = (
-        list(run.tables["impact_series"].groupby("term", sort=False)),
-        run.tables["impacts"].groupby("term")["from"].first(),
-    )
+    every = list(run.tables["impact_series"].groupby("term", sort=False))
+    starts = run.tables["impacts"].groupby("term")["from"].first()
     shown = every[:_MOST_IMPACTS]
     figure, panels = plots.panels(len(shown), 3, 2.4, "year", unit)
     for (name, rows), axes in zip(shown, panels, strict=True):

@@ -12,22 +12,18 @@ from tfp_salmonid.results.run import Results
 _MOST_PANELS = 24
 METHOD = (
     "For each reach and posterior draw, the fitted effects of its covariates were added to the spatial field, which "
-    "was "
-    "simulated there given its values at the sites. The mixed model was fitted to what those left unexplained, and "
-    "gave "
-    "the effects of years and regions and a new effect for each reach. Unfished reaches were scaled so that the fished "
-    "sites, predicted in the same way, added up to what they held. Totals were summed draw by draw."
+    "was simulated there given its values at the sites. The mixed model was fitted to what those left unexplained, and "
+    "gave the effects of years and regions and a new effect for each reach. Unfished reaches were scaled so that the "
+    "fished sites, predicted in the same way, added up to what they held. Totals were summed draw by draw."
 )
 
 
 def answers(run: Results) -> list[Answer]:
     if "totals" not in run.tables:
         return []
-    totals, trends, found = (
-        labelled(run.tables["totals"]),
-        labelled(run.tables.get("trends", pd.DataFrame(columns=["quantity", "region"]))),
-        [],
-    )
+    totals = labelled(run.tables["totals"])
+    trends = labelled(run.tables.get("trends", pd.DataFrame(columns=["quantity", "region"])))
+    found = []
     totals = totals.assign(remark=totals["remark"].fillna(""), fish=strata(totals))
     trends = trends[(trends["quantity"] == "abundance_trend") & (strata(trends) == "")]
     for region, rows in totals.groupby("region", sort=False):

@@ -95,8 +95,7 @@ class Pattern:
         if _is_number(fitted) != _is_number(given):
             raise InputError(
                 f"{table.name}, column '{name}': the sites have {'numbers' if _is_number(fitted) else 'words'}, such "
-                "as "
-                f"{listing(fitted.unique(), 2)}. Give the reaches the same."
+                f"as {listing(fitted.unique(), 2)}. Give the reaches the same."
             )
         if factor.categorical or not _is_number(fitted):
             given = given if _is_number(given) else cells.spelt_as(given.fillna(""), fitted.unique())

@@ -59,15 +59,14 @@ class Water:
             design.notes.append(
                 Caution(
                     f"The {found.rate} formula has no covariate of the reaches, so the totals take the sites for a "
-                    "fair "
-                    f"sample of the river. If they are not, add {' + '.join(found.river.habitat.terms.values())}."
+                    f"fair sample of the river. If they are not, add {' + '.join(found.river.habitat.terms.values())}."
                 )
             )
         if (unknown := np.isnan(self.widths.known)).any():
             design.notes.append(
                 f"{table.name}: the width is predicted for {unknown.sum():,} of the reaches, from "
-                f"{self.widths.count:,} "
-                f"known ones, with an error of about {self.widths.sd:.0%}. The totals allow for that."
+                f"{self.widths.count:,} known ones, with an error of about {self.widths.sd:.0%}. The totals allow for "
+                "that."
             )
 
     def summary(self) -> list[str]:
@@ -75,9 +74,8 @@ class Water:
         rivers = "" if parent is None else f", in {counted((parent < 0).sum(), 'network')}"
         lines = [
             f"Reaches: {len(self.length):,}, of {self.length.sum() / 1000:,.1f} km{rivers}; {self.is_fished.sum():,} "
-            "fished, "
-            f"{self.is_fishless.sum():,} marked as fishless, and {(self.unlike != '').sum():,} unlike any that was "
-            "fished"
+            f"fished, {self.is_fishless.sum():,} marked as fishless, and {(self.unlike != '').sum():,} unlike any that "
+            "was fished"
         ]
         names = self.reaches.frame["reach"].to_numpy()[self.river.sites["reach"][moved.index]]
         each = (

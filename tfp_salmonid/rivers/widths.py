@@ -25,10 +25,8 @@ class Widths:
             np.column_stack([np.ones(len(own)), habitat.scaled(own)])[:, is_used]
             for own in (habitat.of_reaches, habitat.of_sites)
         )
-        x, y = (
-            np.vstack([self._x, self._x_of_sites]),
-            np.log(np.append(given, self.of_sites.where(np.isnan(np.append(given, np.nan)[reach])))),
-        )
+        x = np.vstack([self._x, self._x_of_sites])
+        y = np.log(np.append(given, self.of_sites.where(np.isnan(np.append(given, np.nan)[reach]))))
         x, y = x[np.isfinite(y)], y[np.isfinite(y)]
         if not len(y):
             raise InputError(
@@ -37,11 +35,9 @@ class Widths:
             )
         ridge = np.diag(np.append(1e-6, np.full(x.shape[1] - 1, (_USUAL_SD / _EFFECT_SD) ** 2)))
         covariance = np.linalg.inv(x.T @ x + ridge)
-        self._effects, self._root, self._freedom = (
-            covariance @ x.T @ y,
-            np.linalg.cholesky(covariance),
-            len(y) - 1 + _PRIOR_WIDTHS,
-        )
+        self._effects = covariance @ x.T @ y
+        self._root = np.linalg.cholesky(covariance)
+        self._freedom = len(y) - 1 + _PRIOR_WIDTHS
         self.count = len(y)
         self.sd = float(np.sqrt((y @ (y - x @ self._effects) + _PRIOR_WIDTHS * _USUAL_SD**2) / self._freedom))
 

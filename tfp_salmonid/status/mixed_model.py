@@ -139,10 +139,8 @@ class Normal:
         self._within = sparse.csr_matrix((inverses, layout.pairs))
         self._weighted = self._within @ layout.of_surveys
         self._single = np.append(layout.sds, np.repeat([sds.region_trend, sds.region * sds.site], layout.regions))
-        self._scales, runs = (
-            np.array([sds.year, *[sds.region_year] * layout.groups]),
-            persistence(sds.year_correlation, years),
-        )
+        self._scales = np.array([sds.year, *[sds.region_year] * layout.groups])
+        runs = persistence(sds.year_correlation, years)
         self._root = np.linalg.cholesky(runs)
         # The inverse of an AR(1)'s correlations has three diagonals.
         series = sparse.kron(sparse.diags(self._scales**-2), np.triu(np.tril(np.linalg.inv(runs), 1), -1), "csr")

@@ -18,11 +18,9 @@ def status(tables: Mapping[str, pd.DataFrame], unit: str) -> pd.DataFrame:
             return {}
         return dict(list(tables[name].groupby([tables[name][key].astype("string").fillna("") for key in keys])))
 
-    of_classes, of_trends, none = (
-        by_series("classes"),
-        by_series("trends"),
-        pd.DataFrame(columns=["quantity", "site", "year"]),
-    )
+    of_classes = by_series("classes")
+    of_trends = by_series("trends")
+    none = pd.DataFrame(columns=["quantity", "site", "year"])
     # All fish, then each age or group at all sites, and then the regions.
     for series, index in sorted(by_series("index").items(), key=lambda item: (item[0][0] != ALL, item[1].index[0])):
         last = index.iloc[-1]

@@ -45,10 +45,8 @@ class Series(NamedTuple):
         last = (
             pd.Series(layout.year).groupby(layout.site).max().reindex(range(len(plan.sites)), fill_value=-1).to_numpy()
         )
-        means, impacts = (
-            np.zeros((len(masks), layout.shape[1], count), np.float32),
-            np.zeros((len(plan.impacts), count)),
-        )
+        means = np.zeros((len(masks), layout.shape[1], count), np.float32)
+        impacts = np.zeros((len(plan.impacts), count))
         classes, step = np.zeros((len(last), len(limits) + 1)), max(_NUMBERS_AT_ONCE // is_fished.size, 1)
         of_sites = LogMoments()
         for first, variation in enumerate(model.likely_variations(min(VARIATIONS, count), rng)):

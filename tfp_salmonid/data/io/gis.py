@@ -55,8 +55,7 @@ def _by_gdal(path: Path, name: str, layer: str) -> tuple[pd.DataFrame, np.ndarra
     except ImportError:
         raise InputError(
             f"{name}: to read a GeoPackage or a shapefile, install the extra `gis`: in the clone, pip install "
-            '".[gis]". '
-            "Or export the lines as GeoJSON."
+            '".[gis]". Or export the lines as GeoJSON.'
         ) from None
     layers = [own for own, kind in pyogrio.list_layers(path) if "LineString" in (kind or "") or kind == "Unknown"]
     if layer not in layers and (layer or len(layers) != 1):

@@ -34,8 +34,7 @@ def joined(table: Contents, other: Contents, on: Mapping[str, str], notes: list[
     if (again := theirs.duplicated() & (theirs != "")).any():
         raise InputError(
             f"{at(other.name, again)}, column '{listing(on.values())}': the key is that of an earlier row, so it "
-            "cannot "
-            "be joined on. Keep one row for each, or join on several columns."
+            "cannot be joined on. Keep one row for each, or join on several columns."
         )
     row = ours.map(pd.Series(theirs.index, theirs)[theirs.to_numpy() != ""])
     if (lost := row.isna() & (ours != "")).any():
@@ -53,10 +52,8 @@ def joined(table: Contents, other: Contents, on: Mapping[str, str], notes: list[
             origins[header] = other.name, row
         elif isinstance(own := cells[header], pd.Series):
             is_empty = np.array([not cell.strip() for cell in own.cat.categories])[own.cat.codes]
-            codes, values = (
-                np.where(is_empty, codes, own.cat.codes.astype(int) - 1 - len(own.cat.categories)),
-                [*values[:-1], *own.cat.categories, ""],
-            )
+            codes = np.where(is_empty, codes, own.cat.codes.astype(int) - 1 - len(own.cat.categories))
+            values = [*values[:-1], *own.cat.categories, ""]
         cells[header] = grid.column(codes, values)
     notes.append(f"{table.name}: joined to {other.name} on {listing(on)}.")
     digest = hashlib.sha256((table.sha256 + other.sha256).encode()).hexdigest()

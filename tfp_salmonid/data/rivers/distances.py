@@ -50,10 +50,8 @@ class AlongWater:
         self.is_placed = reach >= 0
         # The tree's nodes are the points and then the reaches' heads. Each is linked to the next one downstream.
         heads = len(reach) + np.arange(len(parent))
-        reach, along = (
-            np.concatenate([reach, np.arange(len(parent))]),
-            np.concatenate([np.nan_to_num(along_m), length_m]),
-        )
+        reach = np.concatenate([reach, np.arange(len(parent))])
+        along = np.concatenate([np.nan_to_num(along_m), length_m])
         order = np.lexsort((along, reach))
         has_below = np.append(False, np.diff(reach[order]) == 0)
         self._below, self._km = np.empty(len(order), int), np.empty(len(order))

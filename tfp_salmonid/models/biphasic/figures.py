@@ -177,11 +177,9 @@ def _residuals(run: Results, phases: list[str]) -> Plot:
         "Each ring against its forecast from the fish's earlier rings; the lines are means. Expect sd 1, no pattern."
     )
     for row, phase in enumerate(phases):
-        part, shade, (normal, *others) = (
-            rings[rings["phase"] == phase],
-            colour(PHASES.index(phase)),
-            axes[3 * row :][:3],
-        )
+        part = rings[rings["phase"] == phase]
+        shade = colour(PHASES.index(phase))
+        (normal, *others) = axes[3 * row :][:3]
         quantiles = stats.norm.ppf((np.arange(len(part)) + 0.5) / len(part))
         normal.plot(quantiles, np.sort(part["residual"]), ".", color=shade, markersize=2)
         normal.axline((0, 0), slope=1, color="0.2", linewidth=0.8)

@@ -96,10 +96,8 @@ def growth_table(
 
     def rate(phase: str, age: int) -> np.ndarray:
         nearest = np.searchsorted(years[phase], hatched + age - 1).clip(max=len(years[phase]) - 1)
-        yearly, shift = (
-            draws[YEARLY[phase]][pick, nearest],
-            shifts[phase][pick, age - ages[0]] if phase in shifts else 0,
-        )
+        yearly = draws[YEARLY[phase]][pick, nearest]
+        shift = shifts[phase][pick, age - ages[0]] if phase in shifts else 0
         return yearly + shift if phase == "river" else yearly * np.exp(shift)
 
     shape = value("lake_shape") if "lake_shape" in draws else None

@@ -82,10 +82,8 @@ def simulate_study(
     if fish.empty:
         raise ConfigError("[simulate] gives no fish. Raise area_m2.")
 
-    analysis, values = (
-        IntegratedAnalysis(design, data, []),
-        {name: value.numpy()[None] for name, value in drawn.items()},
-    )
+    analysis = IntegratedAnalysis(design, data, [])
+    values = {name: value.numpy()[None] for name, value in drawn.items()}
     counts = np.zeros((1, len(design.surveys), design.options.components))
     np.add.at(counts[0], (present["survey"], present["age"]), 1)
     with uncompiled():

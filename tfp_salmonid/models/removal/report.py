@@ -198,10 +198,9 @@ def _method(run: Results, passes: pd.DataFrame) -> str:
     text = (
         f"We analysed {counted(captures, 'capture')} from "
         f"{counted(len(rows(run, 'abundance')), 'survey' if has_marks else 'removal survey')} at "
-        f"{counted(passes['site'].nunique(), 'site')} "
-        f"({'-'.join(map(str, years))}) with a hierarchical depletion model after Ruiz and Laplanche (2010). Numbers "
-        "of fish were Poisson, with a log link for density, and each pass removed a binomial share, with a logit link "
-        "for capture."
+        f"{counted(passes['site'].nunique(), 'site')} ({'-'.join(map(str, years))}) with a hierarchical depletion "
+        "model after Ruiz and Laplanche (2010). Numbers of fish were Poisson, with a log link for density, and each "
+        "pass removed a binomial share, with a logit link for capture."
     )
     if has_marks:
         text += (

@@ -146,10 +146,8 @@ class TaggingDesign(Design):
             daily.require(*(name for name in windows if name not in environment))
         records = replace(read_records(config, replace(sources, tables=opened), self.sites), environment=environment)
         if "surveys" in opened:
-            own, listed = (
-                (*_OWN_TERMS, *ALIASES, *ALIASES.values(), *(() if environment is None else environment)),
-                visits.assign(row=self.calendar.listed),
-            )
+            own = (*_OWN_TERMS, *ALIASES, *ALIASES.values(), *(() if environment is None else environment))
+            listed = visits.assign(row=self.calendar.listed)
             records = with_survey_covariates(records, config, sources, opened["surveys"], listed, own)
         return Tables(self.captures.set_index("row"), visits, names, self.notes, **vars(records))
 

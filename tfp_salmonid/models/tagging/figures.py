@@ -138,10 +138,8 @@ def _responses(run: Results, sites: list[str]) -> list[Plot]:
         figure.subplots_adjust(hspace=0.45)
         curves = table[table["season"].isin(seasons)].groupby(["covariate", "season", "site", "stage"])
         for (covariate, season, site, stage), part in curves:
-            one, hue = (
-                axes[covariates.index(covariate) * len(seasons) + seasons.index(season)],
-                colour(sites.index(site)),
-            )
+            one = axes[covariates.index(covariate) * len(seasons) + seasons.index(season)]
+            hue = colour(sites.index(site))
             young = stage == "first_year"
             one.fill_between(part["value"], part["lower"], part["upper"], color=hue, alpha=0.08, linewidth=0)
             one.plot(part["value"], part["mean"], "--" if young else "-", color=hue, label="" if young else _key(site))

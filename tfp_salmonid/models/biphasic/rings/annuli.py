@@ -190,18 +190,14 @@ def refuse_disorder(table: Table, rings: pd.DataFrame) -> None:
     if steps.count() < 3 or (steps > 0).sum() > 0.75 * steps.count():
         return
     if (steps == 0).sum() > steps.count() / 2:
-        problem, remedy = (
-            "is the same as at the ring before, so this seems to be the length at capture",
-            "Give the length at each ring.",
-        )
+        problem = "is the same as at the ring before, so this seems to be the length at capture"
+        remedy = "Give the length at each ring."
     elif (steps < 0).sum() > 0.9 * steps.count():
         problem = "is below the ring before, as most are"
         remedy = "If rings are numbered from the edge, reverse them. If these are increments, give their running sum."
     else:
-        problem, remedy = (
-            "is not above the ring before, as many are not, so these seem to be increments",
-            "Give their running sum.",
-        )
+        problem = "is not above the ring before, as many are not, so these seem to be increments"
+        remedy = "Give their running sum."
     others = [header for header in rising_columns(table) if header != table.headers["length_mm"]]
     table.fail(
         (steps <= 0).sort_index(),

@@ -239,7 +239,7 @@ class AgeDesign(Design):
         celsius = f"mean {np.nanmean(self.temperature.celsius):.1f} C over {span}" if self.has_temperature else "none"
         return [
             *self.tables.summary(),
-            *[f"Species: {options.species}, emerging on day {options.emergence_day}"] * bool(options.species),
+            *([f"Species: {options.species}, emerging on day {options.emergence_day}"] if options.species else []),
             f"Ages: {youngest} to {options.ages - 1}{plus}; known for {self.aged.sum():,.0f} fish",
             f"Length classes: {len(lower)} of {self.classes.width:g} mm, from under {lower[1]:g} to over {lower[-1]:g}",
             f"Temperature: {celsius}",

@@ -70,4 +70,4 @@ def halted_growth(slowing_at_2: np.ndarray) -> list[str]:
         "Fish of age 2 come out hardly longer than yearlings, so the model may be splitting one mode between two ages. "
         "Numbers and survival from age 1 are then in doubt. If older fish leave, set options.smolt_age."
     )
-    return [text] * bool(np.median(slowing_at_2) > _DOUBTFUL_SLOWING)
+    return [text] if np.median(slowing_at_2) > _DOUBTFUL_SLOWING else []

@@ -41,7 +41,7 @@ class AgeForecaster(Forecaster):
             design.years,
             design.surveyed,
             design.tables,
-            (_SERIES,) * design.has_temperature,
+            (_SERIES,) if design.has_temperature else (),
             cautions={} if options.estimate_temperatures else {_SERIES: assumed},
             weight=max(366, options.components * len(design.classes.lower)),
         )
@@ -50,7 +50,7 @@ class AgeForecaster(Forecaster):
     def labels(self, grid: PredictionGrid) -> dict[str, Quantity]:
         design, options, wanted = self.design, self.design.options, grid.predicted[:, self._first :]
         cells: dict[str, list] = {"site": grid.sites, "year": grid.years[self._first :]}
-        older = np.array([""] * (options.groups - 1) + ["this age and older" * options.is_open_ended])
+        older = np.array([""] * (options.groups - 1) + ["this age and older" if options.is_open_ended else ""])
         firsts = [self._unresolved.get(site, self._unresolved.get(None, options.groups)) for site in grid.sites]
         is_unresolved = np.arange(options.groups) >= np.array(firsts)[:, None, None]
         older = join_remarks(older, np.where(is_unresolved, UNRESOLVED, ""))

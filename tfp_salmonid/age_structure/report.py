@@ -133,17 +133,17 @@ def _survival(run: Results) -> Answer:
     oldest = int(typical["age"].max()) if options["plus_group"] else None
     typical = typical[(typical["age"] < first) | (first >= options["ages"])]
     parts = [
-        f"{text} from age {age}{' and older' * (age == oldest)}"
+        f"{text} from age {age}{' and older' if age == oldest else ''}"
         for age, text in zip(typical["age"].tolist(), texts(typical, "%", 100), strict=True)
     ]
-    sentences = [f"From one year's survey to the next, typical survival is {in_words(parts)}."] * bool(parts)
+    sentences = [f"From one year's survey to the next, typical survival is {in_words(parts)}."] if parts else []
     if any(warning.startswith(NO_AGE_2) for warning in run.info["warnings"]):
         sentences.append("That counts all fish of 1 and older as survivors, since lengths cannot tell them apart.")
     elif smolt_age := options["smolt_age"]:
         sentences.append(f"Most fish leave as smolts at age {smolt_age}, so older ones are absent, and not dead.")
     elif len(adults := rows(run, "adult_apparent_survival")):
         share = Estimate.in_row(adults.iloc[0]).percent()
-        doubt = ", though that is in doubt while age 1 is unresolved" * (first < 2)
+        doubt = ", though that is in doubt while age 1 is unresolved" if first < 2 else ""
         sentences.append(f"Over the whole study, {share} of the fish of 2 and older were there a year later{doubt}.")
         if first <= 2 and adults["mean"].iloc[0] < _SHORT_LIVED:
             sentences.append(
@@ -172,7 +172,7 @@ def _by_site(run: Results, surveys: pd.DataFrame) -> Table:
 
     def column(quantity: str, age: int | None = None) -> list[str]:
         found = rows(run, quantity) if age is None else pooled_rows(run, quantity).query("age == @age")
-        return _cells(latest, found, "fish" * (age is None))
+        return _cells(latest, found, "fish" if age is None else "")
 
     least, first, oldest = youngest(run), pooled_from(run), int(rows(run, "density")["age"].max())
     cells = {"fish present": column("total_abundance")}
@@ -218,4 +218,4 @@ def _method(run: Results, surveys: pd.DataFrame) -> str:
         "followed from recruitment and yearly apparent survival. The number of fish in a class was "
         f"{'Poisson' if options['counts'] == 'poisson' else 'negative binomial'}, and each pass removed a binomial "
         "share whose logit was linear in length. Growth, recruitment, survival and the spread of lengths had log links."
-    ) + f" We added {added}." * bool(added)
+    ) + (f" We added {added}." if added else "")

@@ -71,7 +71,7 @@ class Setup:
         other.given, other.revisions = self.given, (*self.revisions, revision)
         for each in other.revisions:
             other.notes.insert(0, each.reason)
-            other.cautions[:0] = [each.reason] * each.is_warning
+            other.cautions[:0] = [each.reason] if each.is_warning else []
         return other
 
     def written_out(self, design: Design) -> dict[str, Any]:

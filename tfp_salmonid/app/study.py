@@ -54,8 +54,8 @@ def _classical_lines(table: "pd.DataFrame") -> Iterator[str]:
     for title, estimate, columns in _CLASSICAL:
         if estimate in table and len(usable := table.dropna(subset=estimate)):
             shown = usable.filter(["site", "date", "group", *columns]).tail(_CLASSICAL_ROWS).astype("string").fillna("")
-            rest = f" (the last {len(shown)} of {len(usable):,}; check --out gives all)" * (len(shown) < len(usable))
-            yield from ["", f"{title} of abundance{rest}:"]
+            rest = f" (the last {len(shown)} of {len(usable):,}; check --out gives all)"
+            yield from ["", f"{title} of abundance{rest if len(shown) < len(usable) else ''}:"]
             yield from (f"  {line}" for line in shown.to_string(index=False).splitlines())
 
 

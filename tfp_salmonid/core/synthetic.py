@@ -92,7 +92,7 @@ def true_values(
         low, high = variable.support
         if name in plan.truth and (len(value) not in (1, variable.size) or not np.all((value > low) & (value < high))):
             raise ConfigError(
-                f"simulate.truth.{name} needs 1{f' or {variable.size}' * (variable.size > 1)} "
+                f"simulate.truth.{name} needs 1{f' or {variable.size}' if variable.size > 1 else ''} "
                 f"values strictly between {low:g} and {high:g}."
             )
         values[name] = value[np.minimum(np.arange(variable.size), len(value) - 1)].reshape(variable.shape).astype(float)

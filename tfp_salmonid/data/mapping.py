@@ -46,7 +46,7 @@ def headers(kind: str, source: Source, contents: Contents, known: Collection[str
         alike = [header for header in free if grid.header_key(header) in SYNONYMS[ours].split()]
         if len(alike) == 1 and cells.to_numbers(contents.cells[alike[0]], contents.decimal).notna().any():
             found.setdefault(ours, alike[0])
-    mapped, allowed = {}, [*known, *wide.OF_SURVEYS, "pass", *["unmeasured"] * ("count" in known)]
+    mapped, allowed = {}, [*known, *wide.OF_SURVEYS, "pass", *(["unmeasured"] if "count" in known else [])]
     for ours, theirs in source.columns.items():
         for header in listed(theirs):
             if fold(header) not in found:
@@ -163,7 +163,7 @@ def converted(table: Table, known: Collection[str]) -> Table:
         header = _header(table, name, "units")
         if fold(name) in known and not units.target_of(fold(name)):
             raise ConfigError(f"data.{table.kind}.units.{name}: {name} has no unit. Remove it.")
-        ours += [fold(name)] * (header not in map(table.headers.get, ours))
+        ours += [fold(name)] if header not in map(table.headers.get, ours) else []
     table = replace(table, conversions={name: found for name in ours if (found := _conversion(table, name))})
     for name in filter(units.target_of, ours):
         values = cells.each(table.text(name), functools.partial(_with_its_unit, name, table.decimal), float)

@@ -183,7 +183,7 @@ def site_names(table: Table, sites: Collection[str]) -> pd.Series:
     names = cells.spelt_as(table.names("site"), sites)
     if not len(sites):
         return names
-    unknown = ~names.isin([*sites, *[ALL_SITES] * (table.kind == "environment")])
+    unknown = ~names.isin([*sites, *([ALL_SITES] if table.kind == "environment" else [])])
     if unknown.all():
         table.fail(unknown, "site", "is not a surveyed site", f"Use the fish table's: {listing(sites)}.")
     table.note(unknown, f"the site has no surveys ({listing(names[unknown].unique(), 4)}).")

@@ -81,10 +81,11 @@ class Table:
             rows = pd.Index(theirs[rows.astype(int)])
         else:
             name = self.name
-        others = f" The same holds for {at(name, rows).removeprefix(f'{name}, ')}." * (rows.astype(int).nunique() > 1)
+        if rows.astype(int).nunique() > 1:
+            remedy += f" The same holds for {at(name, rows).removeprefix(f'{name}, ')}."
         raise InputError(
             f"{at(name, rows[0])}, column '{self.headers.get(column, column)}': "
-            f"{repr(value) if value else 'an empty cell'} {problem}. {remedy}{others}"
+            f"{repr(value) if value else 'an empty cell'} {problem}. {remedy}"
         )
 
     def refuse(self, bad: pd.Series, column: str, problem: str, remedy: str) -> None:

@@ -89,7 +89,7 @@ def copy_example(name: str, out: str | os.PathLike[str]) -> list[Path]:
     credits = [
         path for first in data[:1] for file in ("CREDIT.txt", "LICENSE") if (path := first.with_name(file)).exists()
     ]
-    written = [Path(out, file) for file in ["config.toml"] * bool(config) + [path.name for path in data + credits]]
+    written = [Path(out, file) for file in (["config.toml"] if config else []) + [path.name for path in data + credits]]
     if taken := [path.name for path in written if os.path.lexists(path)]:
         raise InputError(f"{out}: it already holds {listing(taken)}. Choose another folder for --out.")
     try:

@@ -112,7 +112,7 @@ class Review:
             ours = [
                 *self._known[name],
                 *table.source.columns,
-                *["pass"] * (name == "surveys" and not table.has("passes")),
+                *(["pass"] if name == "surveys" and not table.has("passes") else []),
             ]
             named = [key for key in ours if table.has(key) and key not in (*MARK_COLUMNS, "effort")]
             roles |= {table.headers[key]: key for key in named} | self._found[name] | table.roles

@@ -102,7 +102,7 @@ def _take(clue: Clue, kind: str, used: dict[str, Sheet]) -> bool:
                 other.columns[key.removeprefix("columns.")] = value
             else:
                 is_filter = key.startswith("where.")
-                other.settings[key] = value, f"{'Check ' * is_filter}'{clue.header}' {clue.finding}"
+                other.settings[key] = value, f"{'Check ' if is_filter else ''}'{clue.header}' {clue.finding}"
     return True
 
 

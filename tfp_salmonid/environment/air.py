@@ -91,7 +91,9 @@ def water_from_air(
     filled["from_air"] = filled["temperature_c"].isna() & estimate.notna()
     filled["temperature_c"] = filled["temperature_c"].fillna(estimate)
     share = filled.dropna(subset="temperature_c").groupby("site")["from_air"].mean()
-    described = [f"{site} {share[site]:.0%}" + f" (by {gauge})" * (gauge != site) for site, gauge in chosen.items()]
+    described = [
+        f"{site} {share[site]:.0%}" + (f" (by {gauge})" if gauge != site else "") for site, gauge in chosen.items()
+    ]
     notes.append(
         f"Days of water temperature that come from the air, as a {days}-day mean (daily error at the gauges "
         f"{daily_error(days):.2f} C): {listing(described)}. Covariates count them as readings."

@@ -152,7 +152,7 @@ def _daily(records: pd.DataFrame, window: Window) -> tuple[pd.Series, list[str]]
         place = records["site"] if "site" in records else pd.Series("", records.index)
         limits = records["real"].groupby(place).quantile(_QUANTILES[window.statistic])
         beyond = value <= place.map(limits) if window.statistic == "days_below_q90" else value >= place.map(limits)
-        levels = listing((f"{limit:.4g}" + f" at {site}" * bool(site) for site, limit in limits.items()), 4)
+        levels = listing((f"{limit:.4g}" + (f" at {site}" if site else "") for site, limit in limits.items()), 4)
         years = records["date"].dt.year
         return beyond.astype(float), [f"{window.statistic[-3:].upper()} of {years.min()}-{years.max()} is {levels}."]
     contributions = {

@@ -178,7 +178,7 @@ def _report_missing(factor: Factor, grid: Grid, known: np.ndarray, notes: list[s
             f"over the limit of {MAX_MISSING_SHARE:.0%}. Supply the values, or remove the term."
         )
     unsurveyed = len(grid.name_cells(~grid.observed & ~known))
-    places = [f"{counted(len(absent), grid.noun)} ({listing(absent, 4)})"] * bool(absent)
-    places += [f"{counted(unsurveyed, 'site-year')} before or between surveys"] * bool(unsurveyed)
+    places = [f"{counted(len(absent), grid.noun)} ({listing(absent, 4)})"] if absent else []
+    places += [f"{counted(unsurveyed, 'site-year')} before or between surveys"] if unsurveyed else []
     if places and (note := f"Covariate {names} is missing for {' and '.join(places)}; {MEAN_USED}") not in notes:
         notes.append(note)

@@ -30,8 +30,8 @@ def findings(estimates: pd.DataFrame, headlines: tuple[str, ...], remedy: str) -
             row = beyond.iloc[0]
             keys = ", ".join(f"{key} {value}" for key, value in row["term":"mean"].iloc[:-1].dropna().items())
             limit = f"over {high:g}" if row["lower"] > high else f"under {low:g}"
-            others = f", and {counted(len(beyond) - 1, 'other row')}" * (len(beyond) > 1)
-            where = f" ({keys}{others})" * bool(keys)
+            others = f", and {counted(len(beyond) - 1, 'other row')}" if len(beyond) > 1 else ""
+            where = f" ({keys}{others})" if keys else ""
             found.append(f"{quantity} is {row['mean']:.3g}{where}, where nothing {limit} is possible")
     if len(lost := estimates.loc[~np.isfinite(estimates["mean"]), "quantity"].unique()):
         found.append(f"some draws of {listing(lost, 4)} are not numbers")

@@ -71,6 +71,8 @@ def findings(
     return [
         Finding(
             title,
-            text + f", but for {max(worst, 0.001):.1%} of them, which is too little to matter" * int(worst > 0) + ".",
+            text
+            + (f", but for {max(worst, 0.001):.1%} of them, which is too little to matter" if worst > 0 else "")
+            + ".",
         )
     ]

@@ -53,7 +53,7 @@ class Sensitivity:
         return np.vstack(shifts), np.vstack(shares)
 
     def remarks(self, shares: np.ndarray) -> list[str]:
-        return [f"rests on the prior {self.names[row.argmax()]}" * bool(row.max() > _RESTS) for row in shares]
+        return [f"rests on the prior {self.names[row.argmax()]}" if row.max() > _RESTS else "" for row in shares]
 
     def table(self, quantity: str, shifts: np.ndarray, shares: np.ndarray) -> pd.DataFrame:
         columns = {"shift_in_sds": np.quantile(np.abs(shifts), _SOME_ROWS, axis=0), "share": np.median(shares, axis=0)}

@@ -49,9 +49,9 @@ def forecast_figure(
     new = [site for site in grid.sites[grid.fitted[0] :] if site in present][:_SITES]
     old = [site for site in present if site not in grid.sites[grid.fitted[0] :]]
     sites = (evenly(old, _SITES - len(new)) if old else []) + new
-    key = "Medians and 95% intervals" + "; open: baseline; filled: scenario" * int(has_scenario)
-    key += "; lines: the fit" * int(is_forecast and estimates["quantity"].isin(quantities).any())
-    key += f"; {len(sites)} of {len(present)} sites" * (len(sites) < len(present))
+    key = "Medians and 95% intervals" + ("; open: baseline; filled: scenario" if has_scenario else "")
+    key += "; lines: the fit" if is_forecast and estimates["quantity"].isin(quantities).any() else ""
+    key += f"; {len(sites)} of {len(present)} sites" if len(sites) < len(present) else ""
     moved = set(table.loc[(table["case"] == "difference") & (table["sd"] > 0), "quantity"])
     panels = [(name, is_change) for name in quantities for is_change in (False, True)[: 1 + (name in moved)]]
     figure, subplots = _grid(len(panels), len(sites), f"{title}\n{key}", sharex=True, sharey="row")
@@ -80,7 +80,7 @@ def forecast_figure(
         if len(series) > 1 and not is_change:
             row[-1].legend(found.values(), found, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
     for site, axes in zip(sites, subplots[0], strict=True):
-        axes.set_title(short(site) + " (new)" * (site in new))
+        axes.set_title(short(site) + (" (new)" if site in new else ""))
     return figure
 
 

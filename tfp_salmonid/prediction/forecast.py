@@ -104,7 +104,7 @@ def _risks(table: pd.DataFrame, grid: PredictionGrid, below: float) -> list[str]
 def _story(grid: PredictionGrid, scenario: Scenario) -> str:
     years = np.array(grid.years)[grid.predicted.any(axis=0)]
     parts = [" to ".join(dict.fromkeys(map(str, years[[0, -1]])))] if years.any() else []
-    parts += [f"new site {listing(grid.sites[grid.fitted[0] :], 3)}"] * bool(grid.is_new_site.any())
+    parts += [f"new site {listing(grid.sites[grid.fitted[0] :], 3)}"] if grid.is_new_site.any() else []
     parts += dict.fromkeys(f"{change.name} {change.text}" for change in scenario.changes.values())
     if scenario.table is not None:
         parts.append(f"given {listing(name for name in scenario.table if name in grid.known)}")

@@ -22,7 +22,7 @@ def histogram(panel: Axes, classes: pd.DataFrame, width: float, parts: Mapping[s
     """One survey. `parts` label the columns of expected catch by age or component."""
     edges = class_edges(classes, width)
     middles, has_passes = edges[:-1] + width / 2, "catch_pass_2" in classes
-    panel.stairs(classes["catch"], edges, fill=True, color="0.86", label="later passes" * has_passes)
+    panel.stairs(classes["catch"], edges, fill=True, color="0.86", label="later passes" if has_passes else "")
     panel.stairs(classes["catch_pass_1"], edges, fill=True, color="0.7", label="pass 1")
     for number, (column, label) in enumerate(parts.items()):
         panel.plot(middles, classes[column], color=colour(number), linewidth=1.2, label=label)

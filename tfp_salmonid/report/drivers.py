@@ -70,7 +70,7 @@ def tables(run: Results, names: Mapping[str, str]) -> list[Table]:
             "for": row["series"],
             "before": number(row["before"]),
             "after": number(row["after"]),
-            "change": _change(row).text("%" * row["is_ratio"], signed=True),
+            "change": _change(row).text("%" if row["is_ratio"] else "", signed=True),
         }
         for _, row in changes.iterrows()
     ]
@@ -156,7 +156,7 @@ def _sentence(row: pd.Series, by_series: bool) -> str:
     cause = (
         f"With {row['covariate']} {row['step']}" if row["level"] else f"As {row['covariate']} goes from {row['step']}"
     )
-    subject = f"{cause}, {row['name']}" + f" for {row['series']}" * bool(by_series and row["series"])
+    subject = f"{cause}, {row['name']}" + (f" for {row['series']}" if by_series and row["series"] else "")
     if not change.sign:
         return f"{subject} shows no clear change: {change.text('%' if row['is_ratio'] else row['unit'], signed=True)}."
     verb, size = "rises" if change.sign > 0 else "falls", change.times(change.sign)

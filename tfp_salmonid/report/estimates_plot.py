@@ -13,7 +13,7 @@ def estimates_figure(rows: pd.DataFrame, quantity: str) -> Figure:
     """By year, in a panel for each site, where that tells the rows apart. Otherwise a line for each row."""
     keys = rows.iloc[:, : rows.columns.get_loc("mean")]
     unit = rows["unit"].dropna().iloc[0] if "unit" in rows and rows["unit"].notna().any() else ""
-    label = quantity + f" ({unit})" * bool(unit)
+    label = quantity + (f" ({unit})" if unit else "")
     remarks = rows.get("remark", pd.Series("", rows.index)).fillna("")
     has_remark = remarks != ""
     kinds = remarks[has_remark].unique()

@@ -64,7 +64,7 @@ def _formulas(run: Results) -> str:
     formulas = "; ".join(f"{rate} ~ {formula}" for rate, formula in run.info["formulas"].items())
     notation = "".join(f" {meaning}" for sign, meaning in _NOTATION.items() if sign in formulas)
     lead = "With numeric covariates standardised and random effects normal, the predictors were"
-    return f"{lead}: {formulas}.{notation}" * bool(formulas)
+    return f"{lead}: {formulas}.{notation}" if formulas else ""
 
 
 def _priors(run: Results) -> str:
@@ -79,7 +79,7 @@ def _priors(run: Results) -> str:
     priors = "; ".join(f"{prior} for {in_words(group)}" for prior, group in names.items())
     families = {prior.partition("(")[0] for prior in names}
     keys = [f"the {words} of a {family}" for family, words in _ARGUMENTS.items() if family in families]
-    return f"The priors were {priors}." + f" The arguments are {', and '.join(keys)}." * bool(keys)
+    return f"The priors were {priors}." + (f" The arguments are {', and '.join(keys)}." if keys else "")
 
 
 def _screening(run: Results) -> str:
@@ -87,7 +87,7 @@ def _screening(run: Results) -> str:
         return ""
     facts = run.info["screening"]
     chosen = "no added terms" if facts["recommended"] == "none" else facts["recommended"]
-    folds = " The leading sets were also compared by K-fold cross-validation." * ("folds_by" in facts)
+    folds = " The leading sets were also compared by K-fold cross-validation." if "folds_by" in facts else ""
     criterion = facts.get("criterion", "evidence")
     rule = (
         "Among the sets that did not predict clearly worse than the best, we kept the one with the most evidence"
@@ -117,7 +117,7 @@ def _fitting(info: dict[str, Any], advi: str) -> str:
     if info["method"] == "hmc":
         is_nuts = info.get("sampler", "nuts") == "nuts"
         sampler = "the No-U-Turn sampler (Hoffman and Gelman 2014)" if is_nuts else "Hamiltonian Monte Carlo"
-        nested = ", nested in four groups of chains," * (info.get("sampler") == "lockstep")
+        nested = ", nested in four groups of chains," if info.get("sampler") == "lockstep" else ""
         text = (
             f"We sampled the posterior by {sampler} in {software}, with {info['chains']} chains of {info['draws']:,} "
             f"draws after warm-up. Rank-normalised R-hat{nested} was at most {info['max_r_hat']:.3f} and the effective "
@@ -126,5 +126,5 @@ def _fitting(info: dict[str, Any], advi: str) -> str:
         )
     else:
         text = f"We approximated the posterior by {advi} in {software}, so the intervals are approximate."
-    failed = " THE FIT FAILED ITS DIAGNOSTICS, so its estimates are not reliable." * bool(info["failures"])
+    failed = " THE FIT FAILED ITS DIAGNOSTICS, so its estimates are not reliable." if info["failures"] else ""
     return f"{text}{failed} We report posterior means with central 95% credible intervals."

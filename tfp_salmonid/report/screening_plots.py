@@ -126,4 +126,5 @@ def _curves(curves: pd.DataFrame) -> Plot:
     caption = (
         "Over each covariate's observed range, with the others at their means and no random effects; 95% intervals."
     )
-    return Plot("Marginal effects", caption + " effect_curves.csv has the rest." * (len(every) > _CURVES), figure)
+    caption += " effect_curves.csv has the rest." if len(every) > _CURVES else ""
+    return Plot("Marginal effects", caption, figure)

@@ -77,11 +77,9 @@ class Estimate(NamedTuple):
         """As in '64.4 mm (62.1 to 66.7)'. Numbers of fish are whole."""
         decimals = 0 if unit == "fish" else self.decimals
         # A limit that rounded to 0 would hide which side of zero it is on.
-        mean, lower, upper = (
-            f"{value:{'+' * signed},.{max(decimals, min(decimals_for(value, 1), decimals + 2) * (unit != 'fish'))}f}"
-            for value in self
-        )
-        return f"{mean}{' ' * (unit not in ('', '%'))}{unit} ({lower} to {upper})"
+        most, sign = 0 if unit == "fish" else decimals + 2, "+" if signed else ""
+        mean, lower, upper = (f"{value:{sign},.{max(decimals, min(decimals_for(value, 1), most))}f}" for value in self)
+        return f"{mean}{' ' if unit not in ('', '%') else ''}{unit} ({lower} to {upper})"
 
     def percent(self) -> str:
         return self.times(100).text("%")

@@ -53,7 +53,7 @@ def verdict(run: Results, checks: Sequence[Check]) -> tuple[str, str]:
     doubts = len(cautions(run)) + sum(not check.passed for check in checks)
     heed = f"{counted(doubts, 'caution')} below {'needs' if doubts == 1 else 'need'} your attention"
     if run.info["method"] != "hmc":
-        return "warn", "As a first look only. This fit is approximate" + f", and {heed}" * bool(doubts) + "."
+        return "warn", "As a first look only. This fit is approximate" + (f", and {heed}" if doubts else "") + "."
     if doubts:
         return "warn", f"With care. The computation passed its diagnostics, but {heed}."
     return "good", "Yes, as far as the checks can tell. The computation converged, and no check found a poor fit."

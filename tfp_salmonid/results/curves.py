@@ -52,7 +52,7 @@ def effect_curves(
             # The grid holds the model's own quantities on the model's scale.
             step = analysis.steps.get(name)
             at["covariate_unit"] = (
-                f"log {step.unit}" if step else "sds from the season's mean" * (name in analysis.steps)
+                f"log {step.unit}" if step else ("sds from the season's mean" if name in analysis.steps else "")
             )
             for series, stratum in strata.items():
                 probes = pd.DataFrame({name: points}).assign(**stratum)

@@ -55,7 +55,8 @@ def write_csv(table: pd.DataFrame, path: Path, digits: int | None = 7) -> None:
 
 def read_csv(path: Path, as_text: bool = False) -> pd.DataFrame:
     """Undo `write_csv`. A site called NA or 007 keeps its name."""
-    types = object if as_text else dict.fromkeys(_TEXT_COLUMNS + ("fish",) * (path.stem in _OF_SINGLE_FISH), object)
+    texts = (*_TEXT_COLUMNS, "fish") if path.stem in _OF_SINGLE_FISH else _TEXT_COLUMNS
+    types = object if as_text else dict.fromkeys(texts, object)
     table = pd.read_csv(path, dtype=types, keep_default_na=False, na_values=[""])
     for name in table.select_dtypes(include=["object", "string"]):
         guarded = [text for text in table[name].dropna().unique() if re.match("'" + _GUARDED[1:], str(text))]

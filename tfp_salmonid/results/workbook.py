@@ -36,7 +36,7 @@ def write_workbook(
         *(("formula", f"{rate} ~ {formula}") for rate, formula in info["formulas"].items()),
     ]
     sheets = {
-        "estimates" + f" {1 + first // _MOST_ROWS}" * bool(first): estimates[first : first + _MOST_ROWS]
+        "estimates" + (f" {1 + first // _MOST_ROWS}" if first else ""): estimates[first : first + _MOST_ROWS]
         for first in range(0, len(estimates), _MOST_ROWS)
     }
     sheets |= {} if screen is None else {"screen": screen.assign(diagnostics=verdict)}

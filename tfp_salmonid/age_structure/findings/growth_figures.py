@@ -73,7 +73,7 @@ def _variance(table: pd.DataFrame) -> Plot:
         panel.set_yticks(places, names)
         panel.set(title=title, ylim=(len(own) - 0.4, -0.6))
         for name, row in zip(names, own.to_dict("records"), strict=True):
-            interval = f" ({row['lower']:.1f} to {row['upper']:.1f})" * (row["upper"] - row["lower"] > 0.05)
+            interval = f" ({row['lower']:.1f} to {row['upper']:.1f})" if row["upper"] - row["lower"] > 0.05 else ""
             cells.append((title, name, number(row["variance"], 4), f"{row['percent']:.1f}{interval}"))
     idle = table.loc[table["part"] == "days", "percent"].item()
     caption = (

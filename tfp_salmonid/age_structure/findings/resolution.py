@@ -138,4 +138,4 @@ def shifted_sites(length: np.ndarray, sites: Sequence[str]) -> list[str]:
         "faster or were fished later, every age there is read one too young. Look at the histograms, and give a few "
         "known ages from there."
     )
-    return [text] * bool(is_long.any())
+    return [text] if is_long.any() else []

@@ -125,5 +125,5 @@ def _say_how(table: Table, columns: MarkColumns, found: pd.DataFrame, fish: pd.D
     passes = table.lenient_numbers("pass").reindex(fish.index).where(fish["event"].isin([MARKING, RECAPTURE]))
     is_pooled = (passes.groupby([fish["survey"], fish["event"]]).nunique() > 1).any()
     table.notes.append(
-        f"{text}. Each is dated by its marking run." + " The passes of a run are added together." * bool(is_pooled)
+        f"{text}. Each is dated by its marking run." + (" The passes of a run are added together." if is_pooled else "")
     )

@@ -229,7 +229,7 @@ def _match(fish: pd.DataFrame, table: Table, found: pd.DataFrame, surveys: Table
     known = {fold(site) for site in found["site"]}
     is_strange = cells.each(fish["site"], lambda site: fold(site) not in known, bool)
     survey, reach = visits.nearest(fish, table, found, surveys)
-    occasion = " and occasion" * (reach > SURVEY_GAP_DAYS)
+    occasion = " and occasion" if reach > SURVEY_GAP_DAYS else ""
     all_of(
         lambda: table.refuse(
             is_strange,

@@ -25,7 +25,7 @@ def effort_columns(table: Table) -> list[str]:
     if not headers and table.has("effort") and table.has("pass"):
         values = table.lenient_numbers("effort")
         is_one_a_pass = values.groupby(table.groups("site", "date", "pass")).nunique().le(1).mean() > 0.5
-        headers = [table.headers["effort"]] * bool(is_one_a_pass and values.notna().any())
+        headers = [table.headers["effort"]] if is_one_a_pass and values.notna().any() else []
     return [] if set(map(fold, headers)) & set(map(fold, table.source.ignore)) else headers
 
 

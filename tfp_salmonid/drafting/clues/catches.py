@@ -33,12 +33,16 @@ def about_catches(
         otherwise = "If not, list them under `ignore`."
         yield Clue(listed(run)[0], "pass_columns", finding, "sure", {"pass_columns": run}, otherwise=otherwise)
         return
-    rows, judges = Rows(table, reads), list[Callable[[Rows, Column], Clue | None]]()
-    judges += (
-        [_pass] * (not table.has("pass")) + [_unmeasured] * table.has("length_mm") + [_count] * (not table.has("count"))
-    )
-    judges += [_stocked, methods.recapture, methods.effort, methods.method]
-    judges += [places.area_fished] * (not (has_area or has_surveys)) + [places.water] * (not has_surveys)
+    rows = Rows(table, reads)
+    applies: dict[Callable[[Rows, Column], Clue | None], bool] = {
+        _pass: not table.has("pass"),
+        _unmeasured: table.has("length_mm"),
+        _count: not table.has("count"),
+        **dict.fromkeys((_stocked, methods.recapture, methods.effort, methods.method), True),
+        places.area_fished: not (has_area or has_surveys),
+        places.water: not has_surveys,
+    }
+    judges = [judge for judge, is_due in applies.items() if is_due]
     rest, timed, found = [], passes.timed_passes(headers) if reads.takes_effort else [], []
     for column in (Column(rows.table, header) for header in headers if header not in timed):
         if not column.is_given.any():

@@ -70,9 +70,9 @@ def effort(rows: Rows, column: Column) -> Clue | None:
         return None
     by_visit = values.groupby(rows.visit)
     unequal = (by_visit.max() / by_visit.min() > _UNEQUAL_EFFORT).mean()
-    remedy = f'add columns.effort = "{column.header}"' * rows.reads.takes_effort
+    remedy = f'add columns.effort = "{column.header}"' if rows.reads.takes_effort else ""
     if unequal < 0.1:
-        finding = "looks like each pass's effort, which is about equal" + f" (to use it, {remedy})" * bool(remedy)
+        finding = "looks like each pass's effort, which is about equal" + (f" (to use it, {remedy})" if remedy else "")
         return Clue(column.header, "effort", finding, "note")
     finding = (
         f"looks like each pass's effort, which differs by over half in {unequal:.0%} of the surveys. It is taken "

@@ -95,7 +95,7 @@ def _parting(column: Column) -> Clue:
 
 def _flagged(column: Column, words: list[str]) -> Clue:
     bad = [label for label in column.given if _BAD.search(label.casefold())]
-    bad += ["1"] * (set(column.given) == {"0", "1"} and words[-1].endswith("qf"))
+    bad += ["1"] if set(column.given) == {"0", "1"} and words[-1].endswith("qf") else []
     if bad:
         rows = np.isin(column.labels, list(map(fold, bad)))[column.codes].sum()
         finding = f"marks {rows:,} of the readings as bad ({listing(bad, 4)})"

@@ -47,6 +47,6 @@ def correlations(fish: pd.DataFrame) -> pd.DataFrame:
         if len(both) >= _FEWEST and (both.nunique() > 1).all():
             r = float(np.clip(both.corr().iloc[0, 1], -0.9999, 0.9999))
             limits = np.tanh(np.arctanh(r) + np.array([-1.96, 1.96]) / np.sqrt(len(both) - 3))
-            remark = "both come from the same rings, so some correlation is built in" * (pair in _SHARED_RINGS)
+            remark = "both come from the same rings, so some correlation is built in" if pair in _SHARED_RINGS else ""
             rows.append((*pair, len(both), r, *limits, remark))
     return pd.DataFrame(rows, columns=["trait", "other", "fish", "correlation", "lower", "upper", "remark"])

@@ -222,7 +222,7 @@ class BiphasicDesign(Design):
         if config.added_terms is not None:
             return [name for name in config.added_terms.get(phase, []) if name in RING_TERMS]
         name, is_default = _DEFAULT_RING_TERM[phase], extends_default(config.formulas.get(phase, "."))
-        return [name] * (is_default and name not in self._variables[phase] and self._can_estimate(name, ours))
+        return [name] if is_default and name not in self._variables[phase] and self._can_estimate(name, ours) else []
 
     def _can_estimate(self, name: str, ours: np.ndarray) -> bool:
         """The hatching length takes up whatever is special to the first year, so a slope in age needs a third."""

@@ -158,7 +158,7 @@ def _correlations(table: pd.DataFrame) -> Plot:
     panel.imshow(cells, "RdBu_r", vmin=-1.3, vmax=1.3, aspect="auto")
     for row in table.to_dict("records"):
         is_built_in = isinstance(row["remark"], str) and bool(row["remark"])
-        text = f"{row['correlation']:+.2f}" + "*" * is_built_in
+        text = f"{row['correlation']:+.2f}" + ("*" if is_built_in else "")
         panel.text(across.index(row["trait"]), down.index(row["other"]), text, ha="center", va="center")
     panel.set_xticks(range(len(across)), [TRAITS[name] for name in across])
     panel.set_yticks(range(len(down)), [TRAITS[name] for name in down])

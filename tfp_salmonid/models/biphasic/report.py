@@ -65,7 +65,7 @@ def _river(run: Results) -> list[Answer]:
             change = f"{'rose' if trend.sign > 0 else 'fell'} by {trend.times(trend.sign).text('mm')}"
         # Beside other covariates, the term `year` is the trend that they leave unexplained.
         terms = [term for term in rows(run, "effect")["term"] if term.startswith("river:")]
-        net = ", among fish of the same age" * ("river:age" in terms)
+        net = ", among fish of the same age" if "river:age" in terms else ""
         if "river:year" in terms and set(terms) - {"river:year", "river:age"}:
             net = ", with the other terms held fixed"
         text += f" From {years.min()} to {years.max()}, a year's growth {change} a decade{net}."
@@ -86,7 +86,7 @@ def _lake(run: Results) -> list[Answer]:
             + (
                 " before maturity"
                 if "spawned_before" in run.info["formulas"]["lake"]
-                else " without spawning" * bool(spawning)
+                else (" without spawning" if spawning else "")
             )
             + ".",
         )
@@ -96,7 +96,7 @@ def _lake(run: Results) -> list[Answer]:
 def _variation(run: Results) -> list[Answer]:
     answers = []
     for phase, table in run.tables["variation"].groupby("phase", sort=False):
-        sources, unit = table.set_index("source"), "mm" * (phase == "river")
+        sources, unit = table.set_index("source"), "mm" if phase == "river" else ""
         sds = [
             f"{Estimate.in_row(sources.loc[name], _SD).text(unit)} between {name}"
             for name in ("fish", "years")
@@ -108,7 +108,7 @@ def _variation(run: Results) -> list[Answer]:
             for source, row in sources.dropna(subset="share_of_years").iterrows()
             if "|" not in (term := str(source).removeprefix(f"{phase}:"))
         ]
-        text += f" Of the variance between years, {in_words(shares)}." * bool(shares)
+        text += f" Of the variance between years, {in_words(shares)}." if shares else ""
         answers.append(Answer(f"Variation in the {'river' if phase == 'river' else 'lake or sea'}", text))
     return answers
 
@@ -128,7 +128,7 @@ def _correlations(run: Results) -> list[Answer]:
         f"From fish to fish, the correlation is {'; '.join(found)}. A fish's growth is estimated from a few rings, "
         "so these are rough, and they describe only fish that lived to be sampled."
     )
-    return [Answer("Growth and life history", text)] * bool(found)
+    return [Answer("Growth and life history", text)] if found else []
 
 
 def _checks(run: Results) -> list[Check]:
@@ -154,13 +154,13 @@ def _method(run: Results) -> str:
             + ("a Richards curve of estimated shape" if "lake_shape" in posterior else "a von Bertalanffy curve")
             + (" toward the fish's own" if "l_inf_sd" in posterior else " toward a common")
             + " asymptotic length, with a log link for k and a normal effect for each fish"
-            + ", and an effect of spawning" * ("spawning_effect" in posterior)
+            + (", and an effect of spawning" if "spawning_effect" in posterior else "")
             + "."
         )
     return text + (
         " Process and measurement errors were normal, with sds for each phase"
-        + ", and measurement errors were autocorrelated along a scale" * ("reading_correlation" in posterior)
+        + (", and measurement errors were autocorrelated along a scale" if "reading_correlation" in posterior else "")
         + ". True lengths and the fish's effects were integrated out, by a Kalman filter"
-        + " and Gauss-Hermite quadrature" * ("lake_k" in posterior)
+        + (" and Gauss-Hermite quadrature" if "lake_k" in posterior else "")
         + "."
     )

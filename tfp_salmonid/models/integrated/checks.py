@@ -85,7 +85,7 @@ def _tag_statistics(design: IntegratedDesign, seen: np.ndarray) -> dict[tuple[st
     years = time[fish["s"]] - time[fish["s"], fish["t"]][:, None]
     found, passed = {}, np.ceil(years - 0.1).clip(1, _YEARS_APART)
     for year in range(1, _YEARS_APART + 1):
-        label = f"fish caught in year {year}{' or later' * (year == _YEARS_APART)} after tagging"
+        label = f"fish caught in year {year}{' or later' if year == _YEARS_APART else ''} after tagging"
         found[RECAPTURES, label] = ((seen != 0) & (passed == year)).any(axis=-1).sum(axis=-1), len(fish)
     # To the last length within two years.
     length, is_measured = fish["length_mm"].to_numpy(), (seen > 0) & (years < 2.1)
@@ -132,7 +132,7 @@ def source_checks(
         read = rng.multinomial(aged[survey, size].astype(int), shares / shares.sum(axis=-1, keepdims=True))
         seen, read = (design.options.by_group(own) for own in (design.aged.sum(axis=(0, 1)), read.sum(axis=1)))
         for age, number in enumerate(seen):
-            older = " and older" * (design.options.is_open_ended and age == len(seen) - 1)
+            older = " and older" if design.options.is_open_ended and age == len(seen) - 1 else ""
             rows.append((AGES, f"fish read as age {age}{older}", number, read[:, age]))
     table = pd.DataFrame([row[:3] for row in rows], columns=["source", "check", "observed"])
     mean, sd = (np.array([summary(row[3]) for row in rows]) for summary in (np.mean, np.std))
@@ -161,4 +161,4 @@ def hidden_fish(design: IntegratedDesign, availability: np.ndarray) -> list[str]
         "or are outside the reach for a time. Abundance and density count them, and so are above a depletion "
         "estimate. If they are outside, multiply by `availability` for the fish in the reach on the day."
     )
-    return [text] * bool(len(low))
+    return [text] if len(low) else []

@@ -46,7 +46,7 @@ class IntegratedForecaster(AgeForecaster):
         self.setting = replace(
             self.setting,
             weight=self.setting.weight * design.seasons.count,
-            counted=("total_abundance", *["spawners"] * options.has_spawners, "lowest_abundance"),
+            counted=("total_abundance", *(["spawners"] if options.has_spawners else []), "lowest_abundance"),
             has_angling=True,
             forecast_notes=(_RECRUITS[options.stock_recruitment], _EGGS) if options.has_spawners else (_AT_SEA,),
             angling_notes=(_ANGLING,),

@@ -132,7 +132,7 @@ def _seasonal_labels(design: IntegratedDesign, by_survey: Quantity, is_tagged: n
         remark=remark,
         rows=by_survey.rows.assign(season=design.seasons.of + 1),
     )
-    since = np.array("since the season before" + "; apparent" * (not design.has_tags))
+    since = np.array("since the season before" + ("; apparent" if not design.has_tags else ""))
     return {
         "survey_abundance": by_age,
         "survey_mean_length": replace(by_age, unit="mm"),

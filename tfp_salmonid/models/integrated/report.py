@@ -23,8 +23,9 @@ def report_text(run: Results) -> ReportText:
             answers += [_population_growth(run), *_sensitivity(run), _biomass(run)]
         if answer.topic == "Capture":
             answers += _sources(run)
-    assumptions = shared.assumptions + " Tagged fish must live, grow and be caught as untagged ones are." * has_tags
-    assumptions += " Tags are taken never to be lost." * (has_tags and rows(run, "tag_loss").empty)
+    assumptions = shared.assumptions
+    assumptions += " Tagged fish must live, grow and be caught as untagged ones are." if has_tags else ""
+    assumptions += " Tags are taken never to be lost." if has_tags and rows(run, "tag_loss").empty else ""
     if not run.info["options"]["smolt_age"]:
         assumptions += f" {_fecundity(run)}"
     return shared._replace(
@@ -60,7 +61,7 @@ def _population_growth(run: Results) -> Answer:
     growth = rows(run, "population_growth")
     text = f"In the long run, numbers multiply each year by {_at_sites(growth)}."
     for words, sites in ("fall", growth["site"][growth["upper"] < 1]), ("rise", growth["site"][growth["lower"] > 1]):
-        text += f" That is a clear {words} at {listing(sites)}." * bool(len(sites))
+        text += f" That is a clear {words} at {listing(sites)}." if len(sites) else ""
     if ((growth["lower"] <= 1) & (growth["upper"] >= 1)).all():
         text += " A steady population, at 1, is within what the data allow."
     text += " The interval is wide because the study's years are only a sample of good and bad ones."
@@ -96,21 +97,21 @@ def _biomass(run: Results) -> Answer:
         return Estimate.of(draws(run, quantity, found[["site", "year"]]).mean(axis=1)).text(found["unit"].iloc[0])
 
     text = f"Biomass at the year's last survey averaged {mean('biomass')}."
-    return Answer("Biomass", text + f" Production averaged {mean('production')}." * bool(mean("production")))
+    return Answer("Biomass", text + (f" Production averaged {mean('production')}." if mean("production") else ""))
 
 
 def _by_age(run: Results, quantity: str) -> list[str]:
     found, oldest = rows(run, quantity), run.info["options"]["ages"]
     found = found[(found["age"] < pooled_from(run)) | (pooled_from(run) >= oldest)]
     found = found[found["age"].isin(run.tables["tagged_ages"].query("tagged")["age"])]
-    ages = (f"from age {age}{' and older' * (age == oldest)}" for age in found["age"].tolist())
+    ages = (f"from age {age}{' and older' if age == oldest else ''}" for age in found["age"].tolist())
     return [f"{text} {age}" for text, age in zip(texts(found, "%", 100), ages, strict=True)]
 
 
 def _survival(run: Results) -> Answer:
     adults, parts = estimate(run, "adult_survival"), _by_age(run, "typical_survival")
     text = f"Each year, {adults.percent()} of the fish of 2 and older lived and stayed."
-    text += f" In a typical year it is {in_words(parts)}." * bool(parts)
+    text += f" In a typical year it is {in_words(parts)}." if parts else ""
     text += " Fish that leave count as deaths."
     untagged = rows(run, "typical_survival").merge(run.tables["tagged_ages"].query("~tagged")[["age"]])
     for age, share in zip(untagged["age"], texts(untagged, "%", 100), strict=True):

@@ -103,7 +103,7 @@ class LengthAnalysis(Analysis):
         ages: dict[str, list] = {"age": list(range(design.ages))}
         labels = variable_labels(design.parameters, (), design.units())
         labels |= {name: Quantity(ages, ("age",), design.units()[name]) for name in design.parameters_by_age()}
-        yearly = "mean of all sites" + ", on the usual day of survey" * ("season_pace" in design.parameters)
+        yearly = "mean of all sites" + (", on the usual day of survey" if "season_pace" in design.parameters else "")
         labels |= {
             "typical_length": Quantity(ages, ("age",), "mm"),
             "mean_length": Quantity(cells | ages, ("site", "year", "age"), "mm", within[..., None], remark),

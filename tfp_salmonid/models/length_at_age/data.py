@@ -117,14 +117,15 @@ class LengthDesign(Design):
         return tuple(found)
 
     def parameters_by_age(self) -> list[str]:
-        return ["length_sd"] * self.options.sd_by_age + ["season_pace"] * ("season_pace" in self.parameters)
+        is_by_age = {"length_sd": self.options.sd_by_age, "season_pace": "season_pace" in self.parameters}
+        return [name for name, is_so in is_by_age.items() if is_so]
 
     def lateness(self, day: np.ndarray) -> np.ndarray:
         """Years after the usual day of survey."""
         return (day - self.usual_day) / 365.25
 
     def summary(self) -> list[str]:
-        stages = [f"{name} {ages[0]}" + f"-{ages[-1]}" * (len(ages) > 1) for name, ages in self.stages.items()]
+        stages = [f"{name} {ages[0]}" + (f"-{ages[-1]}" if len(ages) > 1 else "") for name, ages in self.stages.items()]
         lines = [
             *self.tables.summary(),
             f"Aged and measured: {self.count.sum():,.0f} fish in {counted(len(self.surveys), 'survey')}",

@@ -84,7 +84,7 @@ def _competitors(run: Results) -> Plot | None:
     for (name, rows), panel in zip(classes, axes, strict=True):
         for passes, same in rows.groupby("passes"):
             panel.vlines(same["catch"], same["lower"], same["upper"], color=colour(passes - 1), linewidth=0.8)
-            label = f"{passes} pass{'es' * (passes > 1)}"
+            label = f"{passes} pass{'es' if passes > 1 else ''}"
             panel.plot(same["catch"], same["abundance"], ".", color=colour(passes - 1), label=label)
         panel.set_title(short(str(name)))
     legend(figure)

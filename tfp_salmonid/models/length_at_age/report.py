@@ -85,8 +85,11 @@ def _method(run: Results, fitted: pd.DataFrame) -> str:
     text += " The curve stood in for the predictors' intercepts."
     if "season_pace" in run.data["posterior"]:
         text += " Growth between the usual day of survey and each survey's own day was estimated and allowed for."
-    text += " Recaptures were left out." * options["drop_recaptures"]
-    return text + (
-        " The log densities of competitors came from a depletion model of their catches, and entered with their "
-        "uncertainty."
-    ) * ("competitors" in run.tables)
+    if options["drop_recaptures"]:
+        text += " Recaptures were left out."
+    if "competitors" in run.tables:
+        text += (
+            " The log densities of competitors came from a depletion model of their catches, and entered with their "
+            "uncertainty."
+        )
+    return text

@@ -138,7 +138,8 @@ def _histograms(run: Results, surveys: list) -> Plot:
         "Bars are the catch, and lines the expected catch of each component. A component is an age class only where "
         f"it follows one mode: check this, and set components or bounds_mm if it does not. {catch_plots.MARKS}"
     )
-    caption += " A marking run is shown as pass 1, without its recapture run." * ("fitted_recaptures" in run.tables)
+    if "fitted_recaptures" in run.tables:
+        caption += " A marking run is shown as pass 1, without its recapture run."
     return Plot("Length histograms and fitted components", caption + shown, figure)
 
 

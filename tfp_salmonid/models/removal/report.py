@@ -25,7 +25,7 @@ def report_text(run: Results) -> ReportText:
     capture = Estimate.of(draws(run, "capture_probability").mean(axis=1))
     several = len(rows(run, "abundance")) > 1
     marks = run.tables.get("fitted_recaptures")
-    first, kind, assumptions = "first pass", "depletion", _DEPLETION + _EQUAL_EFFORT * (not _has_effort(run))
+    first, kind, assumptions = "first pass", "depletion", _DEPLETION + ("" if _has_effort(run) else _EQUAL_EFFORT)
     if marks is not None and len(marks[_SURVEY].drop_duplicates()) < len(rows(run, "abundance")):
         first, kind = "first pass or marking run", "depletion and mark-recapture"
     elif marks is not None:
@@ -33,17 +33,17 @@ def report_text(run: Results) -> ReportText:
     answers = [
         *(_several_surveys(run) if several else _one_survey(run)),
         *_strata(run),
-        Answer("Capture", f"The {first} caught {capture.percent()} of the fish{' on average' * several}."),
+        Answer("Capture", f"The {first} caught {capture.percent()} of the fish{' on average' if several else ''}."),
         *([] if marks is None else [_recaptures(marks)]),
         *drivers.answers(run, _RESPONSES),
     ]
     return ReportText(
-        f"Abundance{' and biomass' * bool(len(rows(run, 'biomass')))} from {kind} surveys",
+        f"Abundance{' and biomass' if len(rows(run, 'biomass')) else ''} from {kind} surveys",
         answers,
-        [*drivers.tables(run, _RESPONSES), *[_by_site(run)] * several, *_classical(run), *_chapman(run)],
+        [*drivers.tables(run, _RESPONSES), *([_by_site(run)] if several else []), *_classical(run), *_chapman(run)],
         _checks(run, passes),
         f"{assumptions}. If some fish are much harder to catch than others of their size, abundance comes out too low."
-        + _MARKS * (marks is not None),
+        + ("" if marks is None else _MARKS),
         _method(run, passes),
         "Ruiz, P. and Laplanche, C. (2010). A hierarchical model to estimate the abundance and biomass of salmonids "
         "by using removal sampling and biometric data from multiple locations. Canadian Journal of Fisheries and "
@@ -70,10 +70,12 @@ def _remarks(found: pd.DataFrame, about: str = "") -> str:
     clauses = (part.split(": ")[-1] for remark in found["remark"].dropna() for part in remark.split("; "))
     counts = Counter(clause for clause in clauses if about in clause and ("borrowed" in clause or "prior" in clause))
     parts = [
-        f"in {count:,} of the surveys, " * (len(found) > 1) + "this " * clause.startswith("rests") + clause
+        (f"in {count:,} of the surveys, " if len(found) > 1 else "")
+        + ("this " if clause.startswith("rests") else "")
+        + clause
         for clause, count in counts.most_common()
     ]
-    return f" Note that {'; '.join(parts)}." * bool(parts)
+    return f" Note that {'; '.join(parts)}." if parts else ""
 
 
 def _one_survey(run: Results) -> list[Answer]:
@@ -81,7 +83,7 @@ def _one_survey(run: Results) -> list[Answer]:
     row, caught = abundance.iloc[0], run.tables["fitted_passes"]["catch"].sum()
     text = f"On {row['date']}, {row['site']} held {_with_unit(row)}, of which {caught:,} were caught"
     text += " in the marking run." if "fitted_recaptures" in run.tables else "."
-    text += f" That is {_with_unit(density.iloc[0])}." * (density["unit"].iloc[0] == "fish/m2")
+    text += f" That is {_with_unit(density.iloc[0])}." if density["unit"].iloc[0] == "fish/m2" else ""
     answers = [Answer("Numbers", text + _remarks(abundance))]
     return answers + [Answer("Biomass", f"{_with_unit(row)}.{_remarks(biomass)}") for _, row in biomass.iterrows()]
 
@@ -97,7 +99,7 @@ def _several_surveys(run: Results) -> list[Answer]:
                 f"In {last['year']} it was {_with_unit(last)} {pooled}. In the {len(found):,} surveys of the study it "
                 f"{extremes(found, places, last['unit'])}."
             )
-            answers.append(Answer(name.capitalize(), text + _remarks(found, "weight" * (name == "biomass"))))
+            answers.append(Answer(name.capitalize(), text + _remarks(found, "weight" if name == "biomass" else "")))
     return answers
 
 
@@ -109,7 +111,7 @@ def _strata(run: Results) -> list[Answer]:
     if len(groups := rows(run, "stream_group_density")):
         last = groups[groups["year"] == groups["year"].max()].sort_values("mean", ascending=False)
         parts = [f"{row['group']}, {_with_unit(row)}" for _, row in last.iterrows()]
-        more = f"; and {len(parts) - 6} more in estimates.csv" * (len(parts) > 6)
+        more = f"; and {len(parts) - 6} more in estimates.csv" if len(parts) > 6 else ""
         return [Answer("Groups", f"In {last['year'].iloc[0]}: {'; '.join(parts[:6])}{more}.")]
     return []
 
@@ -150,7 +152,7 @@ def _chapman(run: Results) -> list[Table]:
         "Chapman's estimate gives all of a survey's fish one chance of capture. The model allows for size, so it is "
         "higher where small fish were seldom marked or seldom caught again. tables/classical.csv has every survey."
     )
-    return [Table("Beside Chapman's estimates", cells, note)] * bool(len(cells))
+    return [Table("Beside Chapman's estimates", cells, note)] if len(cells) else []
 
 
 def _classical(run: Results) -> list[Table]:
@@ -160,8 +162,8 @@ def _classical(run: Results) -> list[Table]:
         "also learns from other surveys, and from size, so it differs most where catches are small or hardly fall. "
         "tables/classical.csv has every survey."
     )
-    note += " They take the passes' effort as equal, and the model does not." * _has_effort(run)
-    return [Table("Beside the classical estimates", cells, note)] * bool(len(cells))
+    note += " They take the passes' effort as equal, and the model does not." if _has_effort(run) else ""
+    return [Table("Beside the classical estimates", cells, note)] if len(cells) else []
 
 
 def _checks(run: Results, passes: pd.DataFrame) -> list[Check]:
@@ -222,11 +224,11 @@ def _method(run: Results, passes: pd.DataFrame) -> str:
         text += (
             f" Lengths, in classes of {options['class_width_mm']:g} mm, were a mixture of "
             f"{counted(count, f'{kernel} component')}."
-            + " The logit of capture was linear in length." * options["capture_by_length"]
+            + (" The logit of capture was linear in length." if options["capture_by_length"] else "")
             + " Biomass followed from a power law of weight on length, with lognormal error."
         )
     elif len(groups := rows(run, "group_abundance")):
         text += f" Density and capture were estimated for each group ({listing(groups['group'].unique(), 12)})."
-    return text + " Capture probability was allowed to fall from pass to pass." * (
-        "capture_decline" in run.data["posterior"]
-    )
+    if "capture_decline" in run.data["posterior"]:
+        text += " Capture probability was allowed to fall from pass to pass."
+    return text

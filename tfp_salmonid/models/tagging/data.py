@@ -70,7 +70,7 @@ class TaggingDesign(Design):
         self.allowed = self.links.allowed
         if not options.mark_groups_apart:
             self._refuse_impossible_moves()
-            self.notes += [self.links.note()] * self.links.is_observed
+            self.notes += [self.links.note()] if self.links.is_observed else []
         self.tables = self._other_tables(config, sources)
         self.series = self._series(config, sources)
         self.has_blocks = sites_nearly_apart(self.links, self.shape)
@@ -132,7 +132,7 @@ class TaggingDesign(Design):
         problem, key = "is across a barrier from the fish's last capture", "options.barriers"
         if isinstance(self.options.links, tuple):
             problem = "cannot be reached from the fish's last capture, at one link for each interval"
-            key = "options.links" + " and options.barriers" * bool(self.options.barriers)
+            key = "options.links" + (" and options.barriers" if self.options.barriers else "")
         refuse(self._fish, rows[rows["fish"].duplicated() & is_far], "site", problem, f"Correct the row, or {key}.")
 
     def _other_tables(self, config: Config, sources: Sources) -> Tables:

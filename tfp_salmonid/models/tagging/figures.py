@@ -80,7 +80,7 @@ def _intervals(axes: Axes, rows: pd.DataFrame, x: str, labels: list[str], by: st
             marker(number),
             color=colour(number),
             markersize=3,
-            label=_key("to " * (by == "to") + group),
+            label=_key(("to " if by == "to" else "") + group),
         )
     axes.set_xlim(-0.5, len(labels) - 0.5)
     ticks = list(range(0, len(labels), -(-len(labels) // 12)))
@@ -101,7 +101,7 @@ def _dots(
     figure, axes = panels(len(parts), 2, 2.2, x.capitalize(), _AXES.get(name, title), sharey=True)
     for one, (label, part) in zip(axes, parts, strict=True):
         _intervals(one, part, x, labels, by, groups)
-        one.set_title(short(str(label)) * (panel != "quantity"))
+        one.set_title("" if panel == "quantity" else short(str(label)))
     if name != "growth":
         axes[0].set_ylim(0, None if name == "movement" else 1)
     legend(figure)
@@ -161,7 +161,7 @@ def _interactions(run: Results, sites: list[str]) -> list[Plot]:
         figure, axes = panels(count, len(sites), 1.5, x, _AXES[str(rate)], sharey=rate == "survival")
         for one, (season, site) in zip(axes, itertools.product(seasons, sites), strict=True):
             cell = table[(table["season"] == season) & (table["site"] == site)]
-            one.set_title(f"{short(site, 14)}, season {short(season, 8)}" + (": no fish" * cell.empty))
+            one.set_title(f"{short(site, 14)}, season {short(season, 8)}" + (": no fish" if cell.empty else ""))
             for flow, part in cell.groupby("flow"):
                 (label, hue), at = _FLOWS[flow], part["temperature"]
                 one.fill_between(at, part["lower"], part["upper"], color=colour(hue), alpha=0.12, linewidth=0)

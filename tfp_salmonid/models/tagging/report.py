@@ -91,7 +91,7 @@ def _movement(run: Results) -> list[Answer]:
         f"{Estimate.in_row(most).percent()} of the fish that survive."
     )
     remark = most["remark"] if isinstance(most["remark"], str) else ""
-    return [Answer("Movement", text + f" Note: {remark}." * bool(remark))]
+    return [Answer("Movement", text + (f" Note: {remark}." if remark else ""))]
 
 
 def _by_season(seasonal: dict[str, pd.DataFrame]) -> list[Table]:
@@ -126,7 +126,7 @@ def _method(run: Results) -> str:
         "movement": "Movement between sites was multinomial logit.",
         "capture": "Capture had a logit link, and was multiplied by the proportion of the site that was fished.",
     }
-    hidden = ["deaths", *["sites"] * ("movement" in rates), *["lengths"] * ("growth" in rates)]
+    hidden = ["deaths", *(["sites"] if "movement" in rates else []), *(["lengths"] if "growth" in rates else [])]
     text = (
         f"We analysed the capture histories of marked fish ({run.info['summary'][0].removeprefix('Fish: ')}) over "
         f"{sizes['interval'] + 1} occasions at {counted(sizes['site'], 'site')} with the integrated capture-recapture "

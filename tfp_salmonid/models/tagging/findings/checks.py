@@ -110,7 +110,9 @@ def seasonal_changes(design: TaggingDesign, cells: Cells, seasonal: Vital, serie
                         "rate": rate,
                         "covariate": name,
                         "response": f"{rate} ({design.rates[rate].spec.unit})",
-                        "series": f"season {design.calendar.seasons[season]}" * (len(design.calendar.seasons) > 1),
+                        "series": f"season {design.calendar.seasons[season]}"
+                        if len(design.calendar.seasons) > 1
+                        else "",
                         "covariate_unit": {"length": "mm", "temperature": "C"}.get(name, ""),
                     }
                     rows.append(change_row(keys | {"start": start, "end": end}, before, after))

@@ -31,9 +31,9 @@ def by_cell(run: Results) -> dict[tuple[str, str], str]:
             for season, part in cells.groupby("season", sort=False)
             if {-1, 1} <= set(signs[part.index])
         ]
-        remarks[rate, name] = text + f" The signs are opposite, so an average misleads: {'; '.join(opposed)}." * bool(
-            opposed
-        )
+        if opposed:
+            text += f" The signs are opposite, so an average misleads: {'; '.join(opposed)}."
+        remarks[rate, name] = text
     return remarks
 
 
@@ -56,8 +56,8 @@ def interaction(run: Results) -> list[Answer]:
             cold, warm = (factor * most[key] for key in ("when_cold", "when_warm"))
             text += (
                 f" For {STAGES[most['stage']]} at {most['site']} in season {most['season']}, one sd more flow changes "
-                f"{rate} by {'+' * int(cold > 0)}{number(cold, 1)} {unit} when it is one sd colder than usual, and by "
-                f"{'+' * int(warm > 0)}{number(warm, 1)} when one sd warmer.{_overstated(len(cells))}"
+                f"{rate} by {'+' if cold > 0 else ''}{number(cold, 1)} {unit} when it is one sd colder than usual, and "
+                f"by {'+' if warm > 0 else ''}{number(warm, 1)} when one sd warmer.{_overstated(len(cells))}"
             )
         answers.append(Answer(f"Flow and temperature together, on {rate}", text))
     return answers
@@ -98,13 +98,13 @@ def _beats_chance(signs: pd.Series) -> bool:
 
 def _by_chance(signs: pd.Series) -> str:
     if not _beats_chance(signs):
-        return ", which chance alone could give" * bool(signs.any())
+        return ", which chance alone could give" if signs.any() else ""
     expected = round(_CHANCE * len(signs))
-    return f"; chance alone could give about {expected}" * bool(expected)
+    return f"; chance alone could give about {expected}" if expected else ""
 
 
 def _overstated(count: int) -> str:
-    return f" As the largest of {count}, that is likely to be overstated." * (count > 1)
+    return f" As the largest of {count}, that is likely to be overstated." if count > 1 else ""
 
 
 def _places(cells: pd.DataFrame) -> str:

@@ -204,7 +204,11 @@ def _frequencies(table: Table, options: Options) -> tuple[np.ndarray, list[str]]
     names = named if len(named) == groups else [f"group {number + 1}" for number in range(groups)]
     if len(columns) > 1:
         treatment = "kept apart as sites" if options.mark_groups_apart else "pooled"
-        offer = " To compare the groups, set options.mark_groups_apart = true." * (groups > 1 and treatment == "pooled")
+        offer = (
+            " To compare the groups, set options.mark_groups_apart = true."
+            if groups > 1 and treatment == "pooled"
+            else ""
+        )
         table.notes.append(
             f"{table.name}: the numbers after each history were read as {counted(groups, 'group')} ({listing(names)}), "
             f"{treatment}, and {counted(len(columns) - groups, 'covariate')} of each fish, which the model cannot use. "

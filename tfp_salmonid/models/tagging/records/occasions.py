@@ -112,7 +112,7 @@ def read_calendar(
 
 
 def _visits(surveys: Table, fish: Table, sites: list[str]) -> pd.DataFrame:
-    surveys.require("date", *["site"] * (len(sites) > 1))
+    surveys.require("date", *(["site"] if len(sites) > 1 else []))
     surveys = surveys.filtered()
     # A survey whose fish `where` left out did not catch nothing.
     for key, condition in fish.source.where.items():

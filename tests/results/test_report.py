@@ -129,7 +129,7 @@ def test_an_estimate_is_rounded_to_its_precision(numbers, unit, text):
 def test_an_effect_is_told_with_its_direction(saved, lower, upper, level, words):
     row = {"rate": "growth", "covariate": "flow", "response": "length (mm)", "series": "", "covariate_unit": ""}
     row |= {"start": 2.0, "end": 2.5, "level": level, "before": 100.0, "after": 93.0, "percent": np.nan}
-    changes = pd.DataFrame([row | {"mean": -7.0, "lower": lower, "upper": upper}])
+    changes = pd.DataFrame([row | {"mean": -7.0, "median": -7.0, "lower": lower, "upper": upper}])
     (answer,) = drivers.answers(replace(saved, tables={"effect_changes": changes}), {})
     assert answer.text.startswith(words)
 

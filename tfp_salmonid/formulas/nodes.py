@@ -59,7 +59,7 @@ def draw_priors(nodes: Nodes, given: Tensors, seed: tuple[int, int]) -> Tensors:
         while True:
             node = nodes.send(value)
             node = node.distribution if isinstance(node, tfd.JointDistributionCoroutine.Root) else node
-            (own, rest) = tfp.random.split_seed(rest)
+            own, rest = tfp.random.split_seed(rest)
             value = given[node.name] if node.name in given else node.sample(seed=own)
     except StopIteration as finished:
         return finished.value

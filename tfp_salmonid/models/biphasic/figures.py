@@ -179,7 +179,7 @@ def _residuals(run: Results, phases: list[str]) -> Plot:
     for row, phase in enumerate(phases):
         part = rings[rings["phase"] == phase]
         shade = colour(PHASES.index(phase))
-        (normal, *others) = axes[3 * row :][:3]
+        normal, *others = axes[3 * row :][:3]
         quantiles = stats.norm.ppf((np.arange(len(part)) + 0.5) / len(part))
         normal.plot(quantiles, np.sort(part["residual"]), ".", color=shade, markersize=2)
         normal.axline((0, 0), slope=1, color="0.2", linewidth=0.8)

@@ -115,8 +115,8 @@ class RemovalForecaster(Forecaster):
         """The study's surveys that are to be predicted, and one for each new site and year."""
         made = self.design.keys.assign(survey=self.design.labels, s=self._site, y=self._year, effort="")
         made = made.assign(like=np.arange(len(made)))[grid.predicted[self._site, self._year]]
-        (s, y) = np.nonzero(grid.predicted & grid.is_new)
-        (like, effort) = catches.like_surveys(grid, self.design.surveys)
+        s, y = np.nonzero(grid.predicted & grid.is_new)
+        like, effort = catches.like_surveys(grid, self.design.surveys)
         new = pd.DataFrame({"site": np.array(grid.sites, object)[s], "year": np.array(grid.years)[y], "s": s, "y": y})
         new = new.assign(survey=[f"new {number}" for number in range(len(s))], like=like[s, y], effort=effort[s, y])
         return pd.concat([made, new], ignore_index=True)

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,20 @@ def no_figures(monkeypatch):
         "tfp_salmonid.report.page.sections",
         lambda run, model: {"status": [], "river": [], "model": [], "screening": [], "computation": []},
     )
+
+
+@pytest.fixture
+def salmonid(monkeypatch, capsys):
+    """Runs the command in this process, and gives its exit status and output."""
+    from tfp_salmonid.app import cli
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["salmonid", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        return ended.value.code, "".join(capsys.readouterr())
+
+    return call
 
 
 @pytest.fixture(scope="session")

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from tfp_salmonid.app.predicting import predict
     from tfp_salmonid.app.programme import Programme
     from tfp_salmonid.app.run import Run, load
-    from tfp_salmonid.app.study import Study, check_model, demo, simulate
+    from tfp_salmonid.app.simulating import demo, simulate
+    from tfp_salmonid.app.study import Study, check_model
     from tfp_salmonid.app.validating import validate
     from tfp_salmonid.core.model import Model, Parameter
     from tfp_salmonid.formulas.submodel import Submodel
@@ -71,8 +72,8 @@ _HOMES = {
     "load": "app.run",
     "Study": "app.study",
     "check_model": "app.study",
-    "demo": "app.study",
-    "simulate": "app.study",
+    "demo": "app.simulating",
+    "simulate": "app.simulating",
     "Model": "core.model",
     "Parameter": "core.model",
     "Observation": "observations.observation",

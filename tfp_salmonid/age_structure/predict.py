@@ -9,8 +9,9 @@ import pandas as pd
 
 from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.age_structure.findings.resolution import UNRESOLVED, WITHOUT_FRY, first_unresolved
+from tfp_salmonid.age_structure.model import AgeStructured
 from tfp_salmonid.age_structure.population import Population
-from tfp_salmonid.backend import Tensors, as_tensors
+from tfp_salmonid.backend import Tensors, as_tensors, tf
 from tfp_salmonid.core.parts import analyse
 from tfp_salmonid.core.quantities import Quantity, join_remarks
 from tfp_salmonid.environment.temperature import steady_temperature
@@ -92,7 +93,7 @@ class AgeForecaster(Forecaster):
         return {"mean_length": np.exp(population.log_length), "density": density, "total_density": density.sum(-1)}
 
     def _catch(
-        self, conditions: Conditions, joint: Any, predictors: Any, data: Tensors
+        self, conditions: Conditions, joint: AgeStructured, predictors: tf.Tensor, data: Tensors
     ) -> tuple[np.ndarray, np.ndarray]:
         """By [draw, survey], the number caught and their mean length."""
         from tfp_salmonid.components.removal import pass_shares

@@ -28,11 +28,13 @@ app = typer.Typer(
 )
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML config.", show_default=False)]
+RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A saved run.", show_default=False)]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.", show_default=False)]
 MaybeOut = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write.")]
 Effort = Annotated[list[int] | None, typer.Option(metavar="N", help="A number to try; repeat it for several.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in that folder.")]
+OverwriteFile = Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the run in that folder.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fit the sets or parts on this Dask cluster.")]
 By = Annotated[str | None, typer.Option(metavar="COLUMN", help="Take each river, species or the like apart.")]
@@ -71,19 +73,8 @@ def demo(
     quiet: Quiet = False,
 ) -> None:
     """Run the main job on a simulated study; it needs no files."""
-    _conclude(
-        tfp_salmonid.demo(
-            model,
-            out,
-            seed=seed,
-            overwrite=overwrite,
-            resume=resume,
-            progress=not quiet,
-            device=device,
-            precision=precision,
-        ),
-        out,
-    )
+    asked: dict[str, Any] = {"seed": seed, "overwrite": overwrite, "resume": resume, "progress": not quiet}
+    _conclude(tfp_salmonid.demo(model, out, **asked, device=device, precision=precision), out)
 
 
 @app.command()
@@ -110,7 +101,7 @@ def init(
     model: Annotated[str, typer.Argument(metavar="MODEL", help="The model to fit.", show_default=False)],
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Your tables.", show_default=False)],
     out: Annotated[Path, typer.Option(metavar="CONFIG", help="The file to write; - prints it.")] = Path("config.toml"),
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
+    overwrite: OverwriteFile = False,
 ) -> None:
     """Look at the files, match their columns, and write a commented config."""
     if str(out) == "-":
@@ -133,7 +124,7 @@ def init(
 def check(
     config: ConfigFile,
     out: Annotated[Path | None, typer.Option(metavar="PAGE", help="Also draw the data, in this HTML file.")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file if it exists.")] = False,
+    overwrite: OverwriteFile = False,
     by: By = None,
 ) -> None:
     """Read the data and print what was understood, without fitting."""
@@ -198,10 +189,8 @@ def screen(
     quiet: Quiet = False,
 ) -> None:
     """Rank the candidate covariate sets by ADVI."""
-    study = _study(config, quiet)
-    _conclude(
-        study.screen(out, seed=seed, overwrite=overwrite, resume=resume, progress=not quiet, scheduler=scheduler), out
-    )
+    asked: dict[str, Any] = {"seed": seed, "overwrite": overwrite, "resume": resume, "progress": not quiet}
+    _conclude(_study(config, quiet).screen(out, **asked, scheduler=scheduler), out)
 
 
 @app.command()
@@ -228,7 +217,7 @@ def run(
 
 
 @app.command()
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A saved run.", show_default=False)]) -> None:
+def report(folder: RunFolder) -> None:
     """Write a saved run's report.html again, without refitting."""
     saved = tfp_salmonid.load(folder)
     saved.report(folder)
@@ -237,7 +226,7 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A saved r
 
 @app.command()
 def predict(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A saved run.", show_default=False)],
+    folder: RunFolder,
     out: MaybeOut = None,
     years: Annotated[int | None, typer.Option(metavar="N", help="Forecast this many years.")] = None,
     new_site: Annotated[list[str] | None, typer.Option(metavar="NAME", help="A site that was not surveyed.")] = None,
@@ -269,7 +258,7 @@ def predict(
 
 @app.command()
 def validate(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A saved run.", show_default=False)],
+    folder: RunFolder,
     hold_out: Annotated[str, typer.Option(metavar="years|sites", help="What to leave out.")] = "years",
     out: MaybeOut = None,
     seed: Seed = 0,

@@ -13,11 +13,14 @@ from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.inference.density.problem import Variable
 
 
+def sites_and_years(plan: Simulation) -> tuple[list[str], range]:
+    sites = [f"S{number + 1:0{len(str(plan.sites))}}" for number in range(plan.sites)]
+    return sites, range(plan.first_year, plan.first_year + plan.years)
+
+
 def surveys(plan: Simulation, first_day: int, rng: np.random.Generator) -> pd.DataFrame:
     """One survey a year at each site, within 20 days of `first_day`."""
-    sites = [f"S{number + 1:0{len(str(plan.sites))}}" for number in range(plan.sites)]
-    years = range(plan.first_year, plan.first_year + plan.years)
-    table = pd.MultiIndex.from_product([sites, years], names=["site", "year"]).to_frame(index=False)
+    table = pd.MultiIndex.from_product(sites_and_years(plan), names=["site", "year"]).to_frame(index=False)
     days = pd.to_timedelta(first_day - 1 + rng.integers(20, size=len(table)), "D")
     return table.assign(
         date=pd.to_datetime(table["year"].astype(str), format="%Y") + days,

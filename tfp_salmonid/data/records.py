@@ -166,7 +166,7 @@ def read_covariates(table: Table, used: Collection[str], sites: Collection[str])
     if table.kind == "sites":
         table.require("site")
     elif table.has("year"):
-        frame["year"] = table.numbers("year", 1800, 2200, whole=True, required=True).astype(int)
+        frame["year"] = table.years()
     keys = list(frame.columns)
     if not keys:
         table.require("site", "year")

@@ -17,7 +17,7 @@ from tfp_salmonid.data.io.mark import Remarks
 from tfp_salmonid.data.io.rows import at
 from tfp_salmonid.data.io.unpack import spell
 from tfp_salmonid.data.units import Conversion
-from tfp_salmonid.errors import Caution, InputError, counted, listing, suggest
+from tfp_salmonid.errors import Caution, InputError, all_of, counted, listing, suggest
 
 
 def _tidier(column: str) -> Callable[[str], str]:
@@ -211,6 +211,9 @@ class Table:
             self.refuse(values % 1 > 0, column, "is not a whole number", remedy)
         return values
 
+    def years(self) -> pd.Series:
+        return self.numbers("year", 1800, 2200, whole=True, required=True).astype(int)
+
     def dates(self, column: str) -> pd.Series:
         remedy = 'Write dates as 2020-09-30, or set `date_format`, such as "%d/%m/%Y".'
         codes, values = cells.distinct(self._raw(column))
@@ -297,3 +300,8 @@ class Table:
     def _rows_in_file(self) -> int:
         index = self.cells.index
         return index.astype(int).nunique() if index.dtype.kind == "f" else len(index)
+
+
+def read_columns(readers: Mapping[str, Callable[[], object]]) -> pd.DataFrame:
+    """One error names the problems of all the columns."""
+    return pd.DataFrame(dict(zip(readers, all_of(*readers.values()), strict=True)))

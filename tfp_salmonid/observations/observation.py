@@ -83,7 +83,7 @@ class Observation:
     def read(self, table: Table, sites: Sequence[str], years: range) -> pd.DataFrame:
         table = table.filtered()
         table.require("site", "year", *self.columns)
-        year = table.numbers("year", 1800, 2200, whole=True, required=True).astype(int)
+        year = table.years()
         rows = pd.DataFrame({"site": site_names(table, sites), "year": year})
         rows = rows.assign(**{name: READERS[kind](table, name) for name, kind in self.columns.items()})
         table.note(~year.isin(years), f"the year is outside the surveys' {years[0]}-{years[-1]}, so it was not used.")

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 import matplotlib
 import numpy as np
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tfp_salmonid.report import plots
 from tfp_salmonid.report.plots import Plot, colour, evenly, legend, panels, selection, short
 from tfp_salmonid.report.ranges import Ranges
+from tfp_salmonid.report.templates import filled
 
 _HISTOGRAMS, _SITES, _RECORDS = 48, 80, 12
 
@@ -21,8 +21,7 @@ def render(text: str, inputs: Mapping[str, pd.DataFrame], classical: pd.DataFram
             for plot in (*_figures(inputs["fish"], inputs.get("surveys")), *_series(ranges), *_covariates(ranges))
         ]
     table = None if classical is None else classical.astype(object).where(classical.notna(), "")
-    pages = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    return pages.get_template("data_page.html").render(text=text, pictures=pictures, table=table)
+    return filled("data_page.html", text=text, pictures=pictures, table=table)
 
 
 def _figures(fish: pd.DataFrame, surveys: pd.DataFrame | None) -> Iterator[Plot]:

@@ -42,15 +42,14 @@ def write(
     out: Path, by: str, places: Mapping[str, Path], outcomes: Mapping[str, Outcome], notes: Sequence[str]
 ) -> None:
     """The estimates of an earlier command stay until every part has ended, and some have new ones."""
-    from jinja2 import Environment, PackageLoader, StrictUndefined
+    from tfp_salmonid.report.templates import filled
 
     rows = _rows(places, outcomes)
     is_whole = len(outcomes) == len(places) and any(row["folder"] for row in rows)
     is_kept = not is_whole and (out / _ESTIMATES).exists()
-    pages = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     entries = [name for name in ENTRIES if name != _ESTIMATES or not is_kept]
     with replacing(out, entries, PROGRAMME, "run again with --resume, which keeps the fits") as draft:
-        page = pages.get_template("index.html").render(by=by, parts=rows, notes=notes, has_earlier_estimates=is_kept)
+        page = filled("index.html", by=by, parts=rows, notes=notes, has_earlier_estimates=is_kept)
         (draft / "index.html").write_text(page, encoding="utf-8")
         write_csv(parts_table(places, outcomes), draft / "parts.csv")
         # As text, so that a key such as 007 stays as it is.

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import matplotlib
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tfp_salmonid.core.model import Model
 from tfp_salmonid.core.parts import part
 from tfp_salmonid.report import default, maps, plots, screening_plots, status, totals, trust
 from tfp_salmonid.report.lookup import labelled
 from tfp_salmonid.report.methods import methods
-from tfp_salmonid.report.text import ReportText, Table, number
+from tfp_salmonid.report.templates import filled
+from tfp_salmonid.report.text import ReportText, Table
 from tfp_salmonid.results.folder import REPORT_ENTRIES, RUN, write_files
 from tfp_salmonid.results.run import Results
 
@@ -51,8 +51,6 @@ def sections(run: Results, model: type[Model] | None) -> dict[str, list[plots.Pl
 def render(run: Results, model: type[Model] | None, folder: Path | None = None) -> str:
     """The page. With a `folder`, it and its figures are also written there."""
     pictures, text = _pictures(run, model), report_text(run, model)
-    pages = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    pages.filters["number"] = number
     keys = run.estimates.loc[:, "site":"mean"].iloc[:, :-1]
     overall = run.estimates[keys.filter(["site", "year", "date", "occasion"]).isna().all(axis="columns")]
     overall = overall[~overall["quantity"].isin(["trend", "realised_trend", "abundance_trend", "impact"])]
@@ -63,7 +61,8 @@ def render(run: Results, model: type[Model] | None, folder: Path | None = None) 
         ]
     )
     is_effect = overall["quantity"] == "effect"
-    page = pages.get_template("page.html").render(
+    page = filled(
+        "page.html",
         info=run.info,
         passed=run.passed,
         can_predict=bool(model and model.package),

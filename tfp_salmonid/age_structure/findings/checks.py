@@ -1,7 +1,7 @@
 """Fitted catches with predictive checks, each fish's age, and daily growth curves."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ def fitted_catch(
         parts = (
             fish * share[:, :, None],
             present[:, :, None] * caught,
-            age_shares_of(design, target.problem.joint, predictors[first : first + 16], fish),
+            age_shares_of(design, cast(AgeStructured, target.problem.joint), predictors[first : first + 16], fish),
             *_tail_and_mass(catch, present * share, dispersion),
         )
         sums = [total + part.sum(axis=0) / len(predictors) for total, part in zip(sums, parts, strict=True)]
@@ -56,7 +56,7 @@ def fitted_catch(
     return table.assign(**{name: cells.ravel() for name, cells in columns.items()}), age_shares.transpose(0, 2, 1)
 
 
-def age_shares_of(design: AgeDesign, joint: Any, predictors: np.ndarray, fish: np.ndarray) -> np.ndarray:
+def age_shares_of(design: AgeDesign, joint: AgeStructured, predictors: np.ndarray, fish: np.ndarray) -> np.ndarray:
     """Each age's share of a class of `fish` [draw, survey, age, class]. An outlier takes the age nearest in length."""
     survey, centres = joint.unpack(predictors), design.classes.centres
     odd = np.exp(survey.log_outliers)[..., None] * design.options.outliers + LEAST_OUTLIERS

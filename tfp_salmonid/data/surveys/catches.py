@@ -12,7 +12,7 @@ from tfp_salmonid.data.species import says_no_fish
 from tfp_salmonid.data.surveys import visits
 from tfp_salmonid.data.surveys.doubtful_surveys import are_kept, without_skipped
 from tfp_salmonid.data.surveys.visits import MAX_PASSES, SURVEY_GAP_DAYS
-from tfp_salmonid.data.table import Table
+from tfp_salmonid.data.table import Table, read_columns
 from tfp_salmonid.errors import all_of, counted, listing
 
 FISH_COLUMNS = (
@@ -125,7 +125,7 @@ def read_fish(table: Table, groups: Collection[str]) -> pd.DataFrame:
         "age": lambda: read_ages(table),
         "cohort": lambda: cells.to_numbers(table.text("cohort")),
     }
-    fish = pd.DataFrame(dict(zip(readers, all_of(*readers.values()), strict=True)))
+    fish = read_columns(readers)
     is_empty = says_no_fish(table.text("species")) & ~(fish["length_mm"] > 0) & ~(fish["count"] > 1)
     table.note(is_empty, "the row says that no fish was caught, and counts as 0.")
     fish["count"] = fish["count"].mask(is_empty, 0)

@@ -10,7 +10,7 @@ from tfp_salmonid.data.io.files import fold
 from tfp_salmonid.data.io.rows import at
 from tfp_salmonid.data.keys import OF_A_SURVEY
 from tfp_salmonid.data.surveys.timed import MINUTES
-from tfp_salmonid.data.table import Table
+from tfp_salmonid.data.table import Table, read_columns
 from tfp_salmonid.errors import InputError, all_of, counted, listing
 
 MAX_PASSES = 20
@@ -180,7 +180,7 @@ def read_surveys(table: Table, is_long: bool) -> pd.DataFrame:
         ),
         "proportion_sampled": lambda: table.numbers("proportion_sampled", 0, 1, remedy="Give a share from 0 to 1."),
     }
-    visits = pd.DataFrame(dict(zip(readers, all_of(*readers.values()), strict=True)))
+    visits = read_columns(readers)
     visits["area_m2"] = visits["area_m2"].where(visits["area_m2"] > 0)
     if (again := visits.duplicated(["site", "date"])).any():
         first = visits.groupby(["site", "date"]).transform("first")

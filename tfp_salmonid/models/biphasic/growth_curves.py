@@ -58,9 +58,9 @@ def _ring_shifts(run: "Results", draws: Draws, history: LifeHistory) -> Draws:
     from tfp_salmonid.prediction.saved import from_run
     from tfp_salmonid.results.curves import every_draw
 
-    basis, _ = from_run(run, Biphasic)
-    design: Any = basis.design
-    return design.ring_shifts(every_draw({"effect": draws["effect"][None]}, design.rates, basis.chosen), history)
+    fit, _ = from_run(run, Biphasic)
+    design: Any = fit.design
+    return design.ring_shifts(every_draw({"effect": draws["effect"][None]}, design.rates, fit.chosen), history)
 
 
 def typical_lengths(draws: Draws, history: LifeHistory, smolt_mean: float, shifts: Draws) -> np.ndarray:

@@ -1,20 +1,21 @@
 """Each source of data against what the whole fit expects of it. Where they conflict, the weaker fails its check."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
 from tfp_salmonid.age_structure.findings.counts import catch_expectations
-from tfp_salmonid.backend import as_tensors
+from tfp_salmonid.backend import Tensors, as_tensors
 from tfp_salmonid.core.analysis import next_seed
 from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.errors import listing
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.models.integrated.arrays import history_of
 from tfp_salmonid.models.integrated.data import IntegratedDesign
+from tfp_salmonid.models.integrated.model import Integrated
 from tfp_salmonid.models.integrated.quantities import survey_labels
 from tfp_salmonid.models.integrated.tags import by_capture
 
@@ -48,7 +49,7 @@ _CONFLICTS = {
 }
 
 
-def tag_ages(design: IntegratedDesign, joint: Any, values: Values, data: Any) -> np.ndarray:
+def tag_ages(design: IntegratedDesign, joint: Integrated, values: Values, data: Tensors) -> np.ndarray:
     """[capture, component]: the probability of each age, given the fish's whole history."""
     some = {name: draws[:: max(len(draws) // _DRAWS_FOR_AGES, 1)] for name, draws in values.items()}
     weight, log_prob = by_capture.by_age(joint.predictors(as_tensors(some), data).tags, data, joint.seasons)
@@ -69,7 +70,7 @@ def followed(design: IntegratedDesign, ages: np.ndarray) -> np.ndarray:
 
 
 def drawn_histories(
-    design: IntegratedDesign, joint: Any, values: Values, data: Any, rng: np.random.Generator
+    design: IntegratedDesign, joint: Integrated, values: Values, data: Tensors, rng: np.random.Generator
 ) -> Iterator:
     """A few draws at a time, of [draw, fish, occasion]."""
     count, step = len(next(iter(values.values()))), max(_MOST_VALUES // data["recaptures"].shape.num_elements(), 1)
@@ -119,7 +120,7 @@ def source_checks(
     rows, step = [], max(len(predictors) // _REPLICATES, 1)
     if design.has_tags:
         some = {name: draws[::step] for name, draws in values.items()}
-        drawn = drawn_histories(design, target.problem.joint, some, target.data, rng)
+        drawn = drawn_histories(design, cast(Integrated, target.problem.joint), some, target.data, rng)
         parts, counts = zip(*((_tag_statistics(design, seen), by_survey(design, seen)) for seen in drawn), strict=True)
         rows += _too_few_recaptures(design, target.problem.data["recaptured"], np.concatenate(counts))
         for key, (seen, count) in _tag_statistics(design, target.problem.data["recaptures"][None]).items():

@@ -11,12 +11,15 @@ from tfp_salmonid.core.quantities import Values, interval
 from tfp_salmonid.formulas.rate import Rate
 from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.demography import Lives
+from tfp_salmonid.models.integrated.model import Integrated
 
 _STEP = 1e-3
 _NOT_COVARIATES = ("site", "year", "age")
 
 
-def sensitivities(design: IntegratedDesign, joint: Any, lives: Lives, values: Values, data: Values) -> pd.DataFrame:
+def sensitivities(
+    design: IntegratedDesign, joint: Integrated, lives: Lives, values: Values, data: Values
+) -> pd.DataFrame:
     """A row for each site and rate, by age; and for each site and covariate."""
     options, matrix = design.options, lives.leslie()
     growth, elasticity = matrix.growth()[..., None], matrix.elasticities()
@@ -61,14 +64,15 @@ def sensitivities(design: IntegratedDesign, joint: Any, lives: Lives, values: Va
     return pd.concat(rows, ignore_index=True).astype({"age": "Int64"})
 
 
-def _through_eggs(joint: Any, lives: Lives, elasticity: np.ndarray, values: Values, data: Values) -> np.ndarray:
+def _through_eggs(joint: Integrated, lives: Lives, elasticity: np.ndarray, values: Values, data: Values) -> np.ndarray:
     """Faster growth at one age makes a fish longer at every later one, and so it lays more."""
     eggs = (lives.at_start(lives.density * lives.eggs_at(lives.length * factor)) for factor in (1, np.exp(_STEP)))
     by_length = np.diff(np.log(np.stack(list(eggs)) + 1e-300), axis=0)[0]
-    tensors = as_tensors((dict(values), dict(data)))
-    law, length = joint.law(*tensors, 2), lives.at_start(lives.density * lives.length) / lives.at_start(lives.density)
+    values, data = as_tensors((dict(values), dict(data)))
+    law, at_emergence = joint.law(values, data, 2), joint.emergence_length(values, data, 2)
+    length = lives.at_start(lives.density * lives.length) / lives.at_start(lives.density)
     size, longer = (law.size(tf.constant(length * factor)).numpy() for factor in (1, np.exp(_STEP)))
-    gained = np.diff(size, prepend=law.size(joint.emergence_length(*tensors, 2)).numpy() + 0 * size[..., :1])
+    gained = np.diff(size, prepend=law.size(at_emergence).numpy() + 0 * size[..., :1])
     return gained * np.cumsum((elasticity * by_length / (longer - size))[..., ::-1], -1)[..., ::-1]
 
 

@@ -3,7 +3,7 @@
 The curvature of the posterior stands in for a refit. Sources overlap, so shares do not add up to 1.
 """
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,12 @@ from tfp_salmonid.inference.linalg.curvature import curvature
 from tfp_salmonid.inference.vi.advi import Gaussian, antithetic_draws, gaussian
 from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.demography import study_steps
+from tfp_salmonid.models.integrated.model import Integrated
 
 _DRAWS = 4
 
 
-def _answers(design: IntegratedDesign, joint: Any, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+def _answers(design: IntegratedDesign, joint: Integrated, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
     """Each is a mean over the study, on a log scale."""
     population, options = joint.population(values, data), design.options
     surveyed, steps = design.surveyed / design.surveyed.sum(), study_steps(design) / study_steps(design).sum()
@@ -33,7 +34,8 @@ def _answers(design: IntegratedDesign, joint: Any, values: Tensors, data: Tensor
     for age, label in list(enumerate(("fry", "yearling", "adult")))[: options.survival_ages]:
         is_apparent = not design.has_tags or not data["is_tagged_age"][age]
         survival, own = population.log_survival if is_apparent else staying, slice(age, max(age + 1, 2 * age))
-        found[f"{label} {'apparent ' * is_apparent}survival"] = mean(tf.reduce_mean(survival[..., own], -1), steps)
+        kind = "apparent survival" if is_apparent else "survival"
+        found[f"{label} {kind}"] = mean(tf.reduce_mean(survival[..., own], -1), steps)
     if design.has_tags:
         arrived = (population.log_survival - staying) * data["is_tagged_age"]
         found["immigration"] = mean(tf.reduce_mean(arrived[..., : options.ages], -1), steps)
@@ -42,7 +44,7 @@ def _answers(design: IntegratedDesign, joint: Any, values: Tensors, data: Tensor
 
 def variances(design: IntegratedDesign, target: Target, fits: list[Gaussian]) -> pd.DataFrame:
     """Of each answer, by row, under each of some Gaussians that share a mean."""
-    joint, data, first = target.problem.joint, target.data, fits[0]
+    joint, data, first = cast(Integrated, target.problem.joint), target.data, fits[0]
     with uncompiled():
         count = len(_answers(design, joint, as_tensors(target.values(first.mean[None], first.centring)), data))
         # With a copy of the point for each answer, one gradient gives them all.
@@ -58,7 +60,7 @@ def variances(design: IntegratedDesign, target: Target, fits: list[Gaussian]) ->
 
 
 def without(target: Target, source: str) -> Target:
-    joint: Any = target.problem.joint
+    joint = cast(Integrated, target.problem.joint)
     return target.with_data({"source_weight": np.array([float(each.name != source) for each in joint.sources])})
 
 

@@ -49,7 +49,6 @@ def simulate_study(
     config = config.model_copy(update={"data": Data(), "covariates": {}, "options": settings})
     surveys = synthetic.surveys(plan, 262, rng)
     names = set(variables) - {*OWN_COLUMNS, *map(fold, config.competitors)}
-    years = range(plan.first_year, plan.first_year + plan.years)
     present = _population(config, len(surveys), ages, rng)
     fish = _fished(present, plan.passes, rng)
     frames = {
@@ -57,7 +56,7 @@ def simulate_study(
         "surveys": surveys[["site", "date", "passes", "area_m2"]],
     }
     if names:
-        frames["covariates"] = synthetic.covariates(plan, names, surveys["site"].unique(), years, rng)
+        frames["covariates"] = synthetic.covariates(plan, names, *synthetic.sites_and_years(plan), rng)
     if fish["age"].nunique() < 2:
         raise ConfigError("[simulate] caught fish of fewer than two ages. Raise simulate.fish.")
 

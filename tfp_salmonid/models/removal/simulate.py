@@ -60,8 +60,7 @@ def simulate_study(
     plan, options, rng = config.simulate, validate(Options, config.options, "options"), np.random.default_rng(seed)
     surveys = synthetic.surveys(plan, 245, rng).assign(area_m2=plan.area_m2)
     names = set(variables) - {"site", "year", "survey", "component", "group"}
-    years = range(plan.first_year, plan.first_year + plan.years)
-    covariates = synthetic.covariates(plan, names, surveys["site"].unique(), years, rng)
+    covariates = synthetic.covariates(plan, names, *synthetic.sites_and_years(plan), rng)
     design, groups = _empty_design(model, config, options, Tables(pd.DataFrame(), surveys, covariates=covariates))
     joint, rates = design.joint(), design.rates.values()
     masks = synthetic.switches(plan, rates)
@@ -89,14 +88,9 @@ def simulate_study(
         weight = rng.lognormal(line, np.exp(state["weight_spread"][0, at, 0]))
         fish = fish.loc[rows].assign(length_mm=length, weight_g=weight.round(3)).reset_index(drop=True)
     derived = quantities.derived(design, values, state, present, rng)
-    frames = {
-        "fish": fish,
-        "surveys": surveys[["site", "date", "passes", "area_m2"]],
-        "covariates": covariates if names else None,
-        "truth": truth_table(*with_effects({**values, **derived}, quantities.labels(design), design.rates, masks)),
-    }
-    frames["truth"] = frames["truth"].assign(remark="")  # type: ignore[union-attr]
-    return {name: frame for name, frame in frames.items() if frame is not None}
+    truths = truth_table(*with_effects({**values, **derived}, quantities.labels(design), design.rates, masks))
+    frames = {"fish": fish, "surveys": surveys[["site", "date", "passes", "area_m2"]]}
+    return frames | ({"covariates": covariates} if names else {}) | {"truth": truths.assign(remark="")}
 
 
 def _empty_design(

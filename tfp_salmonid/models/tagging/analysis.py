@@ -93,7 +93,7 @@ class TaggingAnalysis(Analysis):
 
     def warnings(self, draws: Values, tables: dict[str, pd.DataFrame]) -> list[str]:
         count = int(self.design.captures["fish"].duplicated().sum())
-        return [f"There are only {count} recaptures, so the estimates lean on the priors."] * (count < 50)
+        return [f"There are only {count} recaptures, so the estimates lean on the priors."] if count < 50 else []
 
     def observed_data(self, observations: Values) -> ByUnit:
         design, (occasion, _, length) = self.design, np.moveaxis(observations["next_capture"], -1, 0)

@@ -56,7 +56,7 @@ def simulate_study(
         raise ConfigError(f"[simulate] needs years x seasons of 3 or more, and at most {MAX_SITES} sites.")
     config = config.model_copy(update={"data": Data(), "covariates": {}})
     surveys = _surveys(plan, rng)
-    sites, years = surveys["site"].unique(), range(plan.first_year, plan.first_year + plan.years)
+    sites, years = synthetic.sites_and_years(plan)
     if config.options.get("links", "auto") in ("observed", "auto" if plan.sites >= MANY_SITES else None):
         # No move has been seen yet, so the sites lie in a row along one river.
         config = with_options(config, links=list(pairwise(sites)))
@@ -110,8 +110,7 @@ def simulate_study(
 
 
 def _surveys(plan: Simulation, rng: np.random.Generator) -> pd.DataFrame:
-    sites = [f"S{number + 1:0{len(str(plan.sites))}}" for number in range(plan.sites)]
-    years = range(plan.first_year, plan.first_year + plan.years)
+    sites, years = synthetic.sites_and_years(plan)
     axes = [years, range(1, plan.seasons + 1), sites]
     table = pd.MultiIndex.from_product(axes, names=["year", "season", "site"]).to_frame(index=False)
     day = (table["season"] - 0.3 + rng.uniform(-0.1, 0.1, len(table))) * 365 / plan.seasons

@@ -7,8 +7,8 @@ import pandas as pd
 
 from tfp_salmonid.data import cells
 from tfp_salmonid.data.io.files import fold
-from tfp_salmonid.data.table import Table
-from tfp_salmonid.errors import InputError, all_of
+from tfp_salmonid.data.table import Table, read_columns
+from tfp_salmonid.errors import InputError
 from tfp_salmonid.formulas.columns import MAX_MISSING_SHARE
 from tfp_salmonid.models.biphasic.options import MAX_AGE, PHASES, Options
 from tfp_salmonid.models.biphasic.rings import annuli
@@ -49,12 +49,12 @@ def read_rings(table: Table, options: Options, used: Collection[str]) -> pd.Data
     table.refuse(nameless, "fish", "does not tell one fish from another", "Give each fish a name of its own.")
     readers = {
         "fish": lambda: table.names("fish"),
-        "year": lambda: table.numbers("year", 1800, 2200, whole=True, required=True).astype(int),
+        "year": table.years,
         "phase": lambda: _phases(table, options),
         "length_mm": lambda: _lengths(table, "length_mm"),
         "age": lambda: table.numbers("age", 1, MAX_AGE, whole=True, remedy="Count the first winter's ring as age 1."),
     }
-    rings = pd.DataFrame(dict(zip(readers, all_of(*readers.values()), strict=True)))
+    rings = read_columns(readers)
     rings["spawning"] = _spawning(table, rings["phase"])
     if rings["fish"].nunique() > MAX_FISH:
         raise InputError(f"{table.name}, column 'fish': over the limit of {MAX_FISH:,} fish. Fit populations apart.")

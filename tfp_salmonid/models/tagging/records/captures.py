@@ -5,8 +5,8 @@ import pandas as pd
 from tfp_salmonid.data.marks.tags import deaths, labels, tags, usual_tagging_length
 from tfp_salmonid.data.species import refuse_mixed_species
 from tfp_salmonid.data.surveys.catches import FISH_COLUMNS, MAX_LENGTH_MM, read_ages
-from tfp_salmonid.data.table import Table
-from tfp_salmonid.errors import InputError, all_of
+from tfp_salmonid.data.table import Table, read_columns
+from tfp_salmonid.errors import InputError
 from tfp_salmonid.models.tagging.options import Options
 from tfp_salmonid.models.tagging.records.encounters import MAX_CAPTURES, ONE_SITE, from_histories
 
@@ -32,7 +32,7 @@ def read_captures(table: Table, options: Options) -> pd.DataFrame:
         "age": lambda: read_ages(table),
         "dead": lambda: deaths(table, options.death_words),
     }
-    captures = pd.DataFrame(dict(zip(readers, all_of(*readers.values()), strict=True)))
+    captures = read_columns(readers)
     for column in ("occasion", "season", "species"):
         captures[column] = labels(table, column)
     captures["length_mm"] = captures["length_mm"].where(captures["length_mm"] > 0)

@@ -197,7 +197,7 @@ def test_blocks_change_no_result():
         ({"mean": lambda _, rate: rate + tf.roll(rate, 1, -1), "block": None, "has_unit_predictors": False}, set()),
         ({"mean": lambda _, rate: rate * tf.stop_gradient(rate)}, {"gradients"}),
         ({"mean": lambda _, rate: rate + tf.constant(1, tf.float64)}, {"float32"}),
-        ({"mean": lambda _, rate: rate + tf.reduce_mean(rate), "block": None}, {"draws", "gradients", "samples"}),
+        ({"mean": lambda _, rate: rate + tf.reduce_mean(rate), "block": None}, {"draws", "samples"}),
     ],
     ids=["neighbours", "declared neighbours", "gradient", "float64", "mixed draws"],
 )

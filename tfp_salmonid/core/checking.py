@@ -26,30 +26,37 @@ class Probe:
         self.points = start + self.scale * self.rng.standard_normal((3, self.layout.size))
 
     def draws_apart(self) -> float:
-        together = self.target.density(self.points, self.centred).value
-        return _error(together, [self.target.density(point[None], self.centred).value[0] for point in self.points])
+        """The density takes one draw at a time, but summaries take many."""
+
+        def by_unit(points: np.ndarray) -> np.ndarray:
+            return self.target.log_likelihood(self.target.predictors(points, self.centred))
+
+        if not np.isfinite(self.target.density(self.points, self.centred).value).all():
+            return np.nan
+        return _error(by_unit(self.points), [by_unit(point[None])[0] for point in self.points])
 
     def blocks_apart(self) -> float | None:
         layout, worst = self.layout, 0.0
         if self.target.problem.block_ties is not None or layout.blocks < 2:
             return None
-        for moved in _halves(layout.blocks, self.rng):
-            which = np.append(np.repeat(moved, layout.width), np.zeros(layout.size - layout.local, bool))
-            pair = np.stack([self.points[0], np.where(which, self.points[1], self.points[0])])
-            found, still = self.target.density(pair, self.centred), np.repeat(~moved, layout.width)
-            gradients = found.gradient[:, : len(still)][:, still]
-            worst = np.max([worst, _error(*found.by_block[:, ~moved]), _error(*gradients)])
+        halves, local = _halves(layout.blocks, self.rng), layout.local
+        points = np.tile(self.points[0], (1 + len(halves), 1))
+        points[1:, :local] = np.where(np.repeat(halves, layout.width, 1), self.points[1, :local], points[1:, :local])
+        found = self.target.density(points, self.centred)
+        for at, moved in enumerate(halves, 1):
+            gradients = found.gradient[[0, at], :local][:, np.repeat(~moved, layout.width)]
+            worst = np.max([worst, _error(*found.by_block[[0, at]][:, ~moved]), _error(*gradients)])
         return float(worst)
 
     def units_apart(self) -> float | None:
         if not self.joint.has_unit_predictors:
             return None
         ours, theirs = self.target.predictors(self.points[:2], self.centred)
-        worst = 0.0
-        for moved in _halves(len(ours), self.rng):
-            found = self.target.unit_likelihood(np.stack([ours, np.where(moved[:, None], theirs, ours)]))[0]
-            worst = np.max([worst, _error(*found[:, ~moved])])
-        return float(worst)
+        halves = _halves(len(ours), self.rng)
+        mixed = [np.where(moved[:, None], theirs, ours) for moved in halves]
+        before, *after = self.target.unit_likelihood(np.stack([ours, *mixed]))[0]
+        errors = [_error(before[~moved], found[~moved]) for moved, found in zip(halves, after, strict=True)]
+        return float(np.max(errors, initial=0))
 
     def gradients(self) -> float:
         directions = self.rng.standard_normal((_DIRECTIONS, self.layout.size)) * self.scale / _FURTHEST

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import tfp_salmonid
 from tfp_salmonid import InputError, Study, check_model
-from tfp_salmonid.backend import as_tensors
+from tfp_salmonid.backend import as_tensors, uncompiled
 from tfp_salmonid.formulas.grid import Grid
 from tfp_salmonid.formulas.parse import parse_formula
 from tfp_salmonid.formulas.priors import Priors
@@ -195,5 +195,6 @@ def test_every_model_takes_the_terms(model, rate):
     config["formulas"][rate] = f"a + me(b, 0.5) + s(c) + lag(c, 1) + ar1(year{', site' * (model != 'biphasic')})"
     study = Study(config, **tables)
     assert len(study._design.rates[rate].random) >= 4
-    assert "blocks" in check_model(study)["test"].tolist()
+    with uncompiled():
+        assert "blocks" in check_model(study)["test"].tolist()
     assert np.isfinite(study.check_priors().table["mean"]).any()

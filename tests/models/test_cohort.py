@@ -32,10 +32,10 @@ def build(frames, formulas=None, **options):
 
 
 def log_likelihood(model, values):
+    """By the joint distribution's last nodes. Its own methods would first trace it, which takes seconds."""
     data = as_tensors(dict(model.problem.data))
-    observed = {name: data[name] for name in ("catch", "known_ages") if name in data}
-    parts = model.joint.distribution(data).log_prob_parts(**as_tensors(values), **observed)._asdict()
-    return {name: parts[name].numpy() for name in observed}
+    nodes = model.joint.observations(model.joint.predictors(as_tensors(values), data), data)
+    return {name: np.sum(node.log_prob(data[name])) for name, node in nodes.items()}
 
 
 def follow_cohorts(model, values, frames, site):
@@ -355,7 +355,8 @@ def test_the_engine_s_density_is_the_joint_distribution_s(frames):
     flat = np.concatenate([draws.reshape(len(steps), -1) for draws in named.values()], axis=1)
     log_jacobian = np.linalg.slogdet((flat[1:] - flat[0]) / 1e-6)[1]
     at_point = as_tensors({name: np.asarray(draws[0]) for name, draws in named.items()})
-    joint = model.joint.distribution(target.data).log_prob(**at_point, catch=target.data["catch"]).numpy()
+    parts = model.joint.distribution(target.data).log_prob_parts(**at_point, catch=target.data["catch"])
+    assert parts.catch.numpy() == pytest.approx(log_likelihood(model, at_point)["catch"], rel=1e-12)
     density, gradient = target.value_and_gradient(steps, centring)
-    assert density[0] + target.log_constant(point, centring) == pytest.approx(joint + log_jacobian, abs=1e-3)
+    assert density[0] + target.log_constant(point, centring) == pytest.approx(np.sum(parts) + log_jacobian, abs=1e-3)
     np.testing.assert_allclose(gradient[0], (density[1:] - density[0]) / 1e-6, rtol=1e-3, atol=0.02)

@@ -23,7 +23,7 @@ from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.classes import LengthClasses
 from tfp_salmonid.fitting.fitter import Fitter
 from tfp_salmonid.inference.mcmc import hmc
-from tfp_salmonid.inference.mcmc.whitened import CHUNK
+from tfp_salmonid.inference.mcmc.schedule import CHUNK
 from tfp_salmonid.inference.runtime.checkpoints import Checkpoints
 from tfp_salmonid.inference.runtime.monitor import Monitor
 from tfp_salmonid.models.tagging.likelihood import segments

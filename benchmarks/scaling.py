@@ -42,7 +42,7 @@ def costs(config: str, out: str) -> None:
     Fitter.from_advi = lambda self, target, state: fits.append((target, state)) or from_advi(self, target, state)
     tfp_salmonid.Study(config).fit(out, method="advi", progress=False)
     whole, (target, state), settings = used(), fits[0], Hmc(chains=2)
-    chains = hmc.init(target, state.gaussian, settings, 0)._replace(seeks_rivals=False)
+    chains = hmc.init(target, state.gaussian, settings, 0)
     chains = hmc.advance(target, chains, settings, 0, 6, lambda trace: None, tune=True)[0]
     started = time.process_time()
     hmc.advance(target, chains, settings, 0, 2, lambda trace: None)

@@ -227,7 +227,7 @@ class Hmc(Section):
     max_draws: int | None = Field(default=None, ge=20, le=100_000)
     target_accept: float = Field(default=0.85, ge=0.5, lt=1)
     max_tree_depth: int = Field(default=9, ge=2, le=12)
-    sampler: Literal["auto", "nuts", "blocks", "lockstep"] = "auto"
+    sampler: Literal["auto", "static", "nuts", "blocks", "lockstep"] = "auto"
     device: Literal["auto", "cpu", "gpu", "tpu"] = "auto"
     precision: Literal["auto", "float32", "float64"] = "auto"
 

@@ -140,7 +140,8 @@ def test_advi_agrees_with_tfps_full_rank_gaussian(target, approximation):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "precision"), [("nuts", "float64"), ("blocks", "float32"), ("lockstep", "float32")]
+    ("sampler", "precision"),
+    [("static", "float64"), ("nuts", "float64"), ("blocks", "float32"), ("lockstep", "float32")],
 )
 def test_hmc_finds_the_posterior_and_repeats_itself(target, approximation, exact, sampler, precision):
     settings = Hmc(warmup=200, chains=4, sampler=sampler, precision=precision)

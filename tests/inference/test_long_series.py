@@ -90,7 +90,7 @@ def test_the_sampler_sees_the_same_points_and_gradients_through_the_factors():
     for chains in (0, slice(None)):
         whitened = as_tensors(state.whitened[chains])
         assert geometry.point(whitened).numpy() == pytest.approx(points[chains], abs=1e-4)
-        found = geometry.density(target.graphs, whitened, data).gradient
+        found = geometry.terms(target.graphs, whitened, data).gradient
         assert found.numpy() == pytest.approx(gradients[chains], abs=2e-3)
 
 

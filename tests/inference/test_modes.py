@@ -52,18 +52,17 @@ def chance_of_the_upper_peak():
 
 
 @pytest.mark.parametrize(
-    ("sampler", "widest", "chunks"),
-    [("blocks", modes.WIDEST, 100), ("blocks", 1, 100), ("nuts", 1, 250)],
-    ids=["narrow blocks", "wide blocks", "NUTS after a failed round"],
+    ("sampler", "axes", "chains"), [("blocks", 2, 4), ("static", 1, 4), ("nuts", 2, 4), ("lockstep", 2, 16)]
 )
-def test_each_peak_gets_its_exact_share_of_the_draws(monkeypatch, sampler, widest, chunks):
-    monkeypatch.setattr(modes, "WIDEST", widest)
-    target = Target(Problem(Squares(), {"y": Y, "pivot": PIVOTS}, np.arange(8), has_rival_modes=True))
+def test_each_peak_gets_its_exact_share_of_the_draws(monkeypatch, sampler, axes, chains):
+    # A wide block keeps fewer axes than it has variables.
+    monkeypatch.setattr(modes, "AXES", axes)
+    target = Target(Problem(Squares(), {"y": Y, "pivot": PIVOTS}, np.arange(8), has_several_modes=True))
     start = target.layout.flatten({"sd": 1.0, "effect": np.column_stack([PIVOTS + 1, np.zeros(8)])})
-    fit, settings = advi.run(target, advi.init(target, start, 0, [1.0]), 0).gaussian, Hmc(sampler=sampler, warmup=100)
-    state = hmc.seeking_rivals(target, hmc.init(target, fit, settings, 0), settings)
-    state = hmc.warm_up(target, state, settings, 0, lambda trace: None)
-    state, trace = hmc.advance(target, state, settings, 0, chunks, lambda trace: None)
+    fit = advi.run(target, advi.init(target, start, 0, [1.0]), 0).gaussian
+    settings = Hmc(sampler=sampler, warmup=100, chains=chains)
+    state = hmc.warm_up(target, hmc.init(target, fit, settings, 0), settings, 0, lambda trace: None)
+    state, trace = hmc.advance(target, state, settings, 0, 400 // chains, lambda trace: None)
     effects = target.values(np.concatenate(trace["point"]), state.geometry.centring)["effect"][..., 0]
     assert (effects > PIVOTS).mean(axis=0) == pytest.approx(chance_of_the_upper_peak(), abs=0.03)
     assert diagnostics.mixing(effects.reshape(4, -1, 8)).r_hat.max() < 1.01

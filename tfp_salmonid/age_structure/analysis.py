@@ -36,7 +36,7 @@ def analyse(design: AgeDesign) -> "AgeAnalysis":
 def first_readings(design: AgeDesign) -> tuple[dict[str, np.ndarray], list[start.Reading]]:
     """The model's arrays, and the readings of the histograms that a fit starts from."""
     # With its own capture, an empty site can be read as full of fish that nobody can catch.
-    data = arrays.build_arrays(design) | design.rates["capture"].kept_off(~design.is_absent[:, None])
+    data = arrays.build_arrays(design) | design.rates["capture"].masked(~design.is_absent[:, None])
     readings = start.readings(design, design.joint(), data)
     return data | arrays.state_scales(readings[0].length, readings[0].density), readings
 
@@ -78,7 +78,7 @@ class AgeAnalysis(Analysis):
     ) -> None:
         super().__init__(design)
         self.starts, self.restarts = starts, [start.younger_first_cohorts(design)]
-        self.problem = Problem(self.joint, data, design.site_of, has_rival_modes=True)
+        self.problem = Problem(self.joint, data, design.site_of, has_several_modes=True)
         self.units = checks.survey_keys(design)
         self._first = design.years.index(design.first_survey_year)
 

@@ -20,7 +20,8 @@ def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
     if "capture_decline" in values and model.predictor("capture").typical.support == UNIT:
         capture = capture_given_decline(values["typical_capture"], values["capture_decline"], data["steady_capture"])
         values = {**values, "typical_capture": capture}
-    return {**values, **_recruits_from_catch(model, values, data), **_growth_from_lengths(model, values, data)}
+    shifts = _recruits_from_catch, _growth_from_lengths, _growth_from_warmth
+    return {**values, **{name: new for shift in shifts for name, new in shift(model, values, data).items()}}
 
 
 def sampled_start(model: Any, values: Tensors, data: Tensors) -> Tensors:
@@ -64,6 +65,24 @@ def _growth_from_lengths(model: Any, values: Tensors, data: Tensors) -> Tensors:
     usual = tf.reduce_mean(yearly, -2, keepdims=True)
     shifted = values[_GROWTH[0]] * (tf.exp(usual) / law.gain)[..., 0, 0], values[_GROWTH[1]] + by_age
     return dict(zip(_GROWTH, shifted, strict=True))
+
+
+def _growth_from_warmth(model: Any, values: Tensors, data: Tensors) -> Tensors:
+    """Lengths fix each year's growth. So its effect makes up for what other temperature limits would change in it."""
+    if "series_before" not in data or "growth_by_site_year" not in values:
+        return {}
+    ours, usual = (thermal.thermal_time(model, values, data, at_options) for at_options in (False, True))
+
+    def change(time: tf.Tensor, usual: tf.Tensor) -> tf.Tensor:
+        by_year = tf.math.log((time + 1) / (usual + 1))
+        return by_year - tf.reduce_mean(by_year, -1, keepdims=True)
+
+    yearly = change(ours[1] + ours[2], usual[1] + usual[2])
+    shifted = {"growth_by_site_year": values["growth_by_site_year"] - yearly}
+    if (by_age := values.get("growth_by_site_year_age")) is not None and not model.options.fry_missed:
+        is_fry = tf.one_hot(0, by_age.shape[-1], dtype=by_age.dtype)
+        shifted["growth_by_site_year_age"] = by_age - (change(ours[0], usual[0]) - yearly)[..., None] * is_fry
+    return shifted
 
 
 def _growth_without_fry(model: Any, law: Any, values: Tensors, data: Tensors) -> Tensors:

@@ -63,8 +63,11 @@ def _sums(name: str, options: Options, step: int, terms: np.ndarray, is_before: 
     }
 
 
-def thermal_time(model: Any, values: Tensors, data: Tensors) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """By [..., sites, years]. A prediction has no tables, since each of its draws has temperatures of its own."""
+def thermal_time(model: Any, values: Tensors, data: Tensors, at_options: bool = False) -> tuple[tf.Tensor, ...]:
+    """By [..., sites, years], at the estimated temperature limits or `at_options`.
+
+    A prediction has no tables, since each of its draws has temperatures of its own.
+    """
     emergence, options = model.emergence_day(values, data), model.options
     if "thermal_as_fry" not in data:
         daily, day = model.suitability(values, data), tf.constant(DAYS, emergence.dtype)
@@ -73,7 +76,7 @@ def thermal_time(model: Any, values: Tensors, data: Tensors) -> tuple[tf.Tensor,
         as_fry = before * out - (daily - before) * (1 - out) * float(bool(options.fry_missed))
         return tf.reduce_sum(as_fry, -1), tf.reduce_sum(before, -1), tf.reduce_sum(daily - before, -1)
     position = tf.reshape(emergence, [*emergence.shape[:-2], -1]) - (options.emergence_day - options.emergence_width)
-    if not options.estimate_temperatures:
+    if at_options or not options.estimate_temperatures:
         as_fry = tf.reshape(growth.interpolate(data["thermal_as_fry"], position), emergence.shape)
         return as_fry, data["thermal_before"], data["thermal_after"]
     at_nodes = growth.suitability(data["series_celsius"], *model.temperature_limits(values, 1))

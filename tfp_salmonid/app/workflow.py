@@ -30,7 +30,7 @@ from tfp_salmonid.fitting.sampling import sample
 from tfp_salmonid.guard.judge import judge
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.mcmc import hmc
-from tfp_salmonid.inference.runtime import costs
+from tfp_salmonid.inference.runtime import costs, devices
 from tfp_salmonid.inference.runtime.checkpoints import Checkpoints, fingerprint
 from tfp_salmonid.inference.runtime.monitor import Monitor
 from tfp_salmonid.report.preview import previews
@@ -165,6 +165,10 @@ def _prepare(fitter: Fitter, job: Job) -> None:
     draws = settings.chains * settings.draws if settings else ADVI_DRAWS
     needed = costs.memory(target, len(starts), 0 if job.folder else draws)
     costs.refuse_oversized(needed, bool(job.folder))
+    if settings and settings.device != "cpu":
+        on_device = costs.device_memory(target, settings.chains // devices.count(settings.device))
+        costs.refuse_oversized_chains(on_device, devices.memory(settings.device), settings)
+        fitter.monitor.say(f"HMC will need about {on_device / 1e9:.1f} GB on each {settings.device.upper()}.")
     start = target.layout.flatten(starts[0])
     with fitter.monitor.stage("Compiling"):
         if settings and target.is_small:

@@ -30,27 +30,23 @@ class Progress(NamedTuple):
 
     @property
     def is_last(self) -> bool:
-        return bool(self.worst.shortfall <= 1 or self.done == self.cap)
+        return bool(self.worst.draws_needed <= 1 or self.done == self.cap)
 
     @property
     def goal(self) -> int:
         """The chunks to have made by the end of the next round."""
-        return min(int(np.ceil(self.done * np.clip(self.worst.shortfall, 1.1, 1.5))), self.cap)
+        return min(int(np.ceil(self.done * np.clip(self.worst.draws_needed, 1.1, 1.5))), self.cap)
 
     @property
     def effort(self) -> float:
         """How much more work each further draw should get, so that neither the rounds nor the `cap` run out."""
-        to_fit = self.done * (self.worst.shortfall - 1) / max(self.cap - self.done, 1)
-        return float(np.clip(max(self.worst.shortfall / 2, 2 * to_fit), 1, 3))
+        to_fit = self.done * (self.worst.draws_needed - 1) / max(self.cap - self.done, 1)
+        return float(np.clip(max(self.worst.draws_needed / 2, 2 * to_fit), 1, 3))
 
-    def calls_for_retuning(self, tried: Retunings, could_jump: bool) -> bool:
-        """`could_jump` says that retuning would add jumps between modes.
-
-        Divergences earn further tries until steps have been made smaller, since more draws cannot cure them.
-        """
-        is_far = self.worst.shortfall > _FAR and not self.is_last
-        is_unsettled = self.worst.r_hat > UNSETTLED_R_HAT and not self.is_last
-        is_stuck = is_unsettled or (could_jump and is_far and self.done * self.worst.shortfall > self.cap)
+    def calls_for_retuning(self, tried: Retunings) -> bool:
+        """Divergences earn further tries until steps have been made smaller, since more draws cannot cure them."""
+        is_far = self.worst.draws_needed > _FAR and not self.is_last
+        is_stuck = self.worst.r_hat > UNSETTLED_R_HAT and not self.is_last
         # A few too many divergences may average out, but that is a poor bet when most of the draws are still to come.
         diverges = self.diverging > MAX_DIVERGING * (1 if self.is_last or is_far else 1.5)
         return bool((is_stuck and tried.times < _RETRIES) or (diverges and tried.with_smaller_steps < _RETRIES))

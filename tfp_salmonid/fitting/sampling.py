@@ -1,4 +1,4 @@
-"""HMC in rounds, until every variable and derived quantity has mixed; with the usual remedies if they do not."""
+"""HMC in rounds, until every variable and derived quantity has mixed; with a restart if they do not."""
 
 from functools import partial
 
@@ -9,9 +9,9 @@ from tfp_salmonid.errors import listing
 from tfp_salmonid.fitting.fitter import CHECK_DRAWS, Fit, Fitter
 from tfp_salmonid.fitting.progress import UNSETTLED_R_HAT, Progress, Retunings
 from tfp_salmonid.inference.density.target import Target
-from tfp_salmonid.inference.mcmc import blockwise, diagnostics, hmc
+from tfp_salmonid.inference.mcmc import diagnostics, hmc
 from tfp_salmonid.inference.mcmc.diagnostics import MAX_DIVERGING, MAX_R_HAT, MIN_ESS, Mixing
-from tfp_salmonid.inference.mcmc.whitened import CHUNK
+from tfp_salmonid.inference.mcmc.schedule import CHUNK, MAX_CYCLES
 from tfp_salmonid.inference.runtime.checkpoints import Arrays, fingerprint
 from tfp_salmonid.inference.runtime.live import LiveDraws, report_chunk
 from tfp_salmonid.inference.runtime.monitor import Stage
@@ -26,25 +26,25 @@ _BETTER_START, _CLEAR_LEAD = "a better solution", 3.0
 def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) -> Fit:
     """Sampling begins again at most once from a better solution, and otherwise with a new metric."""
     settings = hmc.resolved(settings, target)
-    state, remedies, tried = _warmed_up(fitter, target, start, settings, "compiling"), list[str](), Retunings()
+    state, restarts, tried = _warmed_up(fitter, target, start, settings, "compiling"), list[str](), Retunings()
     while True:
         with fitter.monitor.stage("HMC sampling") as stage:
             state, fit, trace = _rounds(fitter, target, state, settings, stage, tried)
         if fit is not None:
             break
-        if _BETTER_START not in remedies and (better := _better_start(fitter, target, start, state, trace, settings)):
+        if _BETTER_START not in restarts and (better := _better_start(fitter, target, start, state, trace, settings)):
             start, state, remedy = better, _warmed_up(fitter, target, better, settings, _BETTER_START), _BETTER_START
         else:
             shrinks = bool(trace["diverging"].mean() > MAX_DIVERGING)
             state, remedy = _retuned(fitter, target, state, trace["point"], settings, shrinks)
             tried = Retunings(tried.times + 1, tried.with_smaller_steps + shrinks)
-        remedies.append(remedy)
+        restarts.append(remedy)
     fit.facts |= {
         "chains": settings.chains,
         "draws": fit.log_likelihood.shape[1],
         "step_size": float(np.median(state.steps)),
         **settings.model_dump(include={"sampler", "precision", "device"}),
-        "remedies": remedies,
+        "remedies": restarts,
     }
     fit.failures, fit.approximation = _failures(fit, state.target_accept), start
     return fit
@@ -67,11 +67,8 @@ def _retuned(
         remedy += " and smaller steps"
     with fitter.monitor.stage("HMC warm-up", chunks * CHUNK) as stage:
         stage.advance(0, remedy)
-        state = hmc.seeking_rivals(target, state, settings)
-        # Rival modes are sought from these draws, and a chain may have visited one early in the round.
-        draws = points[:, :: max(points.shape[1] // 200, 1) if state.jumps_singly else 1]
-        state = hmc.adapt_metric(target, state, draws[:, -200:], fitter.checkpoints)
-        remedy += ", with jumps between modes" * (state.jumps_singly and state.rivals is not None)
+        # A chain may have visited another mode early in the round.
+        state = hmc.adapt_metric(target, state, points[:, :: max(points.shape[1] // 200, 1)], fitter.checkpoints)
         watch = partial(report_chunk, stage, "warmup")
         return hmc.advance(target, state, settings, fitter.seed, chunks, watch, True, fitter.checkpoints)[0], remedy
 
@@ -138,18 +135,17 @@ def _rounds(
         suspects = [
             diagnosed(fit.draws[name][:, :, poor])
             for name, part in fit.mixing.items()
-            if (poor := part.shortfall > 1).any()
+            if (poor := part.draws_needed > 1).any()
         ]
-        if done == cap or not suspects or _worst(suspects).shortfall <= 1:
+        if done == cap or not suspects or _worst(suspects).draws_needed <= 1:
             fit.mixing = {name: diagnosed(draws) for name, draws in fit.draws.items()}
             suspects = list(fit.mixing.values())
         worst, diverging = _worst(suspects), fit.sample_stats["diverging"]
         fit.facts = {"max_r_hat": float(worst.r_hat), "min_ess": float(worst.ess), "divergences": int(diverging.sum())}
         stage.scalars("hmc", max_r_hat=float(worst.r_hat), min_ess=float(worst.ess))
         stage.advance(0, f"{done * CHUNK:,} draws a chain, R-hat {worst.r_hat:.3f}, ESS {worst.ess:.0f}")
-        could_jump = hmc.seeking_rivals(target, state, settings).seeks_rivals and not state.seeks_rivals
         progress = Progress(worst, float(diverging.mean()), done, cap)
-        if progress.calls_for_retuning(tried, could_jump):
+        if progress.calls_for_retuning(tried):
             # The remedy must answer the divergences of every round, and not only this one's.
             return state, None, trace | {"diverging": diverging}
         if progress.is_last:
@@ -157,7 +153,7 @@ def _rounds(
         goal = progress.goal
         # Extra cycles take no memory, unlike extra draws.
         cycles = round(state.cycles * progress.effort)
-        state = state._replace(cycles=min(cycles, blockwise.MAX_CYCLES))
+        state = state._replace(cycles=min(cycles, MAX_CYCLES))
 
 
 def _extended(fit: Fit | None, fitter: Fitter, target: Target, trace: hmc.Trace, state: hmc.State) -> Fit:
@@ -186,12 +182,14 @@ def _worst(parts: list[Mixing]) -> Mixing:
 def _failures(fit: Fit, target_accept: float) -> list[str]:
     failures, poor = [], []
     for name, part in fit.mixing.items():
-        if (shortfall := part.shortfall).max() > 1:
+        if (needed := part.draws_needed).max() > 1:
             places = zip(
-                fit.quantities[name].keys.items(), np.unravel_index(shortfall.argmax(), shortfall.shape), strict=True
+                fit.quantities[name].keys.items(),
+                np.unravel_index(needed.argmax(), needed.shape),
+                strict=True,
             )
             keys = [f"{key} {labels[position]}" for (key, labels), position in places]
-            poor.append((-shortfall.max(), f"{name} ({', '.join(keys)})" if keys else name))
+            poor.append((-needed.max(), f"{name} ({', '.join(keys)})" if keys else name))
     if poor:
         failures.append(
             f"After {fit.facts['draws']:,} draws a chain, R-hat is up to {fit.facts['max_r_hat']:.3f} "

@@ -153,7 +153,7 @@ class Rate(Builder):
             if part.switch
         }
 
-    def kept_off(self, is_informed: np.ndarray) -> dict[str, np.ndarray]:
+    def masked(self, is_informed: np.ndarray) -> dict[str, np.ndarray]:
         """The arrays that silence each level of a random intercept in which no cell `is_informed`."""
         cells, found = (
             np.broadcast_to(is_informed, self.grid.shape).ravel(),

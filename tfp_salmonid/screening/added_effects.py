@@ -33,17 +33,17 @@ class Intercepts:
         ]
         self.design = sparse.hstack([sparse.csr_array((len(cells), 0)), *parts], format="csr")
 
-    def mimic(self, prior_sd: np.ndarray) -> "Mimic":
-        return Mimic(self.design, prior_sd)
+    def projection(self, prior_sd: np.ndarray) -> "Projection":
+        return Projection(self.design, prior_sd)
 
     def reaches(self, values: np.ndarray) -> bool:
         if not self.variables:
             return False
-        missed = values - self.design @ self.mimic(np.ones(self.design.shape[1]))(values[:, None])[:, 0]
+        missed = values - self.design @ self.projection(np.ones(self.design.shape[1]))(values[:, None])[:, 0]
         return bool(np.sum(missed**2) < _UNREACHED * np.sum(values**2))
 
 
-class Mimic:
+class Projection:
     """Gives the most probable random effects, in prior sds, that add up to columns [cell, column]."""
 
     def __init__(self, design: sparse.csr_array, prior_sd: np.ndarray) -> None:
@@ -63,7 +63,7 @@ class AddedEffects:
             name: np.concatenate([layout.index[variable.name].ravel() for variable in own.variables])
             for name, own in intercepts.items()
         }
-        self._mimics = {name: own.mimic(prior_sd[places[name]]) for name, own in intercepts.items()}
+        self._projections = {name: own.projection(prior_sd[places[name]]) for name, own in intercepts.items()}
         every = np.concatenate(list(places.values()))
 
         def standardised(points: np.ndarray) -> np.ndarray:
@@ -79,7 +79,7 @@ class AddedEffects:
 
     def likelihood(self, columns: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The information and the score of the effects of `columns` [cell, column], which come by rate."""
-        shifts = block_diag(*[mimic(columns[name]) for name, mimic in self._mimics.items()])
+        shifts = block_diag(*[projection(columns[name]) for name, projection in self._projections.items()])
         uncertain = self._whitener.pull_back((self._slopes @ shifts).T)
         scales, axes = np.linalg.eigh(shifts.T @ shifts - uncertain @ uncertain.T)
         return (axes * scales.clip(0)) @ axes.T, self._mean @ shifts

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_salmonid.core.quantities import Quantity, Values
-from tfp_salmonid.inference.density.target import pool
+from tfp_salmonid.inference.runtime.threads import pool
 from tfp_salmonid.report.status import ALL_YEARS, LAST_TEN
 from tfp_salmonid.status import power, sentences, trends
 from tfp_salmonid.status.plan import Plan

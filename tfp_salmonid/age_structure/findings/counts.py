@@ -9,7 +9,8 @@ from tfp_salmonid.age_structure.model import AgeStructured
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.components.removal import pass_shares
 from tfp_salmonid.core.analysis import compiled_for
-from tfp_salmonid.inference.density.target import Target, pool
+from tfp_salmonid.inference.density.target import Target
+from tfp_salmonid.inference.runtime.threads import pool
 
 
 class Expectations(NamedTuple):

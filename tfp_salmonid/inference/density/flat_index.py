@@ -25,7 +25,7 @@ def unconstrain(value: np.ndarray | float, support: tuple[float, float]) -> np.n
     return np.log(share / (1 - share))
 
 
-class Places:
+class FlatIndex:
     """`cluster_of` gives each block's cluster. The first `local` coordinates are the blocks'."""
 
     def __init__(self, variables: tuple[Variable, ...], cluster_of: np.ndarray | None = None) -> None:

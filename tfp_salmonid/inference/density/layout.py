@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfp_salmonid.backend import tf
-from tfp_salmonid.inference.density.flat_index import TAIL, Places
+from tfp_salmonid.inference.density.flat_index import TAIL, FlatIndex
 from tfp_salmonid.inference.linalg.block_arrow import Triangular
 from tfp_salmonid.inference.linalg.products import product, times_rows
 
@@ -52,13 +52,13 @@ class NonCentring(NamedTuple):
     follow: np.ndarray
     follow_shared: np.ndarray
     borrowed: np.ndarray
-    # Those of `Places.exponents`, at the reference.
+    # Those of `FlatIndex.exponents`, at the reference.
     exponents: np.ndarray
     # This is here so that compiled code takes it as an argument.
     cluster_of: np.ndarray
 
 
-class Layout(Places):
+class Layout(FlatIndex):
     """The places of a model's variables, with the maps between them and the sampler's coordinates."""
 
     def constrain(self, vector: tf.Tensor, centring: NonCentring) -> tuple[dict[str, tf.Tensor], list[tf.Tensor]]:

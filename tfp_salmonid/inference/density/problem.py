@@ -133,7 +133,7 @@ class Problem:
     data: Mapping[str, Any]
     unit_block: np.ndarray
     # A block's posterior may have several modes, as a mixture's does.
-    has_rival_modes: bool = False
+    has_several_modes: bool = False
     # Whether ADVI takes the density in float32; by default it does for a large model.
     uses_float32: bool | None = None
     # Blocks with the same number are only nearly independent. They shape the curvature, but are never sampled apart.

@@ -4,9 +4,7 @@ import contextlib
 import copy
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,20 +16,11 @@ from tfp_salmonid.inference.density.families import log_prior
 from tfp_salmonid.inference.density.layout import Layout, NonCentring
 from tfp_salmonid.inference.density.problem import MANY_VARIABLES, Joint, Problem, Variable
 from tfp_salmonid.inference.runtime.programs import Program
+from tfp_salmonid.inference.runtime.threads import cores, pool
 
 # Below this many variables and data, only the log density is called often enough to repay compiling.
 _WORTH_COMPILING = 3000
 _VALUES_AT_ONCE = 1_000_000
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def pool() -> ThreadPoolExecutor:
-    """Compiled calls release the interpreter lock, so threads run them side by side."""
-    return ThreadPoolExecutor(cores(), thread_name_prefix="salmonid")
 
 
 class Density(NamedTuple):

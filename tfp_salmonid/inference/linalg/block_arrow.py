@@ -11,6 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from tfp_salmonid.inference.runtime.threads import by_blocks
+
 # From this width, inverting triangles one at a time is quicker than inverting a stack of general matrices.
 _WIDE = 24
 # Up to this width, decomposing every block is quicker than finding the few that need it.
@@ -73,12 +75,12 @@ class Whitener(Parts):
         local, cluster, shared = self.split(rows)
         shared = self.shared @ shared
         cluster = self.cluster @ cluster + _times(self.cluster_border, shared)
-        return _join(self.local @ local + self.linked(cluster) + _times(self.border, shared), cluster, shared)
+        return _join(_product(self.local, local) + self.linked(cluster) + _times(self.border, shared), cluster, shared)
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
         local, cluster, shared = self.split(rows)
         return _join(
-            np.linalg.solve(self.local, local - self.linked(cluster) - _times(self.border, shared)),
+            by_blocks(np.linalg.solve, self.local, local - self.linked(cluster) - _times(self.border, shared)),
             np.linalg.solve(self.cluster, cluster - _times(self.cluster_border, shared)),
             np.linalg.solve(self.shared, shared),
         )
@@ -88,11 +90,11 @@ class Whitener(Parts):
         local, cluster, shared = self.split(gradients)
         cluster = cluster + self.by_cluster(self.link.mT @ local)
         shared = shared + _inner(self.border, local) + _inner(self.cluster_border, cluster)
-        return _join(self.local.mT @ local, self.cluster.mT @ cluster, self.shared.T @ shared)
+        return _join(_product(self.local.mT, local), self.cluster.mT @ cluster, self.shared.T @ shared)
 
     def inverse(self) -> Triangular:
         """dv/dx"""
-        local, cluster = np.linalg.inv(self.local), np.linalg.inv(self.cluster)
+        local, cluster = by_blocks(np.linalg.inv, self.local), np.linalg.inv(self.cluster)
         of_blocks, of_clusters = (-local @ self.link, -local @ self.border), -cluster @ self.cluster_border
         return Triangular(local, *of_blocks, cluster, of_clusters, np.linalg.inv(self.shared), self.cluster_of)
 
@@ -104,7 +106,9 @@ class Whitener(Parts):
         return np.concatenate([local.ravel(), cluster.ravel(), _squares(self.shared)])
 
     def log_determinant(self) -> float:
-        return float(sum(np.linalg.slogdet(root)[1].sum() for root in (self.local, self.cluster, self.shared)))
+        return float(
+            sum(by_blocks(np.linalg.slogdet, root)[1].sum() for root in (self.local, self.cluster, self.shared[None]))
+        )
 
 
 class BlockArrow(Parts):
@@ -147,7 +151,7 @@ class BlockArrow(Parts):
         corner = _inner(self.border, by.border) + _inner(self.cluster_border, by.cluster_border)
         corner = by.shared.T @ (corner + self.shared @ by.shared)
         return BlockArrow(
-            by.local.mT @ self.local @ by.local,
+            _product(_product(by.local.mT, self.local), by.local),
             by.local.mT @ link,
             by.local.mT @ border,
             self.by_cluster(by.link.mT @ link) + by.cluster.mT @ cluster,
@@ -167,19 +171,19 @@ class BlockArrow(Parts):
     def repaired(self, prior_sd: np.ndarray, floor: float) -> "BlockArrow":
         """A positive definite neighbour, whose curvature is nowhere under `floor` times the prior's."""
         unit = self.scaled(prior_sd)
-        local = _raise_eigenvalues(unit.local, floor)
-        solved = np.linalg.solve(local, np.concatenate([unit.link, unit.border], -1))
+        local = by_blocks(lambda some: _raise_eigenvalues(some, floor), unit.local)
+        solved = by_blocks(np.linalg.solve, local, np.concatenate([unit.link, unit.border], -1))
         link, border = np.split(solved, [unit.link.shape[-1]], -1)
-        by_blocks = self.by_cluster(unit.link.mT @ link)
-        cluster = _raise_eigenvalues(unit.cluster - by_blocks, floor)
+        from_blocks = self.by_cluster(unit.link.mT @ link)
+        cluster = _raise_eigenvalues(unit.cluster - from_blocks, floor)
         left = unit.cluster_border - self.by_cluster(unit.link.mT @ border)
         explained = _inner(unit.border, border) + _inner(left, np.linalg.solve(cluster, left))
         shared = _raise_eigenvalues((unit.shared - explained)[None], floor)[0] + explained
-        return unit._replace(local=local, cluster=cluster + by_blocks, shared=shared).scaled(1 / prior_sd)
+        return unit._replace(local=local, cluster=cluster + from_blocks, shared=shared).scaled(1 / prior_sd)
 
     def whitener(self) -> Whitener:
         """The square root of this precision's inverse."""
-        local = _inverse_root(self.local)
+        local = by_blocks(_inverse_root, self.local)
         link, border = local.mT @ self.link, local.mT @ self.border
         cluster = _inverse_root(self.cluster - self.by_cluster(link.mT @ link))
         half = cluster.mT @ (self.cluster_border - self.by_cluster(link.mT @ border))
@@ -197,6 +201,10 @@ def sums(rows: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
 
 def _flat(stack: np.ndarray) -> np.ndarray:
     return stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return by_blocks(np.matmul, left, right)
 
 
 def _times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 from tfp_salmonid.inference.density.layout import Layout, NonCentring
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.linalg.block_arrow import BlockArrow, Whitener
+from tfp_salmonid.inference.runtime.threads import by_blocks
 
 STEP = 1e-6
 # Rounding would swamp so short a step in float32. There it is this many sds of a Gaussian near the posterior.
@@ -96,12 +97,14 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow) -> 
     follow = np.zeros((layout.blocks, layout.width, sum(map(len, layout.leaders))))
     parts = zip((precision.local, precision.link, precision.border), layout.leaders, strict=True)
     pull = np.concatenate([part[..., leaders][:, free] for part, leaders in parts], axis=-1)
-    follow[:, free] = -np.linalg.solve(precision.local[:, free][..., free], pull)
+    follow[:, free] = -by_blocks(np.linalg.solve, precision.local[:, free][..., free], pull)
     if layout.also_follows.any():
         first = np.flatnonzero(~layout.also_follows)
         free = np.setdiff1d(np.arange(layout.width), layout.leaders[0][first])
         rows = precision.local[:, free]
-        follow[:, free[:, None], first] = -np.linalg.solve(rows[..., free], rows[..., layout.leaders[0][first]])
+        follow[:, free[:, None], first] = -by_blocks(
+            np.linalg.solve, rows[..., free], rows[..., layout.leaders[0][first]]
+        )
     follow, to_shared = np.split(follow, [sum(map(len, layout.leaders[:2]))], -1)
     # A cluster's regression on the shared variables, with its blocks free, is in the whitener.
     of_clusters = precision.whitener().cluster_border[..., layout.leaders[2]]

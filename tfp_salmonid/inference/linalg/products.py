@@ -20,7 +20,7 @@ def product(matrices: tf.Tensor, columns: tf.Tensor) -> tf.Tensor:
     return matrices @ columns
 
 
-def pulled(matrices: tf.Tensor, columns: tf.Tensor, is_summed: bool = False) -> tf.Tensor:
+def transposed_product(matrices: tf.Tensor, columns: tf.Tensor, is_summed: bool = False) -> tf.Tensor:
     """As `product` with the matrices transposed; or the sum of those products over the blocks."""
     if is_summed:
         return tf.matmul(flat(matrices), flat(columns), transpose_a=True)[None]

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfp_salmonid.inference.density.flat_index import Places
+from tfp_salmonid.inference.density.flat_index import FlatIndex
+from tfp_salmonid.inference.runtime.threads import by_blocks
 
 # A whitener of fewer entries stays in the processor's cache.
 _MANY_ENTRIES = 300_000
@@ -38,7 +39,7 @@ class Segmented(NamedTuple):
         return np.ascontiguousarray(whole.reshape(blocks, count * size, -1)[:, self.row, :width])
 
 
-def blank(layout: Places) -> Segmented | None:
+def blank(layout: FlatIndex) -> Segmented | None:
     """Zeros of the shapes that suit a layout; or None if a dense root is about as quick."""
     year, width = layout.year_of, layout.width
     if layout.blocks * width**2 < _MANY_ENTRIES or year.max() < 1:
@@ -54,12 +55,12 @@ def blank(layout: Places) -> Segmented | None:
     return Segmented(*zeros, order, np.argsort(order).astype(np.int32))
 
 
-def segmented(layout: Places, root: np.ndarray) -> Segmented | None:
+def segmented(layout: FlatIndex, root: np.ndarray) -> Segmented | None:
     """With nearly the covariance of `root` [blocks, width, width]; or None if its years are linked too closely."""
     if (found := blank(layout)) is None:
         return None
     (blocks, count, size, _), root = found.segments.shape, root[:, found.order]
-    rank, inverse = found.coupling.shape[1] // count, np.linalg.inv(root)
+    rank, inverse = found.coupling.shape[1] // count, by_blocks(np.linalg.inv, root)
     linked = np.zeros((blocks, layout.width, count, rank))
     for number, first in enumerate(range(0, layout.width, size)):
         run, own = slice(first, first + size), min(size, layout.width - first)
@@ -73,5 +74,5 @@ def segmented(layout: Places, root: np.ndarray) -> Segmented | None:
     is_padding = ~half[0].any(axis=0)
     found.coupling[:] = np.linalg.inv(np.linalg.cholesky(half.mT @ half + np.diag(is_padding))).mT
     half = inverse @ found.dense()[:, found.order]
-    variances = np.linalg.eigvalsh(half.mT @ half)
+    variances = by_blocks(lambda some: np.linalg.eigvalsh(some.mT @ some), half)
     return found if variances.min() > _NARROWEST**2 and variances.max() < _WIDEST**2 else None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from tfp_salmonid.inference.density.target import pool
+from tfp_salmonid.inference.runtime.threads import pool
 
 MAX_R_HAT, MIN_ESS, MAX_DIVERGING = 1.01, 400, 0.005
 _STRIP = 256
@@ -22,7 +22,7 @@ class Mixing(NamedTuple):
     ess: np.ndarray
 
     @property
-    def shortfall(self) -> np.ndarray:
+    def draws_needed(self) -> np.ndarray:
         """About how many times the draws are needed to pass; R-hat's excess over 1 and the ESS both scale so."""
         with np.errstate(divide="ignore"):
             return np.nan_to_num(np.fmax((self.r_hat - 1) / (MAX_R_HAT - 1), MIN_ESS / self.ess))

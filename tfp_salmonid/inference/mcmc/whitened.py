@@ -5,17 +5,11 @@ from typing import Any, NamedTuple
 
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.inference.density.layout import NonCentring
-from tfp_salmonid.inference.density.target import Density, Graphs, Terms
+from tfp_salmonid.inference.density.target import Graphs, Terms
 from tfp_salmonid.inference.linalg.block_arrow import Whitener
-from tfp_salmonid.inference.linalg.products import flat, product, pulled
+from tfp_salmonid.inference.linalg.products import flat, product, transposed_product
 from tfp_salmonid.inference.linalg.segmented import Segmented
 from tfp_salmonid.inference.mcmc.modes import Modes
-from tfp_salmonid.inference.mcmc.wide_modes import WideModes
-
-# Draws made by one compiled call. Progress is reported, and the step size tuned, between calls.
-CHUNK = 10
-# A path whose log acceptance ratio is below this has diverged.
-DIVERGED = -1000.0
 
 
 class Geometry(NamedTuple):
@@ -24,7 +18,7 @@ class Geometry(NamedTuple):
     mean: Any
     whitener: Whitener
     centring: NonCentring
-    modes: Modes | WideModes | None = None
+    modes: Modes | None = None
     # This stands for the whitener's `local`, which is then left out.
     segmented: Segmented | None = None
 
@@ -42,17 +36,14 @@ class Geometry(NamedTuple):
         """Of one point, or of one for each chain."""
         found = graphs.parts(self.point(whitened), self.centring, data)
         by, (local, cluster, shared) = self.whitener, self._columns(found.gradient)
-        shared += pulled(by.border, local, is_summed=True)
+        shared += transposed_product(by.border, local, is_summed=True)
         if by.cluster.shape[1]:
-            cluster += tf.math.unsorted_segment_sum(pulled(by.link, local), by.cluster_of, cluster.shape[0])
-            shared += pulled(by.cluster_border, cluster, is_summed=True)
-            cluster = pulled(by.cluster, cluster)
-        local = _back_through(self.segmented, local) if self.segmented else pulled(by.local, local)
-        parts = [local, cluster, pulled(by.shared[None], shared)]
+            cluster += tf.math.unsorted_segment_sum(transposed_product(by.link, local), by.cluster_of, cluster.shape[0])
+            shared += transposed_product(by.cluster_border, cluster, is_summed=True)
+            cluster = transposed_product(by.cluster, cluster)
+        local = _back_through(self.segmented, local) if self.segmented else transposed_product(by.local, local)
+        parts = [local, cluster, transposed_product(by.shared[None], shared)]
         return found._replace(gradient=_rows(parts, whitened))
-
-    def density(self, graphs: Graphs, whitened: tf.Tensor, data: Tensors) -> Density:
-        return self.terms(graphs, whitened, data).total()
 
     def _columns(self, rows: tf.Tensor) -> list[tf.Tensor]:
         """[blocks, width, chains], and likewise for the clusters and for the shared variables, as one block."""
@@ -69,8 +60,8 @@ def _through(root: Segmented, columns: tf.Tensor) -> tf.Tensor:
 
 def _back_through(root: Segmented, columns: tf.Tensor) -> tf.Tensor:
     by_segment = _by_segment(root, tf.gather(columns, root.order, axis=1))
-    by_segment = tf.reshape(pulled(flat(root.segments), flat(by_segment)), by_segment.shape)
-    return _joined(_coupled(pulled, root, by_segment), columns)[:, : columns.shape[1]]
+    by_segment = tf.reshape(transposed_product(flat(root.segments), flat(by_segment)), by_segment.shape)
+    return _joined(_coupled(transposed_product, root, by_segment), columns)[:, : columns.shape[1]]
 
 
 def _by_segment(root: Segmented, columns: tf.Tensor) -> tf.Tensor:

@@ -11,7 +11,9 @@ from tfp_salmonid.backend import tf
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.errors import InputError
 from tfp_salmonid.inference.density.layout import Layout
-from tfp_salmonid.inference.density.target import Target, cores
+from tfp_salmonid.inference.density.target import Target
+from tfp_salmonid.inference.mcmc.modes import AXES, MODES
+from tfp_salmonid.inference.runtime.threads import cores
 
 # TensorFlow and its compiler, which needs more for a model with more named variables than the cohort model.
 _BASE_BYTES, _USUAL_NAMES, _BYTES_A_NAME = 1.6e9, 35, 1.5e7
@@ -22,6 +24,8 @@ _MATRICES, _MATRICES_A_START, _GRADIENTS, _WORKING_COPIES = 10, 2, 5, 4
 _CHECKED_DRAWS, _SURE_SHARE = 1000, 0.7
 # An ordinary fit by ADVI takes so many steps, each with about so many gradients for its mean and its ELBO.
 _STEPS, _GRADIENTS_A_STEP = 9, 200
+# A chain in lockstep needs the room of the data and of a point so many times, by XLA's own count.
+_CHAIN_DATA, _CHAIN_POINTS = 10, 80
 # For each draw, beside the gradients themselves.
 _OVERHEAD = 1.5
 
@@ -37,7 +41,7 @@ def advi_gradients(target: Target, starts: int) -> int:
 
 def hmc_gradients(layout: Layout, settings: Hmc) -> float:
     """For the warm-up and the first round of draws."""
-    a_draw = 14 if settings.sampler == "blocks" else 4 * layout.size**0.25
+    a_draw = 14 if settings.sampler == "blocks" else 3 * layout.size**0.25
     return settings.chains * (settings.warmup + settings.draws) * a_draw
 
 
@@ -50,16 +54,36 @@ def gradient_seconds(target: Target, point: np.ndarray) -> float:
 
 def memory(target: Target, starts: int, draws_held: int) -> float:
     """Peak bytes, roughly. `draws_held` are those that have no folder to wait in."""
-    layout, data = (
-        target.layout,
-        sum(int(np.prod(part.shape)) for part in tf.nest.flatten(target.data) if part is not None),
-    )
-    matrix = layout.local * directions(layout) + (layout.size - layout.local) * (layout.cluster_width + layout.shared)
-    numbers = (_MATRICES + _MATRICES_A_START * (starts - 1)) * matrix + _GRADIENTS * directions(layout) * layout.size
+    layout, data = target.layout, _data_size(target)
+    numbers = (_MATRICES + _MATRICES_A_START * (starts - 1)) * _matrix_size(layout)
+    numbers += _GRADIENTS * directions(layout) * layout.size
     draws_held += _CHECKED_DRAWS
     # A draw's derived quantities take about three times the room of its variables, in half the precision.
     numbers += _WORKING_COPIES * cores() * data + 2 * draws_held * layout.size
     return _BASE_BYTES + _BYTES_A_NAME * max(len(layout.variables) - _USUAL_NAMES, 0) + 8 * numbers
+
+
+def device_memory(target: Target, chains: int) -> float:
+    """Peak bytes on a device that moves so many chains in lockstep, in float32."""
+    layout, data = target.layout, _data_size(target)
+    jumps = MODES * min(AXES, layout.width) * layout.local * target.problem.has_several_modes
+    return 4.0 * (_matrix_size(layout) + data + jumps + chains * (_CHAIN_DATA * data + _CHAIN_POINTS * layout.size))
+
+
+def _data_size(target: Target) -> int:
+    return sum(int(np.prod(part.shape)) for part in tf.nest.flatten(target.data) if part is not None)
+
+
+def _matrix_size(layout: Layout) -> int:
+    return layout.local * directions(layout) + (layout.size - layout.local) * (layout.cluster_width + layout.shared)
+
+
+def refuse_oversized_chains(needed: float, there: float, settings: Hmc) -> None:
+    if _SURE_SHARE * needed > there:
+        raise InputError(
+            f"{settings.chains} chains need about {needed / 1e9:,.1f} GB on each {settings.device.upper()}, which has "
+            f"{there / 1e9:,.1f} GB. Lower hmc.chains, or use --device cpu."
+        )
 
 
 def machine_memory() -> float:

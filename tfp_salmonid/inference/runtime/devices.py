@@ -29,6 +29,14 @@ def count(kind: str) -> int:
     return len(tf.config.list_logical_devices(kind.upper()))
 
 
+def memory(kind: str) -> float:
+    """The bytes that TensorFlow may use on the smallest device of a kind; infinite if it does not say."""
+    from tensorflow.python.client.device_lib import list_local_devices
+
+    limits = [device.memory_limit for device in list_local_devices() if device.device_type == kind.upper()]
+    return min((limit for limit in limits if limit > 0), default=np.inf)
+
+
 @functools.cache
 def _strategy(kind: str) -> Any:
     if kind != "tpu":
@@ -43,6 +51,9 @@ def replicated(function: Callable[..., Any], kind: str) -> Callable[..., Any]:
     """`function(own, *common)` on every device, where `own` is that device's from a list. Results are joined."""
     # By default a GPU multiplies float32 matrices to three digits, and a TPU to two. A log density needs all seven.
     tf.config.experimental.enable_tensor_float_32_execution(False)
+    if kind == "gpu":
+        # A GPU otherwise adds in any order, so that a seed would not repeat, nor a resumed run be exact.
+        tf.config.experimental.enable_op_determinism()
     strategy = _strategy(kind)
     on_all = tf.function(lambda *arguments: strategy.run(function, arguments), autograph=False)
 

@@ -7,7 +7,7 @@ import numpy as np
 from tfp_salmonid.inference.density.layout import NonCentring
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.mcmc import diagnostics
-from tfp_salmonid.inference.mcmc.whitened import CHUNK
+from tfp_salmonid.inference.mcmc.schedule import CHUNK
 from tfp_salmonid.inference.runtime.monitor import Stage
 
 _EVERY, _TRACED_CHAINS, _FEW_VALUES = 50, 4, 6

@@ -10,7 +10,8 @@ from tfp_salmonid.core.analysis import Analysis, ByUnit
 from tfp_salmonid.core.quantities import Quantity, Values
 from tfp_salmonid.formulas.grid import codes
 from tfp_salmonid.inference.density.problem import Problem
-from tfp_salmonid.inference.density.target import Target, pool
+from tfp_salmonid.inference.density.target import Target
+from tfp_salmonid.inference.runtime.threads import pool
 from tfp_salmonid.models.removal import arrays, checks, quantities
 from tfp_salmonid.models.removal.counts import realised_fish
 from tfp_salmonid.models.removal.data import RemovalDesign
@@ -26,13 +27,13 @@ class RemovalAnalysis(Analysis):
 
     def __init__(self, design: RemovalDesign) -> None:
         super().__init__(design)
-        data = arrays.build_arrays(design) | design.rates["capture"].kept_off(design.shows_capture)
+        data = arrays.build_arrays(design) | design.rates["capture"].masked(design.shows_capture)
         is_mixture = self.joint.kernel is not None and self.joint.strata > 1
         surveys, sites = np.arange(len(design.surveys)), codes(design.keys, "site")
         sites *= any(variable.clustered for variable in self.joint.variables)
         blocks, clusters = (surveys, sites) if any(v.local for v in self.joint.variables) else (sites, None)
         self.problem = Problem(
-            self.joint, data, blocks, has_rival_modes=is_mixture, block_cluster=clusters, padded=arrays.padded(data)
+            self.joint, data, blocks, has_several_modes=is_mixture, block_cluster=clusters, padded=arrays.padded(data)
         )
         self.starts = [arrays.start_values(design, data)]
         self.units = design.keys[["site", "year"]].assign(day=design.keys["date"].str[5:])

@@ -10,6 +10,7 @@ from tfp_salmonid.models.removal.options import USUAL_CONDITION
 
 # A survey's start leans on the pooled one as if that were this many more fish.
 _POOLED_FISH = 10
+_WIDE_CLASS_MM = 10
 # A study with up to so many catches takes longer to compile than to fit. No fish reaches the classes that pad it.
 _SMALL, _FEWEST_CLASSES, _FAR_MM = 1000, 64, 1e6
 
@@ -46,6 +47,9 @@ def build_arrays(design: RemovalDesign) -> dict[str, np.ndarray]:
             "bounds": design.mixture.bounds.astype(float),
             "mean_length": (measured @ metres / measured.sum(axis=1))[:, None],
         }
+        if design.classes.width > _WIDE_CLASS_MM:
+            # Such classes cannot show how narrow a component is. As a spike on an edge, it would fit any two of them.
+            arrays["log_least_width"] = np.log(design.classes.width / 5)
         if design.has_weights:
             arrays |= {"weighed": design.regression[0], "weights": design.regression[1]}
     return arrays | design.rate_arrays()

@@ -159,6 +159,8 @@ class Removal(Model):
         if self.kernel:
             low, high = data["bounds"][:-1], data["bounds"][1:]
             survey |= {"centre": low + (high - low) * tf.sigmoid(survey["centre"]), "log_width": survey["width"]}
+        if (least := data.get("log_least_width")) is not None:
+            survey["log_width"] = least + tf.math.softplus(4 * (survey["width"] - least)) / 4
         for variable, _ in self.parameter_priors:
             predictor = capture.linked(variable.name, values[variable.name])
             survey[variable.name] = predictor[..., None, None] + tf.zeros_like(data["area_fished"])

@@ -98,7 +98,7 @@ class RemovalForecaster(Forecaster):
     def _unshown_capture(self, conditions: Conditions, surveys: pd.DataFrame) -> np.ndarray:
         """[draw, survey, group or 1]: at the study's own surveys, the effects on capture that the fit kept off."""
         rate, count = self.design.rates["capture"], len(self.design.surveys)
-        total, applies = np.zeros((conditions.count, *rate.grid.shape)), rate.kept_off(self.design.shows_capture)
+        total, applies = np.zeros((conditions.count, *rate.grid.shape)), rate.masked(self.design.shows_capture)
         for term, part in rate.random.items():
             if (name := part.variable.name) in conditions.draws and f"{name}_applies" in applies:
                 effect = conditions.draws[name].reshape(conditions.count, -1)[:, rate.level_of(term)]

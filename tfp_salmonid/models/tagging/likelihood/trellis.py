@@ -56,14 +56,15 @@ def trellis(design: TaggingDesign, segments: pd.DataFrame) -> Trellis:
     return Trellis(
         entering=by_round(entries, entries["segment"]),
         first=Edges(by_round(nodes, nodes["source"], width, width), by_round(nodes, nodes["move"], width)),
-        others=Edges(*(by_round(others, others[key]) for key in ("source", "move")), to),
+        others=Edges(by_round(others, others["source"]), by_round(others, others["move"]), to),
         cell=by_round(nodes, cell, width),
         capture_cell=by_round(nodes, capture_cell, width),
         conditions=by_round(nodes, when, width),
         seen=np.stack([by_round(nodes, seen[0], width, 1), by_round(nodes, seen[1], width)]),
         arrivals=Edges(
             ((arrivals["round"] - 1) * width + arrivals["source"]).to_numpy(),
-            *(arrivals[key].to_numpy() for key in ("move", "segment")),
+            arrivals["move"].to_numpy(),
+            arrivals["segment"].to_numpy(),
         ),
         unmeasured_end=last_round * width + place_at(unmeasured.index.to_series(), last["t"], last["s"]),
         unmeasured_is_open=(last["t"] < last["horizon"]).to_numpy(float),

@@ -1,0 +1,89 @@
+"""Which moves make up each draw of a chunk, with their step sizes and path lengths.
+
+The samplers differ only in their schedules. Static HMC and NUTS move all variables at once, with one step size. By
+blocks, the shared variables, the clusters and the blocks move in turn, and each has a step size of its own.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tfp_salmonid.config import Hmc
+from tfp_salmonid.inference.density.layout import Layout
+
+# Draws made by one compiled call. Progress is reported, and the step size tuned, between calls.
+CHUNK = 10
+MAX_CYCLES, JUMPS = 6, 3
+# Path lengths around a quarter orbit, pi / 2, which gives an independent draw from a whitened posterior.
+_PATHS = 1.2, 2.4
+# A path of the shared variables may be longer, by this much for each sd of their widest direction beyond the first.
+_FURTHER = 2.0
+# NUTS can miss the U-turn of a whole orbit, and would then circle to no purpose.
+_LONGEST_TREE = 8.0
+
+
+class Move(enum.IntEnum):
+    """A move of one level leaves the gradient known for those below it; those above need it evaluated anew."""
+
+    EVALUATE, ALL, SHARED, CLUSTERS, BLOCKS, JUMP, TREE = range(7)
+
+
+class Plan(NamedTuple):
+    """There is one of the `steps` in all, or one for each row. `widest` is the sd of the widest shared direction."""
+
+    steps: np.ndarray
+    widest: float
+    cycles: int
+    jumps: bool
+
+
+class Schedule(NamedTuple):
+    """By draw: each row's `step_size`; each `move`, with its `longest_step`, `leapfrogs` and `seed`; and how many
+    `moves` are made. A row is a block, a cluster or the shared variables.
+    """
+
+    step_size: Any
+    move: Any
+    longest_step: Any
+    leapfrogs: Any
+    seed: Any
+    moves: Any
+
+
+def levels(layout: Layout) -> np.ndarray:
+    """The move in which each row has its turn."""
+    counts = layout.blocks, layout.clusters * bool(layout.cluster_width), 1
+    return np.repeat(np.array([Move.BLOCKS, Move.CLUSTERS, Move.SHARED], np.int32), counts)
+
+
+def first_steps(layout: Layout, takes_turns: bool) -> np.ndarray:
+    sizes = np.array([layout.shared, layout.cluster_width, layout.width])[levels(layout) - Move.SHARED]
+    return 0.8 * (sizes if takes_turns else np.array([layout.size])) ** -0.25
+
+
+def schedule(layout: Layout, plan: Plan, settings: Hmc, rng: np.random.Generator) -> Schedule:
+    (steps, widest, cycles, jumps), is_nuts = plan, settings.sampler == "nuts"
+    cycle = [Move.TREE if is_nuts else Move.ALL]
+    if len(steps) > 1:
+        cycle = [Move.EVALUATE, Move.SHARED, Move.BLOCKS, Move.BLOCKS]
+        cycle = [Move.EVALUATE, Move.SHARED, Move.CLUSTERS, Move.BLOCKS] * 2 if layout.cluster_width else cycle
+    move, moves = np.zeros((CHUNK, len(cycle) * MAX_CYCLES + JUMPS + 2), np.int32), np.zeros(CHUNK, np.int32)
+    for draw in range(CHUNK):
+        own = [Move.EVALUATE] * (len(steps) == 1 and (jumps or not draw)) + cycle * cycles
+        # A tree leaves only the sum of the blocks' densities.
+        own += [Move.EVALUATE] * (jumps and is_nuts) + [Move.JUMP] * (JUMPS * jumps)
+        move[draw, : len(own)], moves[draw] = own, len(own)
+    sizes, leapfrogs, rows = np.zeros(move.shape), np.ones(move.shape, np.int32), levels(layout)
+    for kind in sorted(set(cycle) - {Move.EVALUATE}):
+        own_steps = steps[rows == kind] if len(steps) > 1 else steps
+        longest = _PATHS[1] + _FURTHER * (widest - 1) * (kind <= Move.SHARED)
+        path = rng.uniform(_PATHS[0], longest, np.sum(move == kind))
+        path = 2 ** np.ceil(np.log2(_LONGEST_TREE / steps[0])) * steps[0] if is_nuts else path
+        # The hardest blocks set the pace, but not so much that one of them stalls the rest.
+        count = np.ceil(path / np.sqrt(own_steps.min() * np.median(own_steps)) - 1e-6).clip(
+            1, 2**settings.max_tree_depth
+        )
+        sizes[move == kind], leapfrogs[move == kind] = path / count, count
+    seeds = rng.integers(2**31 - 1, size=(*move.shape, 2), dtype=np.int32)
+    return Schedule(np.broadcast_to(steps, (CHUNK, len(rows))), move, sizes, leapfrogs, seeds, moves)

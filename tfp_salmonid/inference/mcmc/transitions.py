@@ -1,0 +1,233 @@
+"""TFP's HMC, as a `Schedule` asks: a chunk of draws of one chain, or of many in lockstep, as one XLA program.
+
+Given the shared variables the blocks are independent, so one gradient can move them all, while each accepts or rejects
+for itself. Steps then need not shrink as blocks are added, and a hard block holds up no other. Whitening lets every
+block follow a move of the shared variables, so little is lost by taking turns.
+
+Step sizes, log densities and acceptance have a row for each block, for each cluster, and for the shared variables.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from tfp_salmonid.backend import Tensors, tf, tfp
+from tfp_salmonid.inference.density.target import Graphs
+from tfp_salmonid.inference.mcmc.schedule import Move, Schedule, levels
+from tfp_salmonid.inference.mcmc.whitened import Geometry
+from tfp_salmonid.inference.runtime.programs import Program
+
+# A path whose log acceptance ratio is below this has diverged.
+_DIVERGED = -1000.0
+# For tuning, a divergence counts as so many rejections.
+_DIVERGENCE_COST = 3
+
+
+class Chunk(NamedTuple):
+    """Where a chunk of draws ends, each draw's acceptance by row, and its trace. Any chains are the first axis."""
+
+    whitened: Any
+    accepted: Any
+    trace: Tensors
+
+
+class _Chain(NamedTuple):
+    """`value` is the log density by row. The rest, from `accepted` on, are of the present draw's moves so far."""
+
+    whitened: Any
+    value: Any
+    gradient: Any
+    accepted: Any
+    tries: Any
+    diverged: Any
+    leapfrogs: Any
+    energy: Any
+    was_cut_short: Any
+
+
+@functools.lru_cache(maxsize=4)
+def program(graphs: Graphs, tree_depth: int | None) -> Program:
+    """Of a (position, schedule), a `Geometry` and the data. Only with a `tree_depth` can it make NUTS's moves."""
+
+    def run(own: tuple[tf.Tensor, Schedule], geometry: Geometry, data: Tensors) -> Chunk:
+        start, schedule = own
+        kernel = _Kernel(graphs, geometry, data, start, tree_depth)
+        return kernel.summary(tf.scan(kernel.draw, schedule, kernel.blank), schedule)
+
+    return Program(run, graphs.joint, tree_depth)
+
+
+class _Kernel:
+    """Metropolis within Gibbs. Every move but a tree is one leapfrog path, so that the model is compiled only once."""
+
+    def __init__(self, graphs: Graphs, geometry: Geometry, data: Tensors, start: tf.Tensor, depth: int | None) -> None:
+        self.graphs, self.geometry, self.data, self.layout, self.depth = graphs, geometry, data, graphs.layout, depth
+        self.level = levels(self.layout)
+        self.zeros = zeros = tf.zeros([*start.shape[:-1], len(self.level)], start.dtype)
+        zero = zeros[..., 0]
+        self.blank = _Chain(
+            start, zeros, tf.zeros_like(start), zeros, zeros, zeros > 0, tf.cast(zero, tf.int32), zero, zero > 0
+        )
+
+    def draw(self, last: _Chain, planned: Schedule) -> _Chain:
+        def move(number: tf.Tensor, chain: _Chain) -> tuple[tf.Tensor, _Chain]:
+            now = Schedule._make([planned.step_size, *(part[number] for part in planned[1:-1]), None])
+            if not self.depth:
+                return number + 1, self.path(chain, now)
+            return number + 1, tf.cond(
+                now.move == Move.TREE, lambda: self.tree(chain, now), lambda: self.path(chain, now)
+            )
+
+        first = tf.constant(0), _Chain(*last[:3], *self.blank[3:])
+        return tf.while_loop(lambda number, _: number < planned.moves, move, first)[1]
+
+    def path(self, last: _Chain, now: Schedule) -> _Chain:
+        """An evaluation is a path of no length, and so is a jump, from its proposal."""
+        is_all, is_jump = now.move == Move.ALL, now.move == Move.JUMP
+        moving = tf.where(is_all, self.level == Move.SHARED, now.move == self.level) & (self.zeros == 0)
+        path_seed, luck_seed, jump_seed = tf.unstack(tf.random.split(now.seed, 3))
+        luck, step = self.luck_and_step(now, luck_seed)
+        step = tf.where(is_all, step[..., -1:], tf.where(moving, step, self.zeros))
+        origin, odds = last.whitened, self.zeros
+        if self.geometry.modes:
+            origin, odds = tf.cond(is_jump, lambda: self.jump(origin, jump_seed), lambda: (origin, self.zeros))
+        whitened, end = self.leapfrog(origin, last, step, now.leapfrogs, path_seed)
+        kinetic = self.row_sums(end.final_momentum[0] ** 2 - end.initial_momentum[0] ** 2) / 2
+        log_ratio = self.with_those_below(end.target_log_prob - last.value - kinetic) + odds
+        if "block_ties" in self.data:
+            # Tied blocks stand or fall together.
+            ties = tf.concat([self.data["block_ties"], tf.range(self.layout.blocks, len(self.level))], 0)
+            log_ratio, luck = (tf.gather(x, ties, axis=-1) for x in (_sums(log_ratio, ties, len(self.level)), luck))
+        log_ratio = tf.where(tf.math.is_finite(log_ratio), log_ratio, self.zeros + 2 * _DIVERGED)
+        chance = tf.exp(tf.minimum(log_ratio, 0))
+        taken = (luck < chance) & tf.where(is_jump, self.level == Move.BLOCKS, moving)
+        taken = self.with_those_above(taken) | (now.move == Move.EVALUATE)
+        energy = tf.reduce_sum(end.initial_momentum[0] ** 2, -1) / 2 - tf.reduce_sum(last.value, -1)
+        return last._replace(
+            whitened=tf.where(self.by_coordinate(taken), whitened, last.whitened),
+            value=tf.where(taken, end.target_log_prob, last.value),
+            gradient=tf.where(self.by_coordinate(taken), end.grads_target_log_prob[0], last.gradient),
+            accepted=last.accepted + tf.where(moving, chance, self.zeros),
+            tries=last.tries + tf.cast(moving, chance.dtype),
+            diverged=last.diverged | (moving & (log_ratio < _DIVERGED)),
+            leapfrogs=last.leapfrogs + now.leapfrogs,
+            energy=tf.where(moving[..., -1], energy, last.energy),
+        )
+
+    def luck_and_step(self, now: Schedule, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """For each row. Now and then a short and careful path frees it from a narrow tail."""
+        both = tf.random.stateless_uniform([2, *self.zeros.shape], seed, dtype=self.zeros.dtype, alg="threefry")
+        luck, jitter = tf.unstack(both)
+        step = now.step_size * tf.where(jitter < 0.1, (0.85 + 3 * jitter) / 3, 0.85 + (jitter - 0.1) / 3)
+        return luck, tf.minimum(step, now.longest_step)
+
+    def leapfrog(
+        self, origin: tf.Tensor, last: _Chain, step: tf.Tensor, count: tf.Tensor, seed: Any
+    ) -> tuple[tf.Tensor, Any]:
+        @tf.custom_gradient
+        def log_density(whitened: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+            by_block, by_cluster, shared, gradient = self.geometry.terms(self.graphs, whitened, self.data)
+            # A block that diverges must not spoil the rows that are standing still.
+            gradient = tf.where(tf.math.is_finite(gradient), gradient, self.blank.gradient)
+            return self.joined(by_block, by_cluster, shared), lambda _: gradient
+
+        kernel, settings = tfp.mcmc.UncalibratedHamiltonianMonteCarlo, (self.by_coordinate(step), count)
+        # Asking TFP to bootstrap the true kernel would compile the model twice.
+        known = kernel(self.row_sums, *settings).bootstrap_results(last.whitened)
+        known = known._replace(target_log_prob=last.value, grads_target_log_prob=[last.gradient])
+        return kernel(log_density, *settings).one_step(origin, known, seed)
+
+    def tree(self, last: _Chain, now: Schedule) -> _Chain:
+        """NUTS, for one chain. The last row stands for all."""
+
+        @tf.custom_gradient
+        def log_density(whitened: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+            value, _, gradient = self.geometry.terms(self.graphs, whitened, self.data).total()
+            return value, lambda upstream: upstream * gradient
+
+        tree_seed, luck_seed = tf.unstack(tf.random.split(now.seed))
+        step = self.luck_and_step(now, luck_seed)[1][-1]
+        kernel = _CappedNuts(log_density, step, self.depth)
+        kernel.depth = tf.cast(tf.round(tf.experimental.numpy.log2(tf.cast(now.leapfrogs, tf.float32))), tf.int32)
+        known = tfp.mcmc.NoUTurnSampler(tf.reduce_sum, step, 1).bootstrap_results(last.whitened)
+        known = known._replace(target_log_prob=tf.reduce_sum(last.value), grads_target_log_prob=[last.gradient])
+        whitened, end = kernel.one_step(last.whitened, known, tree_seed)
+        is_last = self.level == Move.SHARED
+        return _Chain(
+            whitened,
+            tf.where(is_last, end.target_log_prob, self.zeros),
+            end.grads_target_log_prob[0],
+            last.accepted + tf.where(is_last, tf.exp(end.log_accept_ratio), self.zeros),
+            last.tries + is_last.astype(float),
+            last.diverged | (end.has_divergence & is_last),
+            last.leapfrogs + end.leapfrogs_taken,
+            -end.energy,
+            last.was_cut_short | end.reach_max_depth,
+        )
+
+    def jump(self, whitened: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """A proposal in another mode for each block, and each row's Hastings correction."""
+        assert self.geometry.modes
+        there, odds = self.geometry.modes.jump(self.layout.split(whitened)[0], seed)
+        whitened = tf.concat([tf.reshape(there, [*odds.shape[:-1], -1]), whitened[..., self.layout.local :]], -1)
+        return whitened, tf.concat([odds, self.zeros[..., self.layout.blocks :]], -1)
+
+    def summary(self, done: _Chain, schedule: Schedule) -> Chunk:
+        accepted = tf.math.divide_no_nan(done.accepted, done.tries)
+        steps = tf.minimum(schedule.step_size, tf.reduce_max(schedule.longest_step, -1, keepdims=True))
+        trace = {
+            "point": tf.map_fn(self.geometry.point, done.whitened),
+            "lp": tf.reduce_sum(done.value, -1),
+            "energy": done.energy,
+            "acceptance_rate": tf.reduce_sum(accepted, -1) / tf.reduce_sum(tf.sign(done.tries), -1),
+            "n_steps": done.leapfrogs,
+            "diverging": tf.reduce_any(done.diverged, -1),
+            "step_size": tf.transpose(tf.reduce_mean(steps, -1) + tf.transpose(0 * done.energy)),
+        } | ({"reached_max_treedepth": done.was_cut_short} if self.depth else {})
+        by_draw = accepted - _DIVERGENCE_COST * tf.cast(done.diverged, accepted.dtype), trace
+        if len(self.zeros.shape) > 1:
+            by_draw = tf.nest.map_structure(lambda part: tf.experimental.numpy.swapaxes(part, 0, 1), by_draw)
+        return Chunk(done.whitened[-1], *by_draw)
+
+    def parted(self, rows: tf.Tensor) -> list[tf.Tensor]:
+        return tf.split(rows, [self.layout.blocks, -1, 1], -1)
+
+    def joined(self, blocks: tf.Tensor, clusters: tf.Tensor, shared: tf.Tensor) -> tf.Tensor:
+        return tf.concat([blocks, clusters, shared] if self.layout.cluster_width else [blocks, shared], -1)
+
+    def with_those_below(self, rows: tf.Tensor) -> tf.Tensor:
+        """A cluster's move also changes the density of its blocks, and the shared variables' move changes all."""
+        blocks, clusters, _ = self.parted(rows)
+        if self.layout.cluster_width:
+            clusters += _sums(blocks, self.geometry.whitener.cluster_of, self.layout.clusters)
+        return self.joined(blocks, clusters, tf.reduce_sum(rows, -1, keepdims=True))
+
+    def with_those_above(self, taken: tf.Tensor) -> tf.Tensor:
+        blocks, clusters, shared = self.parted(taken)
+        if self.layout.cluster_width:
+            blocks |= tf.gather(clusters, self.geometry.whitener.cluster_of, axis=-1)
+        return self.joined(blocks, clusters, shared) | shared
+
+    def by_coordinate(self, rows: tf.Tensor) -> tf.Tensor:
+        widths = self.layout.width, self.layout.cluster_width, self.layout.shared
+        parts = zip(self.parted(rows), widths, strict=True)
+        spread = (tf.broadcast_to(own[..., None], [*own.shape, width]) for own, width in parts)
+        return self.joined(*(tf.reshape(own, [*own.shape[:-2], own.shape[-2:].num_elements()]) for own in spread))
+
+    def row_sums(self, vector: tf.Tensor) -> tf.Tensor:
+        return self.joined(*(tf.reduce_sum(level, -1) for level in self.layout.split(vector)))
+
+
+class _CappedNuts(tfp.mcmc.NoUTurnSampler):
+    """NUTS whose depth can be lowered without a new compile."""
+
+    depth: tf.Tensor
+
+    @property
+    def max_tree_depth(self) -> tf.Tensor:
+        return self.depth
+
+
+def _sums(rows: tf.Tensor, labels: tf.Tensor, count: int) -> tf.Tensor:
+    """By label, along the last axis."""
+    return tf.transpose(tf.math.unsorted_segment_sum(tf.transpose(rows), labels, count))

@@ -6,10 +6,12 @@ DIR is a checkout of another release, which is given the same configs. A name is
 import argparse
 import json
 import os
+import re
 import sys
 import tempfile
 from pathlib import Path
 
+import ages
 import pandas as pd
 import tomli_w
 from common import FIELD_DATA, ROOT, SALMONID, measure
@@ -49,8 +51,10 @@ STUDIES = {
 def timed(name: str, release: Path, work: Path, seed: int) -> float:
     out = work / f"run_{release.name}"
     command = ("demo",) if name == "demo" else ("fit", work / "config.toml")
-    run = measure(*SALMONID, *command, "--out", out, "--seed", seed, "--overwrite", "--quiet", cwd=release)
+    run = measure(*SALMONID, *command, "--out", out, "--seed", seed, "--overwrite", cwd=release)
     print(f"{name}, {release.name}: {run.cpu_seconds:.0f} CPU s, {run}")
+    for forecast in re.findall("Expect about .*", run.output):
+        print("  ", forecast)
     if run.status not in (0, 3):
         print(run.output[-1000:], flush=True)
         return float("nan")
@@ -58,6 +62,9 @@ def timed(name: str, release: Path, work: Path, seed: int) -> float:
     facts = {key: info[key] for key in ("sampler", "draws", "min_ess", "max_r_hat", "divergences", "remedies")}
     stages = {stage: round(spent["cpu_seconds"]) for stage, spent in info.get("stages", {}).items()}
     print("  ", facts, stages, *info["failures"], flush=True)
+    if (stream := name.removeprefix("cohort_")) in ages.REAL:
+        rows = ages.against(pd.read_csv(out / "estimates.csv").fillna({"remark": ""}), ages.study_of(stream, 0)[2])
+        print("   mm from the aged fish, by age:", rows.groupby("age")["off"].mean().round(1).to_dict(), flush=True)
     return run.cpu_seconds
 
 

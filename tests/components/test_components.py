@@ -133,3 +133,19 @@ def test_suitability_peaks_at_the_optimum_and_ends_at_the_limits():
     found = growth.suitability(f64([-5, 3.56, 8, 13.11, 19.48, 25]), 3.56, 13.11, 19.48)
     n = (8 - 3.56) * (8 - 19.48)
     np.testing.assert_allclose(found, [0, 0, n / (n - (8 - 13.11) ** 2), 1, 0, 0])
+
+
+@pytest.mark.parametrize("skew", [-0.7, 0.9, 0.998, 1.0, 1.0005, 1.3])
+def test_the_gradient_in_skew_keeps_its_digits_near_the_lognormal(skew):
+    edges, weights = np.arange(40.0, 300, 10), np.sin(np.arange(27))
+
+    def value(skew, dtype):
+        log_mean, log_cv, amount = (tf.constant(x, dtype) for x in (np.log([70, 190]), [-2.2, -2], [300, 80]))
+        lengths = normals(log_mean, log_cv, tf.constant(edges, dtype), skew)
+        return tf.reduce_sum(class_totals(amount, lengths) * tf.constant(weights, dtype))
+
+    with tf.GradientTape() as tape:
+        tape.watch(single := tf.constant([skew], tf.float32))
+        found = value(single, tf.float32)
+    above, below = (value(f64([skew + step]), tf.float64).numpy() for step in (1e-4, -1e-4))
+    assert tape.gradient(found, single).numpy()[0] == pytest.approx((above - below) / 2e-4, rel=2e-3)

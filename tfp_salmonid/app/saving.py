@@ -18,11 +18,9 @@ def save_run(run: Run, job: Job, folder: Path, monitor: Monitor, checkpoints: Ch
         run.info["notes"] = [*run.info["notes"], f"{WORKBOOK} was not written, since a file of yours has that name."]
     remedy = "run again with --resume, which keeps the fit"
     with monitor.stage("Saving"), replacing(folder, result_entries(run.info), RUN, remedy) as draft:
-        checkpoints.release()
         save(run, draft)
         if job.attach:
             job.attach(draft / "simulated")
-        checkpoints.release()
         failure = _report(run, draft)
         for path in sorted(draft.glob("report_figures/*.png")):
             monitor.picture(f"report/{path.stem}", path.read_bytes())

@@ -72,17 +72,17 @@ def execute(setup: Setup, job: Job, info: dict[str, Any]) -> Run:
                 monitor.picture(f"fit_by_advi/{name}", png)
 
     try:
+        clock, checkpoints = job.clock, Checkpoints(folder / "checkpoints" if folder else None)
         # The matrices are small, and idle BLAS threads would spin on the cores that XLA needs.
-        with threadpool_limits(1, "blas"), tf.device(CPU):
-            clock, checkpoints = job.clock, Checkpoints(folder / "checkpoints" if folder else None)
+        with threadpool_limits(1, "blas"), tf.device(CPU), checkpoints.keeping_scratch_on_disk():
             while isinstance(outcome := _fit(setup, job, monitor, checkpoints, clock, preview), Setup):
                 setup = outcome
                 clock.gather("first_structure")
                 info |= {"summary": setup.design.summary(), "notes": setup.notes}
             with monitor.stage("Tables"):
                 run = _results(setup, job, info, outcome, clock)
-        if folder:
-            save_run(run, job, folder, monitor, checkpoints)
+            if folder:
+                save_run(run, job, folder, monitor, checkpoints)
         return run
     except BaseException as error:
         if folder:
@@ -173,11 +173,11 @@ def _prepare(fitter: Fitter, job: Job) -> None:
     with fitter.monitor.stage("Compiling"):
         if settings and target.is_small:
             hmc.compile_ahead(target, start, settings)
-        target.density(start[None], target.layout.centred())
+        gradient_seconds = costs.gradient_seconds(target, start)
         if settings and not target.is_small:
             # Two compiles at once would set a long fit's peak memory, and save little of its time.
             hmc.compile_ahead(target, start, settings)
-    seconds, sentence = costs.forecast(target, len(starts), costs.gradient_seconds(target, start), needed, settings)
+    seconds, sentence = costs.forecast(target, len(starts), gradient_seconds, needed, settings)
     if seconds > _LONG_RUN_SECONDS / 2:
         fitter.monitor.say(sentence + " Screening comes on top of that." * (job.command != "fit"))
 

@@ -73,10 +73,18 @@ def normals(log_mean: tf.Tensor, log_cv: tf.Tensor, edges: tf.Tensor, skew: tf.T
     if skew is None:
         return Normals(tf.exp(log_mean), tf.exp(log_mean + log_cv), edges + tf.zeros_like(log_mean[..., :1]))
     cv = tf.exp(log_cv)
-    # The limit at a power of 0 exists, but the arithmetic does not.
-    power = tf.where(tf.abs(1 - skew) < 1e-3, tf.ones_like(skew) * 1e-3, 1 - skew)
-    median = tf.exp(power * (log_mean - skew * cv**2 / 2))
-    return Normals(median, power * cv * median, tf.exp(power * tf.math.log(edges)))
+    log_median, power = log_mean - skew * cv**2 / 2, 1 - skew
+    sd = cv * tf.exp(power * (log_median - math.log(100)))
+    return Normals(box_cox(log_median, power), sd, box_cox(tf.math.log(edges), power))
+
+
+def box_cox(log_length: tf.Tensor, power: tf.Tensor) -> tf.Tensor:
+    """Of length over 100 mm. Near a power of 0, which is the lognormal, only a series keeps the gradient's digits."""
+    x = log_length - math.log(100)
+    is_small, terms = tf.abs(u := power * x) < 0.25, 11 if x.dtype == tf.float64 else 6
+    series = tf.math.polyval([tf.constant(1 / math.factorial(n), x.dtype) for n in range(terms, 0, -1)], u)
+    u = tf.where(is_small, tf.ones_like(u), u)
+    return x * tf.where(is_small, series, (tf.exp(u) - 1) / u)
 
 
 def class_shares(lengths: Normals) -> tf.Tensor:

@@ -134,7 +134,6 @@ class Fitter:
                 if name not in arrays:
                     arrays[name] = self.checkpoints.scratch((len(flat), *array.shape[1:]))
                 arrays[name][first : first + count] = array
-            self.checkpoints.release()
         draws = {name: array.reshape(*points.shape[:2], *array.shape[1:]) for name, array in arrays.items()}
         log_likelihood = draws.pop("log_likelihood")
         return draws, quantities, log_likelihood

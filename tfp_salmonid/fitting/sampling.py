@@ -63,7 +63,7 @@ def _retuned(
     """A second warm-up from where the chains are, and what it changed."""
     remedy, chunks = "new curvature", 2 * hmc.warmup_chunks(settings)[-1]
     if shrinks:
-        state = state._replace(target_accept=1 - (1 - state.target_accept) / 2.5, steps=0.7 * state.steps)
+        state = state._replace(target_accept=1 - (1 - state.target_accept) / 2.5, steps=0.7 * state.steps, cycles=1)
         remedy += " and smaller steps"
     with fitter.monitor.stage("HMC warm-up", chunks * CHUNK) as stage:
         stage.advance(0, remedy)
@@ -115,7 +115,6 @@ def _rounds(
     def diagnosed(draws: np.ndarray) -> Mixing:
         if draws.size < _QUICK_DIAGNOSIS:
             return diagnostics.mixing(draws, groups)
-        fitter.checkpoints.release()
         # Quantities can repeat one another, as a single group's repeat the totals.
         key = fingerprint(*round_ends, np.ascontiguousarray(draws[:, :: draws.shape[1] // 10]))
         if key not in known:
@@ -152,7 +151,7 @@ def _rounds(
             return state, fit, trace
         goal = progress.goal
         # Extra cycles take no memory, unlike extra draws.
-        cycles = round(state.cycles * progress.effort)
+        cycles = round(state.cycles * progress.effort(takes_turns=len(state.steps) > 1))
         state = state._replace(cycles=min(cycles, MAX_CYCLES))
 
 

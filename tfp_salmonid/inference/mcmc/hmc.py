@@ -19,7 +19,7 @@ from tfp_salmonid.inference.linalg.curvature import curvature, zero_curvature
 from tfp_salmonid.inference.mcmc import mode_search, transitions
 from tfp_salmonid.inference.mcmc.metric import matched, most_draws, widest_sd
 from tfp_salmonid.inference.mcmc.modes import Modes
-from tfp_salmonid.inference.mcmc.schedule import CHUNK, Plan, first_steps, schedule
+from tfp_salmonid.inference.mcmc.schedule import CHUNK, Plan, bounded, first_steps, schedule
 from tfp_salmonid.inference.mcmc.whitened import Geometry
 from tfp_salmonid.inference.runtime import devices
 from tfp_salmonid.inference.runtime.checkpoints import Checkpoints, fingerprint
@@ -149,7 +149,7 @@ def advance(
         trace["point"] = trace["point"].astype(np.float32)
         return trace | {"whitened": whitened, "accepted": accepted[..., -len(state.steps) :]}
 
-    checkpoints, traces = checkpoints or Checkpoints(), []
+    checkpoints, traces, tried = checkpoints or Checkpoints(), [], []
     points = checkpoints.scratch((settings.chains, chunks * CHUNK, target.layout.size))
     for done in range(chunks):
         # A chunk is named for the state that it starts from, so a saved one is never taken for another.
@@ -160,11 +160,14 @@ def advance(
         if tune:
             error = np.nan_to_num(accepted).mean(axis=(0, 1)) - state.target_accept
             steps = state.steps * np.exp(2.5 * error.clip(-0.4) / np.sqrt(1 + done / 2))
-            state = state._replace(steps=steps.clip(1e-5, 1.2))
+            state = state._replace(steps=bounded(steps, state.widest))
+            tried.append(np.log(state.steps))
         watch(trace)
         points[:, done * CHUNK : (done + 1) * CHUNK] = trace.pop("point")
         traces.append(trace)
-        checkpoints.release()
+    if tune:
+        # Any one chunk's verdict is noisy.
+        state = state._replace(steps=np.exp(np.mean(tried[len(tried) // 4 :], axis=0)))
     return state, join(traces) | {"point": points}
 
 

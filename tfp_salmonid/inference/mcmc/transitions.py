@@ -19,8 +19,9 @@ from tfp_salmonid.inference.runtime.programs import Program
 
 # A path whose log acceptance ratio is below this has diverged.
 _DIVERGED = -1000.0
-# For tuning, a divergence counts as so many rejections.
-_DIVERGENCE_COST = 3
+# A chance of acceptance this low shows a narrow tail, long before any path diverges in it. For tuning, it counts as
+# so many rejections.
+_NEAR_DIVERGENCE, _DIVERGENCE_COST = 0.02, 5
 
 
 class Chunk(NamedTuple):
@@ -39,6 +40,7 @@ class _Chain(NamedTuple):
     gradient: Any
     accepted: Any
     tries: Any
+    near_divergences: Any
     diverged: Any
     leapfrogs: Any
     energy: Any
@@ -66,7 +68,7 @@ class _Kernel:
         self.zeros = zeros = tf.zeros([*start.shape[:-1], len(self.level)], start.dtype)
         zero = zeros[..., 0]
         self.blank = _Chain(
-            start, zeros, tf.zeros_like(start), zeros, zeros, zeros > 0, tf.cast(zero, tf.int32), zero, zero > 0
+            start, zeros, 0 * start, zeros, zeros, zeros, zeros > 0, tf.cast(zero, tf.int32), zero, zero > 0
         )
 
     def draw(self, last: _Chain, planned: Schedule) -> _Chain:
@@ -109,6 +111,7 @@ class _Kernel:
             gradient=tf.where(self.by_coordinate(taken), end.grads_target_log_prob[0], last.gradient),
             accepted=last.accepted + tf.where(moving, chance, self.zeros),
             tries=last.tries + tf.cast(moving, chance.dtype),
+            near_divergences=last.near_divergences + tf.cast(moving & (chance < _NEAR_DIVERGENCE), chance.dtype),
             diverged=last.diverged | (moving & (log_ratio < _DIVERGED)),
             leapfrogs=last.leapfrogs + now.leapfrogs,
             energy=tf.where(moving[..., -1], energy, last.energy),
@@ -159,6 +162,7 @@ class _Kernel:
             end.grads_target_log_prob[0],
             last.accepted + tf.where(is_last, tf.exp(end.log_accept_ratio), self.zeros),
             last.tries + is_last.astype(float),
+            last.near_divergences + tf.cast(end.has_divergence & is_last, step.dtype),
             last.diverged | (end.has_divergence & is_last),
             last.leapfrogs + end.leapfrogs_taken,
             -end.energy,
@@ -184,7 +188,7 @@ class _Kernel:
             "diverging": tf.reduce_any(done.diverged, -1),
             "step_size": tf.transpose(tf.reduce_mean(steps, -1) + tf.transpose(0 * done.energy)),
         } | ({"reached_max_treedepth": done.was_cut_short} if self.depth else {})
-        by_draw = accepted - _DIVERGENCE_COST * tf.cast(done.diverged, accepted.dtype), trace
+        by_draw = accepted - _DIVERGENCE_COST * tf.math.divide_no_nan(done.near_divergences, done.tries), trace
         if len(self.zeros.shape) > 1:
             by_draw = tf.nest.map_structure(lambda part: tf.experimental.numpy.swapaxes(part, 0, 1), by_draw)
         return Chunk(done.whitened[-1], *by_draw)

@@ -1,13 +1,15 @@
 """Finished pieces of work, saved as they end. A resumed run takes the same path, and finds them done."""
 
+import contextlib
 import hashlib
 import math
 import mmap
 import os
 import tempfile
+import threading
 import weakref
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +17,9 @@ import numpy as np
 from tfp_salmonid.inference.runtime.file_list import FileList
 
 Arrays = Mapping[str, np.ndarray]
-_MOST_BYTES_IN_MEMORY = 4_000_000
+_MOST_BYTES_IN_MEMORY, _RELEASE_SECONDS = 4_000_000, 0.25
 # Raise this when what is saved changes its form. Older checkpoints are then not found, and their work is done again.
-_FORM = b"3"
+_FORM = b"4"
 
 
 def fingerprint(*parts: object) -> str:
@@ -31,7 +33,7 @@ class Checkpoints:
     """Without a folder, nothing is kept."""
 
     def __init__(self, folder: Path | None = None) -> None:
-        self._folder, self._maps = folder, weakref.WeakSet[mmap.mmap]()
+        self._folder, self._maps = folder, list[weakref.ref[mmap.mmap]]()
         if folder is not None:
             folder.mkdir(exist_ok=True)
 
@@ -88,17 +90,27 @@ class Checkpoints:
                 os.posix_fallocate(file.fileno(), 0, size)
             else:
                 file.truncate(size)
-            self._maps.add(mapped := mmap.mmap(file.fileno(), size))
+            self._maps.append(weakref.ref(mapped := mmap.mmap(file.fileno(), size)))
             return np.ndarray(shape, np.float32, mapped)
 
-    def release(self) -> None:
-        """Leave the scratch arrays on disk until they are next read. A batch system counts mapped pages as memory."""
-        for mapped in list(self._maps) if hasattr(mmap, "MADV_DONTNEED") else ():
-            mapped.madvise(mmap.MADV_DONTNEED)
+    @contextlib.contextmanager
+    def keeping_scratch_on_disk(self) -> Iterator[None]:
+        """A batch system counts mapped pages as memory, so they are let go as the work proceeds. None is lost."""
+        is_done = threading.Event()
+
+        def release() -> None:
+            while hasattr(mmap, "MADV_DONTNEED") and not is_done.wait(_RELEASE_SECONDS):
+                for mapped in filter(None, [reference() for reference in self._maps]):
+                    mapped.madvise(mmap.MADV_DONTNEED)
+                    del mapped
+
+        threading.Thread(target=release, name="salmonid scratch", daemon=True).start()
+        try:
+            yield
+        finally:
+            is_done.set()
 
     def joined(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         """Two runs of draws [chain, draw, ...] as one."""
         shape = len(earlier), earlier.shape[1] + later.shape[1], *earlier.shape[2:]
-        both = np.concatenate([earlier, later], axis=1, out=self.scratch(shape))
-        self.release()
-        return both
+        return np.concatenate([earlier, later], axis=1, out=self.scratch(shape))

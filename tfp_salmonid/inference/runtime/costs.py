@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-import time
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -46,10 +46,10 @@ def hmc_gradients(layout: Layout, settings: Hmc) -> float:
 
 
 def gradient_seconds(target: Target, point: np.ndarray) -> float:
-    """Of one gradient, with every core at work. The density must already be compiled."""
-    points, started = np.tile(point, (min(cores(), 4) * min(target.batch, 8), 1)), time.perf_counter()
-    target.density(points, target.layout.centred())
-    return (time.perf_counter() - started) / len(points)
+    """Of one gradient, with every core at work. The first call compiles the density."""
+    points, centred = np.tile(point, (min(cores(), 4) * min(target.batch, 8), 1)), target.layout.centred()
+    target.density(points[:1], centred)
+    return min(timeit.repeat(lambda: target.density(points, centred), number=1, repeat=3)) / len(points)
 
 
 def memory(target: Target, starts: int, draws_held: int) -> float:

@@ -114,7 +114,7 @@ def _site(
     """Every fish that was there at each survey. Its `pass` is 0 if it was missed, and its tag empty if it has none."""
     followed = recaptures.cohort_lengths(rates, rates.log_followed)
     own = tf.nest.map_structure(lambda cells: cells[site].numpy(), (occasions, followed))
-    (now, lengths), ranks, power = own, rates.ranks, float(recaptures.power_of(rates)[0, 0])
+    (now, lengths), ranks, power = own, rates.ranks, float(recaptures.power_of(rates)[0, 0]) or 1e-3
     surveys, intervals = design.survey_at()[site].ravel(), design.seasons.intervals[site].ravel()
     area, oldest, seasons = design.area[design.site_of == site][0], design.options.components - 1, design.seasons.count
     age, rank, tag, expected, rows = np.zeros(0, int), np.zeros(0), np.zeros(0, int), np.zeros(oldest + 1), []

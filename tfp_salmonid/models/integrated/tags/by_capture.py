@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from tfp_salmonid.backend import Tensors, tf
+from tfp_salmonid.components.lengths import box_cox
 from tfp_salmonid.components.removal import quick_log
 from tfp_salmonid.models.integrated.options import FOLLOWED_AGES
 from tfp_salmonid.models.integrated.tags import recaptures
@@ -75,7 +76,7 @@ def by_age(rates: TagRates, data: Tensors, seasons: int) -> tuple[tf.Tensor, tf.
     after = tf.where(column("start_is_recaptured") > 0, *ends)
     parts = [inverse_sd, mean * inverse_sd, log_density + quick_log(inverse_sd), after]
     slope, offset, peak, after = _looked_up(parts, data["history_start"])
-    rank = slope * recaptures.box_cox(column("history_log_length"), power) - offset
+    rank = slope * box_cox(column("history_log_length"), power) - offset
     weight = peak - rank * rank / 2 + column("history_age")
 
     # So do recaptures of one kind, whose standardised change in rank is linear in the two lengths.
@@ -89,7 +90,7 @@ def by_age(rates: TagRates, data: Tensors, seasons: int) -> tuple[tf.Tensor, tf.
     level += is_measured * single.peak_log_prob(variance, now.inverse_sd)
     parts = [later, earlier, later * now.mean - earlier * before.mean, level]
     later, earlier, offset, level = _looked_up(parts, data["recapture_step"])
-    second, first = (recaptures.box_cox(column(name), power) for name in ("recapture_to", "recapture_from"))
+    second, first = (box_cox(column(name), power) for name in ("recapture_to", "recapture_from"))
     off = later * second - earlier * first - offset
     each = level - (single.tails + 3) / 2 * quick_log(1 + off * off)
     return weight, after + tf.math.unsorted_segment_sum(each, data["recapture_history"], after.shape[0])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from tfp_salmonid.age_structure.population import to_age
 from tfp_salmonid.backend import Tensors, tf, tfd, tfp
+from tfp_salmonid.components.lengths import box_cox
 from tfp_salmonid.components.removal import quick_log
 
 UNMEASURED = -1.0
@@ -56,12 +57,8 @@ class Lengths(NamedTuple):
 
 
 def power_of(rates: TagRates) -> tf.Tensor:
-    """[..., 1, 1]. The limit at 0 exists, but the arithmetic does not."""
-    return tf.where(tf.abs(1 - rates.skew) < 1e-3, tf.ones_like(rates.skew) * 1e-3, 1 - rates.skew)[..., None, None]
-
-
-def box_cox(log_length: tf.Tensor, power: tf.Tensor) -> tf.Tensor:
-    return tf.math.expm1(power * (log_length - math.log(100))) / power
+    """[..., 1, 1]"""
+    return 1 - rates.skew[..., None, None]
 
 
 def cohort_lengths(rates: TagRates, log_length: tf.Tensor) -> Lengths:
@@ -168,7 +165,9 @@ class Recaptures(tfd.Distribution):
         age = tfd.Categorical(weight, dtype=first.dtype).sample(n, seed=age_seed)[..., None]
         rank = tf.reduce_sum(ranks * tf.cast(age == self._ages(), self.dtype), -1, keepdims=True)
         last, is_alive = (rank, self._at(lengths.log_length, first, age), self._time(first)), age >= 0
-        power, tails, seen = power_of(rates), self._ranks.tails, []
+        # The limit at a power of 0 exists, but the arithmetic does not.
+        power = tf.where(tf.abs(power_of(rates)) < 1e-3, tf.constant(1e-3, self.dtype), power_of(rates))
+        tails, seen = self._ranks.tails, []
         for occasion, own_seed in enumerate(seeds):
             fate_seed, angle_seed = tfp.random.split_seed(own_seed)
             own, log_survival, detection = self._at((lengths, rates.log_survival, rates.detection), occasion, age)

@@ -1,8 +1,11 @@
 """What keeps a long run safe: work saved between moves, and draws that need not fit in memory."""
 
 import errno
+import re
+import sys
 import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -85,3 +88,19 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
 def test_tensorflow_s_report_of_a_full_disk_becomes_the_system_s():
     with pytest.raises(OSError, match=str(errno.ENOSPC)), plain_disk_errors():
         tf.io.write_file("/dev/full", "x" * 100_000)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the process's memory from /proc")
+def test_draws_on_disk_leave_memory_and_lose_nothing(tmp_path):
+    def mapped_kilobytes():
+        return sum(map(int, re.findall(r"Rss(?:File|Shmem):\s+(\d+)", Path("/proc/self/status").read_text())))
+
+    store = Checkpoints(tmp_path / "checkpoints")
+    draws = store.scratch((100, 250_000))
+    draws[:] = np.arange(100)[:, None]
+    before, deadline = mapped_kilobytes(), time.monotonic() + 60
+    with store.keeping_scratch_on_disk():
+        while mapped_kilobytes() > before - 90_000 and time.monotonic() < deadline:
+            time.sleep(0.05)
+    assert mapped_kilobytes() < before - 90_000
+    assert (draws == np.arange(100)[:, None]).all()

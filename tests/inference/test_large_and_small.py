@@ -12,9 +12,10 @@ from matrices import dense
 import tfp_salmonid
 from tfp_salmonid import InputError, Study
 from tfp_salmonid.backend import as_tensors
+from tfp_salmonid.config import Hmc
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.linalg.curvature import curvature
-from tfp_salmonid.inference.runtime import costs
+from tfp_salmonid.inference.runtime import costs, devices
 from tfp_salmonid.inference.runtime.monitor import Monitor
 from tfp_salmonid.models.removal import data as removal_data
 
@@ -144,6 +145,15 @@ def test_a_fit_that_cannot_fit_in_memory_is_refused_before_it_starts(tables, tmp
     with pytest.raises(InputError, match=r"needs about 1\.\d GB of memory, and there is 1\.0 GB\. Split"):
         Study(PLAIN, **tables).fit(tmp_path)
     assert not list(tmp_path.glob("checkpoints/*"))
+
+
+def test_chains_that_a_device_cannot_hold_are_refused(tables):
+    target, settings = Target(Study(PLAIN, **tables)._analysis.problem), Hmc(chains=64, device="gpu")
+    needed = costs.device_memory(target, 64)
+    assert 10 < needed / costs.device_memory(target, 1) < 64 and devices.memory("tpu") == np.inf
+    costs.refuse_oversized_chains(needed, needed, settings)
+    with pytest.raises(InputError, match=r"64 chains need about .* on each GPU.* Lower hmc\.chains"):
+        costs.refuse_oversized_chains(needed, needed / 2, settings)
 
 
 def test_the_bar_gives_no_time_left_once_it_has_overrun():

@@ -52,12 +52,20 @@ def chance_of_the_upper_peak():
 
 
 @pytest.mark.parametrize(
-    ("sampler", "axes", "chains"), [("blocks", 2, 4), ("static", 1, 4), ("nuts", 2, 4), ("lockstep", 2, 16)]
+    ("sampler", "axes", "chains", "ties"),
+    [
+        ("blocks", 2, 4, None),
+        ("static", 1, 4, np.int32(np.arange(8) // 2)),
+        ("nuts", 2, 4, None),
+        ("lockstep", 2, 16, None),
+    ],
 )
-def test_each_peak_gets_its_exact_share_of_the_draws(monkeypatch, sampler, axes, chains):
+def test_each_peak_gets_its_exact_share_of_the_draws(monkeypatch, sampler, axes, chains, ties):
     # A wide block keeps fewer axes than it has variables.
     monkeypatch.setattr(modes, "AXES", axes)
-    target = Target(Problem(Squares(), {"y": Y, "pivot": PIVOTS}, np.arange(8), has_several_modes=True))
+    target = Target(
+        Problem(Squares(), {"y": Y, "pivot": PIVOTS}, np.arange(8), has_several_modes=True, block_ties=ties)
+    )
     start = target.layout.flatten({"sd": 1.0, "effect": np.column_stack([PIVOTS + 1, np.zeros(8)])})
     fit = advi.run(target, advi.init(target, start, 0, [1.0]), 0).gaussian
     settings = Hmc(sampler=sampler, warmup=100, chains=chains)

@@ -209,3 +209,10 @@ def test_depletion_of_mack_creek_agrees_with_the_two_pass_formula(field_data):
     # The formula takes capture as steady, and so is the least that the fish can be.
     ratios = np.median(np.quantile(draws[..., 0], [0.1, 0.5], axis=0) / (first**2 / (first - second)), axis=1)
     assert ratios[0] < 1 < ratios[1] < 1.1
+
+
+def test_wide_classes_give_a_component_a_least_width(frames):
+    model, values = build(frames, class_width_mm=25, bounds_mm=BOUNDS.tolist())
+    values |= {"typical_width": np.array([1.0, 30.0]), "width_by_survey": 0 * values["width_by_survey"]}
+    survey = model.joint.by_survey(as_tensors(values), as_tensors(dict(model.problem.data)))
+    assert np.exp(survey["log_width"][0]) == pytest.approx([5, 30], rel=0.001)

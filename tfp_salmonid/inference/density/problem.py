@@ -11,7 +11,7 @@ from tfp_salmonid.backend import Tensors, tf, tfd
 
 # With this many blocks, a large model is sampled block by block, which needs them to be wholly independent.
 MANY_BLOCKS = 8
-# From this size a model is large: its fits make do with fewer draws, and blocks mix in fewer gradients than NUTS takes.
+# From this size a model is large: its fits make do with fewer draws, and blocks mix in fewer gradients by turns.
 MANY_VARIABLES = 1000
 
 

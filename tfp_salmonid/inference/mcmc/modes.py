@@ -15,7 +15,7 @@ from tfp_salmonid.inference.density.layout import Layout
 
 # Each block has room for so many modes, and each mode for so many axes along which it is not standard normal.
 MODES, AXES = 4, 16
-NEVER = -1e30
+NEVER, _LAST_RESORT = -1e30, -1e20
 
 
 class Modes(NamedTuple):
@@ -42,9 +42,20 @@ class Modes(NamedTuple):
         offsets, log_shares = self._offsets(local)
         uniform = tf.random.stateless_uniform([2, *log_shares.shape], seed, 1e-7, dtype=local.dtype, alg="threefry")
         leaving, entering = tf.unstack(-tf.math.log(-tf.math.log(uniform)))
-        offset = _greatest(offsets, log_shares + leaving)
-        there = _greatest(self.centre + self._scaled(offset[..., None, :], self.sd), self.log_weight + entering)
-        return there, tf.reduce_logsumexp(log_shares, -1) - tf.reduce_logsumexp(self._offsets(there)[1], -1)
+        left = _drawn(log_shares + leaving)
+        # A block goes to another of its modes, if it has one.
+        entered = _drawn(self.log_weight + _LAST_RESORT * left + entering)
+        offset = tf.reduce_sum(left[..., None] * offsets, -2, keepdims=True)
+        there = tf.reduce_sum(entered[..., None] * (self.centre + self._scaled(offset, self.sd)), -2)
+        others = [tf.reduce_logsumexp(self.log_weight + _LAST_RESORT * mode, -1) for mode in (left, entered)]
+        mixture = [tf.reduce_logsumexp(part, -1) for part in (log_shares, self._offsets(there)[1])]
+        return there, (others[0] - others[1]) + (mixture[0] - mixture[1])
+
+    def one_of_each(self, ties: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        """Whether each block is drawn from those that are tied to it, by the weight of its lesser modes."""
+        uniform = tf.random.stateless_uniform(ties.shape, seed, 1e-7, dtype=self.sd.dtype, alg="threefry")
+        score = tf.sort(self.log_weight)[:, -2] - tf.math.log(-tf.math.log(uniform))
+        return score >= tf.gather(tf.math.unsorted_segment_max(score, ties, ties.shape[0]), ties)
 
     def _offsets(self, local: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The standardised offset from each mode, and the log of that mode's part in their mixture's density."""
@@ -56,6 +67,6 @@ class Modes(NamedTuple):
         return offsets + tf.reduce_sum(self.axes * ((factors - 1) * along)[..., None], -2)
 
 
-def _greatest(by_mode: tf.Tensor, score: tf.Tensor) -> tf.Tensor:
-    """From [..., mode, width] to [..., width]. With Gumbel noise in the `score`, this draws a mode."""
-    return tf.reduce_sum(tf.one_hot(tf.argmax(score, -1), MODES, dtype=by_mode.dtype)[..., None] * by_mode, -2)
+def _drawn(score: tf.Tensor) -> tf.Tensor:
+    """1 for the mode with the greatest score. With Gumbel noise in that, it is a draw."""
+    return tf.one_hot(tf.argmax(score, -1), MODES, dtype=score.dtype)

@@ -172,7 +172,12 @@ class _Kernel:
     def jump(self, whitened: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """A proposal in another mode for each block, and each row's Hastings correction."""
         assert self.geometry.modes
-        there, odds = self.geometry.modes.jump(self.layout.split(whitened)[0], seed)
+        local, (jump_seed, tie_seed) = self.layout.split(whitened)[0], tf.unstack(tf.random.split(seed))
+        there, odds = self.geometry.modes.jump(local, jump_seed)
+        if "block_ties" in self.data:
+            # Tied blocks are judged together, so several jumps at once would seldom pass.
+            goes = self.geometry.modes.one_of_each(self.data["block_ties"], tie_seed)
+            there, odds = tf.where(goes[:, None], there, local), tf.where(goes, odds, tf.zeros_like(odds))
         whitened = tf.concat([tf.reshape(there, [*odds.shape[:-1], -1]), whitened[..., self.layout.local :]], -1)
         return whitened, tf.concat([odds, self.zeros[..., self.layout.blocks :]], -1)
 

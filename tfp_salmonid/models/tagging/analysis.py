@@ -31,7 +31,7 @@ class TaggingAnalysis(Analysis):
         data = segments.study_arrays(design) | segments.pack(design, self.segments)
         has_blocks = any(variable.local for variable in self.joint.variables)
         site, ties = self.segments["s"].to_numpy(), design.links.network if has_blocks else None
-        self.problem = Problem(self.joint, data, site * has_blocks, block_ties=ties)
+        self.problem = Problem(self.joint, data, site * has_blocks, has_several_modes=True, block_ties=ties)
         self.starts = [start_values(design)]
         occasions = design.calendar.frame[["occasion", "year"]].iloc[self.segments["t"]].reset_index(drop=True)
         self.units = occasions.assign(tag=self.segments["name"])[["tag", "occasion", "year"]]

@@ -213,6 +213,9 @@ def test_depletion_of_mack_creek_agrees_with_the_two_pass_formula(field_data):
 
 def test_wide_classes_give_a_component_a_least_width(frames):
     model, values = build(frames, class_width_mm=25, bounds_mm=BOUNDS.tolist())
-    values |= {"typical_width": np.array([1.0, 30.0]), "width_by_survey": 0 * values["width_by_survey"]}
+    values |= {
+        "typical_width": np.resize([1.0, 30.0], len(BOUNDS) - 1),
+        "width_by_survey": 0 * values["width_by_survey"],
+    }
     survey = model.joint.by_survey(as_tensors(values), as_tensors(dict(model.problem.data)))
-    assert np.exp(survey["log_width"][0]) == pytest.approx([5, 30], rel=0.001)
+    assert np.exp(survey["log_width"][0]) == pytest.approx(np.resize([5, 30], len(BOUNDS) - 1), rel=0.001)

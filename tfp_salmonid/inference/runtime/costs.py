@@ -24,7 +24,7 @@ _MATRICES, _MATRICES_A_START, _GRADIENTS, _WORKING_COPIES = 10, 2, 5, 4
 _CHECKED_DRAWS, _SURE_SHARE = 1000, 0.7
 # An ordinary fit by ADVI takes so many steps, each with about so many gradients for its mean and its ELBO.
 _STEPS, _GRADIENTS_A_STEP = 9, 200
-# A chain in lockstep needs the room of the data and of a point so many times, by XLA's own count.
+# A chain in lockstep needs the room of the data and of a point at most so many times.
 _CHAIN_DATA, _CHAIN_POINTS = 10, 80
 # For each draw, beside the gradients themselves.
 _OVERHEAD = 1.5
@@ -64,7 +64,7 @@ def memory(target: Target, starts: int, draws_held: int) -> float:
 
 
 def device_memory(target: Target, chains: int) -> float:
-    """Peak bytes on a device that moves so many chains in lockstep, in float32."""
+    """Peak bytes on a device that moves so many chains in lockstep, in float32. It errs high."""
     layout, data = target.layout, _data_size(target)
     jumps = MODES * min(AXES, layout.width) * layout.local * target.problem.has_several_modes
     return 4.0 * (_matrix_size(layout) + data + jumps + chains * (_CHAIN_DATA * data + _CHAIN_POINTS * layout.size))

@@ -21,7 +21,7 @@ def counts(work: Path, sites: int, surveys: int) -> None:
     cells = np.append(first, rng.choice(len(chance), surveys - sites, replace=False, p=chance / chance.sum()))
     site, year = np.divmod(np.sort(cells), 30)
     area, passes = rng.lognormal(np.log(200), 0.4, sites)[site].round(), rng.choice([1, 1, 1, 2, 3, 3], surveys)
-    density = np.exp(np.log(0.15) + rng.normal(0, 1.3, sites)[site] + rng.normal(0, 0.65, surveys))
+    density = np.exp(np.log(0.15) + rng.normal(0, 1.3, sites)[site] + rng.normal(0, 0.65, surveys)).clip(max=20)
     capture = 1 / (1 + np.exp(-0.5 - rng.normal(0, 0.4, sites)[site] - rng.normal(0, 0.35, surveys)))
     table = pd.DataFrame({"site": [f"S{n:04}" for n in site], "date": [f"{1990 + n}-08-15" for n in year]})
     left = present = rng.poisson(density * area)

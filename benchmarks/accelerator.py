@@ -13,7 +13,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from fitted import config_of, fitter_of, population
+from fitted import fitter_of, population
+from streams import config_of
 
 from tfp_salmonid.backend import tf
 from tfp_salmonid.config import Hmc

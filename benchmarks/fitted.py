@@ -3,8 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-import tomli_w
-from streams import STUDIES
 
 from tfp_salmonid import Study
 from tfp_salmonid.core.parts import analyse
@@ -13,12 +11,6 @@ from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.runtime.checkpoints import Checkpoints
 from tfp_salmonid.inference.runtime.monitor import Monitor
 from tfp_salmonid.inference.vi.advi import Gaussian
-
-
-def config_of(name: str, work: Path) -> Path:
-    work.mkdir(parents=True, exist_ok=True)
-    (path := work / "config.toml").write_text(tomli_w.dumps(STUDIES[name](work)))
-    return path
 
 
 def fitter_of(config: Path) -> Fitter:

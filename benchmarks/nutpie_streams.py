@@ -13,7 +13,8 @@ from pathlib import Path
 
 import numpy as np
 from common import SALMONID, measure, verdict
-from fitted import config_of, fitter_of, population
+from fitted import fitter_of, population
+from streams import config_of
 
 import tfp_salmonid
 from tfp_salmonid.backend import as_tensors, tf

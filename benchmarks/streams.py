@@ -48,6 +48,12 @@ STUDIES = {
 }
 
 
+def config_of(name: str, work: Path) -> Path:
+    work.mkdir(parents=True, exist_ok=True)
+    (path := work / "config.toml").write_text(tomli_w.dumps(STUDIES[name](work)))
+    return path
+
+
 def timed(name: str, release: Path, work: Path, seed: int) -> float:
     out = work / f"run_{release.name}"
     command = ("demo",) if name == "demo" else ("fit", work / "config.toml")
@@ -72,7 +78,7 @@ def main(names: list[str], beside: Path | None, folder: Path, seed: int) -> None
     for name in names:
         (work := folder / name).mkdir(parents=True, exist_ok=True)
         if name != "demo":
-            (work / "config.toml").write_text(tomli_w.dumps(STUDIES[name](work)))
+            config_of(name, work)
         ours = timed(name, ROOT, work, seed)
         if beside:
             print(f"{name}: {timed(name, beside.resolve(), work, seed) / ours:.1f} times as fast")

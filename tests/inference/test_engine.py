@@ -123,7 +123,7 @@ def test_advi_agrees_with_tfps_full_rank_gaussian(target, approximation):
 
     @tf.custom_gradient
     def log_density(x):
-        value, _, gradient = target.graphs.density(x, centring, target.data)
+        value, _, gradient = target.graphs.parts(x, centring, target.data).total()
         return value, lambda upstream: upstream[:, None] * gradient
 
     loc = tf.Variable(np.zeros(size))

@@ -115,9 +115,6 @@ class Graphs:
                 by_unit += self.joint.log_kernel(name, node, data) * data["unit_weight"]
         return levels, by_unit
 
-    def density(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> Density:
-        return self.parts(x, centring, data).total()
-
     def _parts(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> Terms:
         with tf.GradientTape() as tape:
             tape.watch(x)

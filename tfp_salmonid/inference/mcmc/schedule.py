@@ -68,20 +68,21 @@ def bounded(steps: np.ndarray, widest: float) -> np.ndarray:
 
 
 def schedule(layout: Layout, plan: Plan, settings: Hmc, rng: np.random.Generator) -> Schedule:
-    (steps, widest, cycles, jumps), is_nuts = plan, settings.sampler == "nuts"
+    steps, widest, cycles, jumps = plan
+    is_nuts, takes_turns = settings.sampler == "nuts", len(steps) > 1
     cycle = [Move.TREE if is_nuts else Move.ALL]
-    if len(steps) > 1:
+    if takes_turns:
         cycle = [Move.EVALUATE, Move.SHARED, Move.BLOCKS, Move.BLOCKS]
         cycle = [Move.EVALUATE, Move.SHARED, Move.CLUSTERS, Move.BLOCKS] * 2 if layout.cluster_width else cycle
     move, moves = np.zeros((CHUNK, len(cycle) * MAX_CYCLES + JUMPS + 2), np.int32), np.zeros(CHUNK, np.int32)
     for draw in range(CHUNK):
-        own = [Move.EVALUATE] * (len(steps) == 1 and (jumps or not draw)) + cycle * cycles
+        own = [Move.EVALUATE] * (not takes_turns and (jumps or not draw)) + cycle * cycles
         # A tree leaves only the sum of the blocks' densities.
         own += [Move.EVALUATE] * (jumps and is_nuts) + [Move.JUMP] * (JUMPS * jumps)
         move[draw, : len(own)], moves[draw] = own, len(own)
     sizes, leapfrogs, rows = np.zeros(move.shape), np.ones(move.shape, np.int32), levels(layout)
     for kind in sorted(set(cycle) - {Move.EVALUATE}):
-        own_steps = steps[rows == kind] if len(steps) > 1 else steps
+        own_steps = steps[rows == kind] if takes_turns else steps
         longest = _PATHS[1] + _FURTHER * (widest - 1) * (kind <= Move.SHARED)
         path = rng.uniform(_PATHS[0], longest, np.sum(move == kind))
         path = 2 ** np.ceil(np.log2(_LONGEST_TREE / steps[0])) * steps[0] if is_nuts else path

@@ -172,7 +172,8 @@ def advance(
 
 
 def _program(target: Target, settings: Hmc) -> Program:
-    return transitions.program(target.graphs, settings.max_tree_depth if settings.sampler == "nuts" else None)
+    depth = settings.max_tree_depth if settings.sampler == "nuts" else None
+    return transitions.program(target.graphs, depth, settings.device == "gpu")
 
 
 def _common(target: Target, state: State, settings: Hmc, reference: np.ndarray) -> tuple[Geometry, Any]:

@@ -7,6 +7,7 @@ block follow a move of the shared variables, so little is lost by taking turns.
 Step sizes, log densities and acceptance have a row for each block, for each cluster, and for the shared variables.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from tfp_salmonid.inference.density.target import Graphs
 from tfp_salmonid.inference.mcmc.schedule import Move, Schedule, levels
 from tfp_salmonid.inference.mcmc.whitened import Geometry
 from tfp_salmonid.inference.runtime.programs import Program
+from tfp_salmonid.inference.runtime.reproducible_sums import reproducible_sums
 
 # A path whose log acceptance ratio is below this has diverged.
 _DIVERGED = -1000.0
@@ -48,15 +50,16 @@ class _Chain(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def program(graphs: Graphs, tree_depth: int | None) -> Program:
+def program(graphs: Graphs, tree_depth: int | None, is_for_gpu: bool) -> Program:
     """Of a (position, schedule), a `Geometry` and the data. Only with a `tree_depth` can it make NUTS's moves."""
 
     def run(own: tuple[tf.Tensor, Schedule], geometry: Geometry, data: Tensors) -> Chunk:
         start, schedule = own
-        kernel = _Kernel(graphs, geometry, data, start, tree_depth)
-        return kernel.summary(tf.scan(kernel.draw, schedule, kernel.blank), schedule)
+        with reproducible_sums() if is_for_gpu else contextlib.nullcontext():
+            kernel = _Kernel(graphs, geometry, data, start, tree_depth)
+            return kernel.summary(tf.scan(kernel.draw, schedule, kernel.blank), schedule)
 
-    return Program(run, graphs.joint, tree_depth)
+    return Program(run, graphs.joint, tree_depth, is_for_gpu)
 
 
 class _Kernel:

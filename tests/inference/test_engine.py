@@ -290,7 +290,7 @@ def test_a_shared_effect_that_data_say_nothing_of_is_non_centred_unless_its_mode
     variables = [Variable(name, (name,), (3,), REAL, scale="sd", **role) for name, role in effects.items()]
     layout = Layout((Variable("sd", (), (), POSITIVE), *variables))
     prior = zero_curvature(layout).plus_diagonal(np.ones(layout.size))
-    weight = non_centring_at(layout, np.zeros(layout.size), prior).weight
+    weight = non_centring_at(layout, np.zeros(layout.size), prior, prior.whitener()).weight
     np.testing.assert_allclose([weight[layout.index[name]] for name in effects], [[1] * 3, [1 - stays_centred] * 3])
 
 

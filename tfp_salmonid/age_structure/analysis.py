@@ -29,7 +29,6 @@ _FEW_DRAWS = 20
 
 def analyse(design: AgeDesign) -> "AgeAnalysis":
     data, readings = first_readings(design)
-    data["site_lengths"] = start.site_lengths(design, readings)
     return AgeAnalysis(design, data, [start.start_values(design, reading) for reading in readings])
 
 
@@ -38,6 +37,7 @@ def first_readings(design: AgeDesign) -> tuple[dict[str, np.ndarray], list[start
     # With its own capture, an empty site can be read as full of fish that nobody can catch.
     data = arrays.build_arrays(design) | design.rates["capture"].masked(~design.is_absent[:, None])
     readings = start.readings(design, design.joint(), data)
+    data["site_lengths"] = start.site_lengths(design, readings)
     return data | arrays.state_scales(readings[0].length, readings[0].density), readings
 
 

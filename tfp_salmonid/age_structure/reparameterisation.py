@@ -11,6 +11,7 @@ from tfp_salmonid.components import growth
 from tfp_salmonid.components.capture import capture_given_decline
 from tfp_salmonid.formulas.priors import POSITIVE, REAL, UNIT
 from tfp_salmonid.formulas.submodel import Link, from_link, to_link
+from tfp_salmonid.inference.linalg.products import times_rows
 
 _GROWTH = "typical_growth", "growth_by_site_age"
 _LINKS: dict[tuple[float, float], Link] = {POSITIVE: "log", UNIT: "logit", REAL: "identity"}
@@ -68,7 +69,9 @@ def _growth_from_lengths(model: Any, values: Tensors, data: Tensors) -> Tensors:
 
 
 def _growth_from_warmth(model: Any, values: Tensors, data: Tensors) -> Tensors:
-    """Lengths fix each year's growth. So its effect makes up for what other temperature limits would change in it."""
+    """Lengths fix the growth from each survey to the next. So the years' effects make up for what other temperature
+    limits would change in it.
+    """
     if "series_before" not in data or "growth_by_site_year" not in values:
         return {}
     ours, usual = (thermal.thermal_time(model, values, data, at_options) for at_options in (False, True))
@@ -77,12 +80,20 @@ def _growth_from_warmth(model: Any, values: Tensors, data: Tensors) -> Tensors:
         by_year = tf.math.log((time + 1) / (usual + 1))
         return by_year - tf.reduce_mean(by_year, -1, keepdims=True)
 
-    yearly = change(ours[1] + ours[2], usual[1] + usual[2])
+    between = change(*(before + _year_before(after) for _, before, after in (ours, usual)))
+    yearly = times_rows(data["series_by_calendar_year"], between)
     shifted = {"growth_by_site_year": values["growth_by_site_year"] - yearly}
     if (by_age := values.get("growth_by_site_year_age")) is not None and not model.options.fry_missed:
-        is_fry = tf.one_hot(0, by_age.shape[-1], dtype=by_age.dtype)
-        shifted["growth_by_site_year_age"] = by_age - (change(ours[0], usual[0]) - yearly)[..., None] * is_fry
+        fry = change(ours[0], usual[0]) - yearly
+        # Part of a yearling's gain was made as a fry.
+        yearlings = -_year_before(fry * usual[2]) / (usual[1] + _year_before(usual[2]) + 1)
+        both = tf.tensordot(tf.stack([fry, yearlings], -1), tf.eye(2, by_age.shape[-1], dtype=by_age.dtype), 1)
+        shifted["growth_by_site_year_age"] = by_age - both
     return shifted
+
+
+def _year_before(by_year: tf.Tensor) -> tf.Tensor:
+    return tf.concat([by_year[..., :1], by_year[..., :-1]], -1)
 
 
 def _growth_without_fry(model: Any, law: Any, values: Tensors, data: Tensors) -> Tensors:

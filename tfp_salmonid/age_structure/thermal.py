@@ -20,6 +20,7 @@ DAYS = np.arange(1.0, 367.0)
 # The terms of the series, the temperatures from which they are found, and the days between the knots of their table.
 # These keep every sum within a few parts in a thousand of the exact one.
 _TERMS, _NODES, _SERIES_STEP = 40, 512, 8
+_RIDGE = 0.02
 
 
 def tables(options: Options, celsius: np.ndarray, daily: np.ndarray, survey_day: np.ndarray) -> dict[str, np.ndarray]:
@@ -35,7 +36,20 @@ def tables(options: Options, celsius: np.ndarray, daily: np.ndarray, survey_day:
         for own, before in zip(celsius[:, None], is_before[:, None], strict=True)
     ]
     found |= {name: np.concatenate([sums[name] for sums in by_site]) for name in by_site[0]}
+    found["series_by_calendar_year"] = _by_calendar_year(found["thermal_before"], found["thermal_after"])
     return found | {"series_celsius": lowest + span * _nodes()}
+
+
+def _by_calendar_year(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """[site, year, year]: from a change in log growth since each year's last survey to one in each calendar year's.
+
+    Where half of growth follows the survey, years that go up and down in turn change nothing. Hence the ridge.
+    """
+    same = np.eye(before.shape[1])
+    last_year = same[np.arange(-1, len(same) - 1).clip(0)]
+    shares = (before[..., None] + 1) * same + after[:, None] * last_year
+    shares /= shares.sum(axis=-1, keepdims=True)
+    return np.linalg.solve(shares.mT @ shares + _RIDGE * same, shares.mT)
 
 
 def _nodes() -> np.ndarray:

@@ -132,7 +132,7 @@ def _fit(
 
     _prepare(fitter := build({}), job)
     if job.command == "fit":
-        state = fitter.approximate(fitter.target)
+        state = fitter.approximate(fitter.target, is_for_hmc=job.method == "hmc")
         clock.end("advi")
         if revised := _revised(setup, fitter, state):
             return revised

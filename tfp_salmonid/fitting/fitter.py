@@ -51,8 +51,8 @@ class Fitter:
         self.seed, self.monitor, self.checkpoints, self._name = seed, monitor, checkpoints, name
         self.warnings: list[str] = []
 
-    def approximate(self, target: Target) -> advi.State:
-        """ADVI from each start until it levels off, and from the best of them until it converges."""
+    def approximate(self, target: Target, is_for_hmc: bool = False) -> advi.State:
+        """ADVI from each start until it levels off, and from the best of them until it converges or HMC can begin."""
         with self.monitor.stage("ADVI") as stage:
             expected = costs.advi_gradients(target, len(self.analysis.starts))
             target = target.watched(lambda count: stage.work(count, expected))
@@ -69,7 +69,7 @@ class Fitter:
                 stage.advance(0, "compiling")
                 target.density(target.layout.flatten(starts[0])[None], target.layout.centred())
             stage.advance(0, "finding a start")
-            while following := multistart.step(target, standing, starts, restarts, self.seed, watch):
+            while following := multistart.step(target, standing, starts, restarts, self.seed, watch, is_for_hmc):
                 standing = following
                 if is_saved := time.monotonic() > saved_at + _SAVE_SECONDS:
                     self.checkpoints.save(key, standing.arrays())

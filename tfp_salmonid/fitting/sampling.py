@@ -91,7 +91,9 @@ def _better_start(
         stage.advance(0, "from where each chain ended")
         ends = points[:, -100:].reshape(groups, -1, layout.size).mean(axis=1, dtype=float)
         best = max(map(settled, layout.centre(ends, state.geometry.centring)), key=lambda found: found.elbo)
-    if not (lead := best.elbo - advi.estimate_elbo(target, start, fitter.seed)) > _CLEAR_LEAD:
+        # The start itself may only have levelled off.
+        lead = best.elbo - max(settled(start.mean).elbo, advi.estimate_elbo(target, start, fitter.seed))
+    if not lead > _CLEAR_LEAD:
         return None
     story = fitter.analysis.disagreement(*(fitter.analysis.compared(target, x) for x in (best.gaussian, start)))
     fitter.warnings.append(

@@ -80,7 +80,7 @@ def _assembled(layout: Layout, differences: np.ndarray) -> BlockArrow:
     return found._replace(**{name: (square + square.mT) / 2 for name, square in squares.items()})
 
 
-def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow) -> NonCentring:
+def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow, whitener: Whitener) -> NonCentring:
     """Non-centre each random effect by how little the data add to its prior."""
     random, variance = layout.is_random_effect, layout.prior_sd(mean) ** 2
     root = precision.detached(~random, 1.0).whitener()
@@ -107,6 +107,6 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow) -> 
         )
     follow, to_shared = np.split(follow, [sum(map(len, layout.leaders[:2]))], -1)
     # A cluster's regression on the shared variables, with its blocks free, is in the whitener.
-    of_clusters = precision.whitener().cluster_border[..., layout.leaders[2]]
+    of_clusters = whitener.cluster_border[..., layout.leaders[2]]
     to_shared = np.concatenate([own.reshape(np.prod(own.shape[:2]), own.shape[2]) for own in (to_shared, of_clusters)])
     return NonCentring(mean, weight, follow.copy(), to_shared, borrowed, layout.exponents(mean), layout.cluster_of)

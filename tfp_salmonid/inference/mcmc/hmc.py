@@ -19,7 +19,7 @@ from tfp_salmonid.inference.linalg.curvature import curvature, zero_curvature
 from tfp_salmonid.inference.mcmc import mode_search, transitions
 from tfp_salmonid.inference.mcmc.metric import matched, most_draws, widest_sd
 from tfp_salmonid.inference.mcmc.modes import Modes
-from tfp_salmonid.inference.mcmc.schedule import CHUNK, Plan, bounded, first_steps, schedule
+from tfp_salmonid.inference.mcmc.schedule import CHUNK, Plan, first_steps, schedule
 from tfp_salmonid.inference.mcmc.whitened import Geometry
 from tfp_salmonid.inference.runtime import devices
 from tfp_salmonid.inference.runtime.checkpoints import Checkpoints, fingerprint
@@ -36,7 +36,7 @@ _SUPERCHAINS, _LOCKSTEP_CHAINS, _LOCKSTEP_DRAWS = 4, 64, 50
 # So many of the chains' draws are among the starts from which modes are sought.
 _VISITED = 16
 # And at so many the curvature is taken.
-_CURVATURES = 8
+_CURVATURES = 4
 
 
 class State(NamedTuple):
@@ -160,7 +160,7 @@ def advance(
         if tune:
             error = np.nan_to_num(accepted).mean(axis=(0, 1)) - state.target_accept
             steps = state.steps * np.exp(2.5 * error.clip(-0.4) / np.sqrt(1 + done / 2))
-            state = state._replace(steps=bounded(steps, state.widest))
+            state = state._replace(steps=steps.clip(1e-5, 1.2))
             tried.append(np.log(state.steps))
         watch(trace)
         points[:, done * CHUNK : (done + 1) * CHUNK] = trace.pop("point")

@@ -18,7 +18,7 @@ MAX_CYCLES, JUMPS = 6, 3
 # Path lengths around a quarter orbit, pi / 2, which gives an independent draw from a whitened posterior.
 _PATHS = 1.2, 2.4
 # A path of the shared variables may be longer, by this much for each sd of their widest direction beyond the first.
-_FURTHER, _BENT_STEP = 2.0, 0.33
+_FURTHER = 2.0
 # NUTS can miss the U-turn of a whole orbit, and would then circle to no purpose.
 _LONGEST_TREE = 8.0
 
@@ -60,11 +60,6 @@ def levels(layout: Layout) -> np.ndarray:
 def first_steps(layout: Layout, takes_turns: bool) -> np.ndarray:
     sizes = np.array([layout.shared, layout.cluster_width, layout.width])[levels(layout) - Move.SHARED]
     return 0.8 * (sizes if takes_turns else np.array([layout.size])) ** -0.25
-
-
-def bounded(steps: np.ndarray, widest: float) -> np.ndarray:
-    """A wide direction that the metric leaves is a bent ridge. Its ends need short steps, and warm-up may miss them."""
-    return np.append(steps[:-1], min(steps[-1], _BENT_STEP / max(widest - 1, 1e-3))).clip(1e-5, 1.2)
 
 
 def schedule(layout: Layout, plan: Plan, settings: Hmc, rng: np.random.Generator) -> Schedule:

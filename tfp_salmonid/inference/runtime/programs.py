@@ -23,8 +23,12 @@ from tfp_salmonid import compile_cache
 from tfp_salmonid.backend import CPU, compiled, tf
 
 _PACKAGE = __name__.partition(".")[0]
-# XLA's older generator of loops compiles in half the time.
-_QUICK_COMPILING = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true"
+_BACKEND_OPTIONS = (
+    # XLA's older generator of loops compiles in half the time.
+    "xla_cpu_disable_new_fusion_emitters=true",
+    # A scan whose step reads fewer bytes becomes one piece of code. Otherwise each step copies all earlier results.
+    "xla_cpu_small_while_loop_byte_threshold=1000000",
+)
 # XLA hands sums to YNNPACK, which is many times slower along short axes. TensorFlow 2.20 has no such flag.
 _NO_LIBRARY_SUMS = "--xla_cpu_experimental_ynn_fusion_type="
 
@@ -119,7 +123,7 @@ def _configure_xla() -> None:
 
     They are then put back, since another XLA might not know ours.
     """
-    flags, ours = os.environ.get("XLA_FLAGS"), [_QUICK_COMPILING]
+    flags, ours = os.environ.get("XLA_FLAGS"), ["--xla_backend_extra_options=" + ",".join(_BACKEND_OPTIONS)]
     ours += [] if tf.__version__.startswith("2.20.") else [_NO_LIBRARY_SUMS]
     os.environ["XLA_FLAGS"] = " ".join([*ours, flags or ""]).strip()
     try:

@@ -106,7 +106,8 @@ def gaussian(target: Target, mean: np.ndarray, precision: BlockArrow, centring: 
             precision.transformed(layout.non_centring_jacobian(mean, centring)),
         )
     precision = precision.repaired(layout.prior_sd(mean), CURVATURE_FLOOR)
-    return Gaussian(mean, precision, precision.whitener(), non_centring_at(layout, mean, precision))
+    whitener = precision.whitener()
+    return Gaussian(mean, precision, whitener, non_centring_at(layout, mean, precision, whitener))
 
 
 def init(

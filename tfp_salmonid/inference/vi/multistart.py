@@ -13,6 +13,8 @@ from tfp_salmonid.inference.vi.restarts import restart_blocks
 
 # A rival optimum within this much ELBO of the best is kept, and a start well behind that is dropped early.
 CLOSE_RIVAL = 10.0
+# A fit has levelled off once so many of its steps are averaged.
+_LEVEL = 3
 Values = Sequence[Mapping[str, np.ndarray]]
 
 
@@ -40,12 +42,18 @@ class Multistart(NamedTuple):
 
 
 def step(
-    target: Target, search: Multistart, starts: Values, restarts: Values, seed: int, watch: Callable[[advi.State], None]
+    target: Target,
+    search: Multistart,
+    starts: Values,
+    restarts: Values,
+    seed: int,
+    watch: Callable[[advi.State], None],
+    is_for_hmc: bool = False,
 ) -> Multistart | None:
-    """The search after one more piece of work, or None if it is over."""
+    """The search after one more piece of work, or None if it is over. HMC needs only a fit that has levelled off."""
     states = search.states
     if not search.behind:
-        if len(states) == len(starts):
+        if len(states) == len(starts) or any(state.steps for state in states):
             return _compare_starts(target, search, seed, watch)
         state = advi.init(target, target.layout.flatten(starts[len(states)]), seed)
         return Multistart((*states, state), (*search.gains, max(50, target.layout.size / 20)))
@@ -54,7 +62,7 @@ def step(
     if waiting and best.steps >= 2:
         best = restart_blocks(target, best, waiting[0], seed)
         return search._replace(states=(best, *states[1:]), restarts_made=search.restarts_made + 1)
-    if best.converged or best.steps >= advi.MAX_STEPS:
+    if best.converged or best.steps >= advi.MAX_STEPS or (is_for_hmc and best.averaged >= _LEVEL):
         return None
     watch(best := advi.step(target, best, seed))
     return search._replace(states=(best, *states[1:]))
@@ -67,7 +75,7 @@ def _compare_starts(target: Target, search: Multistart, seed: int, watch: Callab
     running = [
         position
         for position, state in enumerate(states)
-        if state.averaged < 3
+        if state.averaged < _LEVEL
         and state.steps < advi.MAX_STEPS // 2
         and not state.elbo + 2 * gains[position] < lead - 3 * CLOSE_RIVAL
     ]
@@ -80,4 +88,12 @@ def _compare_starts(target: Target, search: Multistart, seed: int, watch: Callab
         before, states[position] = states[position].elbo, advi.step(target, states[position], seed)
         gains[position] = abs(states[position].elbo - before) if np.isfinite(before) else np.inf
         watch(states[position])
-    return Multistart(tuple(states), tuple(gains))
+    distinct: list[int] = []
+    for position in np.argsort([-state.elbo for state in states], kind="stable"):
+        if not any(_is_same_solution(states[position].gaussian, states[better].gaussian) for better in distinct):
+            distinct.append(position)
+    return Multistart(tuple(states[n] for n in distinct), tuple(gains[n] for n in distinct))
+
+
+def _is_same_solution(one: advi.Gaussian, other: advi.Gaussian) -> bool:
+    return bool(np.all((one.mean - other.mean) ** 2 < other.whitener.variances()))

@@ -57,9 +57,9 @@ def main(name: str, work: Path) -> bool:
         make_initial_point_fn=lambda seed: fit.draw(np.random.default_rng(seed).standard_normal(size))[0],
     )
     met = []
-    for adaptation, settings in {"diagonal": {}, "low rank": {"low_rank_modified_mass_matrix": True}}.items():
+    for adaptation, settings in {"low rank": {"low_rank_modified_mass_matrix": True}, "diagonal": {}}.items():
         started = time.process_time()
-        trace = nutpie.sample(model, chains=4, cores=1, draws=1000, seed=0, progress_bar=False, **settings)
+        trace = nutpie.sample(model, chains=4, cores=1, draws=500, seed=0, progress_bar=False, **settings)
         seconds = start_up + time.process_time() - started
         theirs = population(target, fit, trace.posterior["point"].to_numpy())
         found, gradients = mixing(theirs), int(trace.sample_stats["n_steps"].sum())

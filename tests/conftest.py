@@ -12,10 +12,7 @@ settings.load_profile("quick")
 
 os.environ.setdefault("SALMONID_CACHE", "off")
 # The tests' fits are short, so they gain by quick compiling, although its code is slower.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 --xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
-)
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 ROOT = Path(__file__).parent.parent
 

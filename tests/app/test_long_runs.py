@@ -39,7 +39,8 @@ def test_advi_ends_the_same_if_it_is_reloaded_after_every_move(tmp_path):
         return multistart.Multistart.of(saved.load("contest"))
 
     unbroken = ending(lambda standing: standing)
-    assert (unbroken.states[0].converged, unbroken.restarts_made, len(unbroken.states)) == (True, 1, 2)
+    # Both starts lead to one solution, which is followed only once.
+    assert (unbroken.states[0].converged, unbroken.restarts_made, len(unbroken.states)) == (True, 1, 1)
     np.testing.assert_equal(ending(reloaded).arrays(), unbroken.arrays())
 
 

@@ -79,6 +79,10 @@ class Rate(Builder):
         for term in (*fixed, *self.candidates, *uncertain):
             if isinstance(term, Random):
                 self._add_random_effect(term)
+        for term, part in self.random.items():
+            # Data fix its sum with a finer effect, which must therefore give way to it.
+            if part.variable.local and any({*part.variable.dims} < {*o.variable.dims} for o in self.random.values()):
+                self.random[term] = replace(part, variable=replace(part.variable, leads=True))
         for note in said:
             if any(f"Covariate '{name}'" in note for term in uncertain for name in term.variables):
                 note = note.replace(MEAN_USED, "where it enters in a straight line, it is estimated within the fit.")

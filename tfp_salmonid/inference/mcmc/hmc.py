@@ -60,18 +60,19 @@ class State(NamedTuple):
 def resolved(settings: Hmc, target: Target) -> Hmc:
     """The settings with nothing left to "auto"."""
     device, sampler, precision = devices.find(settings.device), settings.sampler, settings.precision
-    if device != "cpu" and sampler not in ("auto", "lockstep"):
-        if settings.device != "auto":
-            raise ConfigError(f'hmc.sampler: "{sampler}" runs only on the CPU. Remove it, or use --device cpu.')
+    # Such a study is done on the CPU before a device has compiled it.
+    is_quick = target.is_small and not target.uses_float32
+    if settings.device == "auto" and sampler != "lockstep" and (is_quick or sampler != "auto"):
         device = "cpu"
+    if device != "cpu" and sampler not in ("auto", "lockstep"):
+        raise ConfigError(f'hmc.sampler: "{sampler}" runs only on the CPU. Remove it, or use --device cpu.')
     if device == "tpu" and precision == "float64":
         raise ConfigError('hmc.precision: a TPU has no float64. Use "float32".')
     if sampler == "auto":
         sampler = "lockstep" if device != "cpu" else "blocks" if _has_many_blocks(target) else "static"
     sampler = "static" if sampler == "blocks" and not target.layout.width else sampler
     if precision == "auto":
-        is_quick = sampler in ("static", "nuts") and target.is_small and not target.uses_float32
-        precision = "float64" if is_quick else "float32"
+        precision = "float64" if is_quick and sampler in ("static", "nuts") else "float32"
     chosen: dict[str, object] = {"device": device, "sampler": sampler, "precision": precision}
     if sampler == "lockstep":
         given, step = settings.model_fields_set, math.lcm(_SUPERCHAINS, devices.count(device))

@@ -52,7 +52,7 @@ def replicated(function: Callable[..., Any], kind: str) -> Callable[..., Any]:
     # By default a GPU multiplies float32 matrices to three digits, and a TPU to two. A log density needs all seven.
     tf.config.experimental.enable_tensor_float_32_execution(False)
     if kind == "gpu":
-        # A GPU otherwise adds in any order, so that a seed would not repeat, nor a resumed run be exact.
+        # Otherwise XLA chooses among its routines by timing them, so that a seed might not repeat in another process.
         tf.config.experimental.enable_op_determinism()
     strategy = _strategy(kind)
     on_all = tf.function(lambda *arguments: strategy.run(function, arguments), autograph=False)

@@ -5,6 +5,7 @@ releases by adding them singly. Whole numbers need neither.
 """
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -19,7 +20,9 @@ def segment_sum(terms: tf.Tensor, segments: tf.Tensor, count: tf.Tensor) -> tf.T
 
     @tf.custom_gradient
     def summed(terms: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-        scale = tf.maximum(tf.math.unsorted_segment_max(tf.abs(terms), segments, count), _TINY)
+        # XLA's maximum may pass over a NaN.
+        sizes = tf.where(tf.math.is_nan(terms), tf.constant(math.inf, terms.dtype), tf.abs(terms))
+        scale = tf.maximum(tf.math.unsorted_segment_max(sizes, segments, count), _TINY)
         whole = tf.cast(terms / tf.gather(scale, segments) * _LARGEST, tf.int64)
         total = tf.cast(tf.math.unsorted_segment_sum(whole, segments, count), terms.dtype) / _LARGEST * scale
         return total, lambda upstream: tf.gather(upstream, segments)

@@ -12,6 +12,7 @@ from tfp_salmonid.age_structure import arrays, life_span, reparameterisation, st
 from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.age_structure.findings import checks, resolution, variance
 from tfp_salmonid.age_structure.findings.counts import adult_survival, catch_expectations, realised_abundance
+from tfp_salmonid.age_structure.inputs import AgeInputs
 from tfp_salmonid.age_structure.model import AgeStructured
 from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.backend import Tensors, as_tensors, tf
@@ -41,11 +42,11 @@ def first_readings(design: AgeDesign) -> tuple[dict[str, np.ndarray], list[start
     return data | arrays.state_scales(readings[0].length, readings[0].density), readings
 
 
-def population_state(joint: AgeStructured, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+def population_state(joint: AgeStructured, values: Tensors, data: AgeInputs) -> dict[str, tf.Tensor]:
     return state_of(joint, joint.population(values, data), values, data)
 
 
-def state_of(joint: AgeStructured, population: Population, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+def state_of(joint: AgeStructured, population: Population, values: Tensors, data: AgeInputs) -> dict[str, tf.Tensor]:
     return joint.catchable(population, values, data).by_group(joint.options.groups)._asdict() | {
         "log_adults": population.log_density[..., 2:],
         "predictors": joint.at_surveys(population, values, data),
@@ -56,7 +57,7 @@ def state_of(joint: AgeStructured, population: Population, values: Tensors, data
 
 class AgeAnalysis(Analysis):
     # What a draw's quantities and checks are made from.
-    state: Callable[[Any, Tensors, Tensors], dict[str, tf.Tensor]] = staticmethod(population_state)
+    state: Callable[[Any, Tensors, Any], dict[str, tf.Tensor]] = staticmethod(population_state)
     # A subclass's quantities by site and age, which get the remark `unresolved` too.
     by_age: tuple[str, ...] = ()
     headlines = (
@@ -199,7 +200,7 @@ class AgeAnalysis(Analysis):
         gap = joined(gap, np.where(design.is_absent, "no fish was ever caught here", "")[:, None])
         cells: dict[str, list] = {"site": design.sites, "year": design.years[self._first :]}
         ages = list(range(options.groups))
-        older = np.array([""] * (options.groups - 1) + ["this age and older" * options.is_open_ended])
+        older = np.array([""] * (options.groups - 1) + ["this age and older" if options.is_open_ended else ""])
         remark = joined(gap[..., None], older)
         number = "fish/m2" if design.has_area else "fish per site"
 

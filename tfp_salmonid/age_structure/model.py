@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from tfp_salmonid.age_structure import reparameterisation, thermal
+from tfp_salmonid.age_structure.inputs import AgeInputs
 from tfp_salmonid.age_structure.options import LABORATORY_EXPONENT, Options
 from tfp_salmonid.age_structure.population import (
     LifeCycle,
@@ -138,7 +139,7 @@ class AgeStructured(Model):
         prior = f"lognormal({LABORATORY_EXPONENT}, 0.02)" if self.options.holds_exponent else "beta(3, 5)"
         return [Parameter("growth_exponent", prior, support=POSITIVE)]
 
-    def growth_law(self, parameters: Tensors, data: Tensors) -> growth.GrowthLaw:
+    def growth_law(self, parameters: Tensors, data: AgeInputs) -> growth.GrowthLaw:
         """A scale of size on which fish gain `gain` times G(t) each day.
 
         The law has the number `gain`, and the methods `size(length)` and its inverse `log_length(size)`. The
@@ -169,7 +170,11 @@ class AgeStructured(Model):
             ("outlier_share", "beta(2, 500)", options.outliers),
             ("dispersion", "lognormal(20, 1.2)", options.counts == "negative_binomial"),
         ]
-        used = [Parameter(name, prior, "mm" * (name == "emergence_length")) for name, prior, is_on in optional if is_on]
+        used = [
+            Parameter(name, prior, "mm" if name == "emergence_length" else "")
+            for name, prior, is_on in optional
+            if is_on
+        ]
         # The design keeps only those that its passes bear on.
         return [*self.growth_parameters(), *used, *(Parameter(name, *own) for name, own in capture.PASS_PRIORS.items())]
 
@@ -179,7 +184,7 @@ class AgeStructured(Model):
         changes: dict[str, dict] = {}
         if options.growth_by_age:
             # With two ages, `fry_length` already lets them differ in each year.
-            yearly = " + (1 | site:year:age)" * (options.components > 2)
+            yearly = " + (1 | site:year:age)" if options.components > 2 else ""
             changes["growth"] = {"formula": f"{_BY_SURVEY} + (1 | site:age){yearly}"}
         if options.varying_spread:
             # In aged fish, a year's fry and yearlings vary apart. If they must agree, age 2 is bent to fit yearlings.
@@ -209,7 +214,7 @@ class AgeStructured(Model):
 
     # The population
 
-    def rate(self, name: str, values: Tensors, data: Tensors, state: str | None = None) -> tf.Tensor:
+    def rate(self, name: str, values: Tensors, data: AgeInputs, state: str | None = None) -> tf.Tensor:
         """A rate on its link scale, or its slope in `state`, as [..., sites, years, 1 or ages]."""
         rate = self.predictor(name)
         cells = rate.value(values, data, state)
@@ -229,17 +234,17 @@ class AgeStructured(Model):
             values, slowing_at_1=(age >= 1) * 1.0, slowing_at_2=(age >= 2) * 1.0, adult_slowing=(age - 2.0).clip(0)
         )
 
-    def law(self, values: Tensors, data: Tensors, axes: int) -> growth.GrowthLaw:
+    def law(self, values: Tensors, data: AgeInputs, axes: int) -> growth.GrowthLaw:
         """The growth law, ready to broadcast over `axes` trailing axes."""
         own = {each.name: values[each.name][(..., *[None] * axes)] for each in self.growth_parameters()}
         return self.growth_law(own, data)
 
-    def emergence_length(self, values: Tensors, data: Tensors, axes: int) -> tf.Tensor:
+    def emergence_length(self, values: Tensors, data: AgeInputs, axes: int) -> tf.Tensor:
         if "emergence_length" in values:
             return values["emergence_length"][(..., *[None] * axes)]
         return tf.constant(self.options.emergence_length_mm, data["edges"].dtype)
 
-    def emergence_day(self, values: Tensors, data: Tensors) -> tf.Tensor:
+    def emergence_day(self, values: Tensors, data: AgeInputs) -> tf.Tensor:
         width = self.options.emergence_width
         return self.options.emergence_day + width * tf.tanh(self.rate("emergence", values, data)[..., 0] / width)
 
@@ -251,14 +256,14 @@ class AgeStructured(Model):
         estimated = best - values["degrees_below_opt"], best, best + values["degrees_above_opt"]
         return tuple(limit[(..., *[None] * axes)] for limit in estimated)
 
-    def suitability(self, values: Tensors, data: Tensors) -> tf.Tensor:
+    def suitability(self, values: Tensors, data: AgeInputs) -> tf.Tensor:
         """X(T) of equation 4, by [..., sites, years, 366]."""
         return growth.suitability(data["celsius"], *self.temperature_limits(values, 3))
 
-    def life_cycle(self, values: Tensors, data: Tensors) -> LifeCycle:
+    def life_cycle(self, values: Tensors, data: AgeInputs) -> LifeCycle:
         return LifeCycle()
 
-    def yearly_rates(self, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+    def yearly_rates(self, values: Tensors, data: AgeInputs) -> dict[str, tf.Tensor]:
         """What the scans of `population.py` read."""
         options = self.options
         as_fry, before, after = (time[..., None] for time in thermal.thermal_time(self, values, data))
@@ -282,7 +287,7 @@ class AgeStructured(Model):
                 yearly[f"{rate.name}:{state}"] = self.rate(rate.name, values, data, state) * whole
         return yearly
 
-    def population(self, values: Tensors, data: Tensors) -> Population:
+    def population(self, values: Tensors, data: AgeInputs) -> Population:
         """mu by equation 10, and lambda by equation 9 in yearly steps."""
         law, options, age = self.law(values, data, 2), self.options, np.arange(self.options.components)
         fry, life = law.size(self.emergence_length(values, data, 2)), self.life_cycle(values, data)
@@ -301,15 +306,15 @@ class AgeStructured(Model):
 
     # The surveys
 
-    def predictors(self, values: Tensors, data: Tensors) -> tf.Tensor:
+    def predictors(self, values: Tensors, data: AgeInputs) -> tf.Tensor:
         return self.at_surveys(self.population(values, data), values, data)
 
-    def at_surveys(self, population: Population, values: Tensors, data: Tensors) -> tf.Tensor:
+    def at_surveys(self, population: Population, values: Tensors, data: AgeInputs) -> tf.Tensor:
         seen = self.everywhere(population, values, data)
         seen = seen._replace(log_density=seen.log_density + self.log_reach_share(values, data))
         return at_surveys(tf.concat(list(seen), -1), data)
 
-    def catchable(self, population: Population, values: Tensors, data: Tensors) -> Population:
+    def catchable(self, population: Population, values: Tensors, data: AgeInputs) -> Population:
         """Without the fry that an early survey cannot catch."""
         if not self.options.fry_missed:
             return population
@@ -318,17 +323,17 @@ class AgeStructured(Model):
         log_seen = (self.rate("fry_seen", values, data) + log_out) * tf.cast(self.options.is_early(day), day.dtype)
         return population._replace(log_density=population.log_density + log_seen * (is_fry * 1.0))
 
-    def log_reach_share(self, values: Tensors, data: Tensors) -> tf.Tensor:
+    def log_reach_share(self, values: Tensors, data: AgeInputs) -> tf.Tensor:
         has_share = any(rate.name == REACH_SHARE.name for rate in self.rates)
         return self.rate(REACH_SHARE.name, values, data) if has_share else tf.zeros_like(data["survey_day"])[..., None]
 
-    def log_cv(self, values: Tensors, data: Tensors) -> tf.Tensor:
+    def log_cv(self, values: Tensors, data: AgeInputs) -> tf.Tensor:
         """log nu, by [..., sites, years, ages]."""
         age = np.arange(self.options.components)
         by_age = self.by_age(values, yearling_spread=(age >= 1) * 1.0, adult_spread=np.log(age.clip(1)))
         return self.rate("spread", values, data) + 0.0 * age + by_age
 
-    def everywhere(self, population: Population, values: Tensors, data: Tensors) -> Survey:
+    def everywhere(self, population: Population, values: Tensors, data: AgeInputs) -> Survey:
         """By [..., sites, years, any], as if each had a survey."""
         zeros = tf.zeros_like(population.log_length)
 
@@ -351,7 +356,7 @@ class AgeStructured(Model):
     def unpack(self, predictors: tf.Tensor) -> Survey:
         return Survey(*tf.split(predictors, [self.options.components] * 3 + [1] * (len(Survey._fields) - 3), -1))
 
-    def capture_logit(self, survey: Survey, data: Tensors) -> tf.Tensor:
+    def capture_logit(self, survey: Survey, data: AgeInputs) -> tf.Tensor:
         """logit p, by length class."""
         return survey.capture + survey.capture_slope * (data["centres"] - 100) / 1000
 
@@ -359,7 +364,7 @@ class AgeStructured(Model):
         estimated = {v.name: getattr(survey, v.name) for v, _ in self.parameter_priors if v.name in capture.PASS_PRIORS}
         return capture.later_passes(self.options, estimated, made.shape[-1], effort)
 
-    def fish_by_age(self, survey: Survey, data: Tensors) -> tf.Tensor:
+    def fish_by_age(self, survey: Survey, data: AgeInputs) -> tf.Tensor:
         """Expected fish in the area fished, [..., surveys, ages, classes]."""
         from tfp_salmonid.components.lengths import class_shares
 
@@ -367,7 +372,7 @@ class AgeStructured(Model):
         shares = class_shares(lengths)
         return number[..., None] * ((1 - odd[..., None]) * shares + odd[..., None] / shares.shape[-1])
 
-    def mixture(self, survey: Survey, data: Tensors) -> tuple[tf.Tensor, Any, tf.Tensor]:
+    def mixture(self, survey: Survey, data: AgeInputs) -> tuple[tf.Tensor, Any, tf.Tensor]:
         """Equations 5 and 6: each age's number A lambda, its lengths with sd nu mu, and the share of outliers."""
         from tfp_salmonid.components.lengths import normals
 
@@ -376,10 +381,10 @@ class AgeStructured(Model):
         lengths = normals(survey.log_length, survey.log_cv, data["edges"], survey.skew if self.options.skew else None)
         return number, lengths, odd + LEAST_OUTLIERS
 
-    def likelihood(self, survey: Survey, data: Tensors) -> dict[str, Any]:
+    def likelihood(self, survey: Survey, data: AgeInputs) -> dict[str, Any]:
         return self.observed(Expected(self, survey, data), data)
 
-    def observed(self, expected: Expected, data: Tensors) -> dict[str, Any]:
+    def observed(self, expected: Expected, data: AgeInputs) -> dict[str, Any]:
         """The distributions of each source that the study has."""
         sources = [source for source in self.sources if source.nodes[0] in data]
         return {name: node for source in sources for name, node in source.distributions(expected, data).items()}
@@ -391,7 +396,7 @@ class Expected:
 
     model: AgeStructured
     survey: Survey
-    data: Tensors
+    data: AgeInputs
     # Only the integrated model has these. The last two are by [..., sites, years, any].
     tags: Any = None
     fish: Fish | None = None

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tfp_salmonid.age_structure.inputs import AgeInputs
 from tfp_salmonid.age_structure.options import Options
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.components.growth import GrowthLaw
@@ -124,7 +125,7 @@ def _plus_group(
 
 
 def by_years(
-    yearly: Tensors, law: GrowthLaw, fry: tf.Tensor, options: Options, data: Tensors, life: LifeCycle
+    yearly: Tensors, law: GrowthLaw, fry: tf.Tensor, options: Options, data: AgeInputs, life: LifeCycle
 ) -> Cohorts:
     """`law` and `fry` broadcast over sites and ages."""
     ages, group = options.components - options.plus_group, np.arange(options.components).clip(max=options.groups - 1)
@@ -177,6 +178,6 @@ def to_age(by_age: tf.Tensor, ages: int) -> tf.Tensor:
     return tf.concat([by_age, *[by_age[..., -1:]] * (ages - by_age.shape[-1])], -1)
 
 
-def at_surveys(cells: tf.Tensor, data: Tensors) -> tf.Tensor:
+def at_surveys(cells: tf.Tensor, data: AgeInputs) -> tf.Tensor:
     """From [..., sites, years, any] to [..., surveys, any]."""
     return tf.gather(tf.reshape(cells, [*cells.shape[:-3], -1, cells.shape[-1]]), data["cell"], axis=-2)

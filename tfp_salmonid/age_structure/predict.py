@@ -9,6 +9,7 @@ import pandas as pd
 
 from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.age_structure.findings.resolution import UNRESOLVED, WITHOUT_FRY, first_unresolved
+from tfp_salmonid.age_structure.inputs import AgeInputs
 from tfp_salmonid.age_structure.model import AgeStructured
 from tfp_salmonid.age_structure.population import Population
 from tfp_salmonid.backend import Tensors, as_tensors, tf
@@ -93,7 +94,7 @@ class AgeForecaster(Forecaster):
         return {"mean_length": np.exp(population.log_length), "density": density, "total_density": density.sum(-1)}
 
     def _catch(
-        self, conditions: Conditions, joint: AgeStructured, predictors: tf.Tensor, data: Tensors
+        self, conditions: Conditions, joint: AgeStructured, predictors: tf.Tensor, data: AgeInputs
     ) -> tuple[np.ndarray, np.ndarray]:
         """By [draw, survey], the number caught and their mean length."""
         from tfp_salmonid.components.removal import pass_shares

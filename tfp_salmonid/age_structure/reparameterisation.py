@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from tfp_salmonid.age_structure import thermal
+from tfp_salmonid.age_structure.inputs import AgeInputs
 from tfp_salmonid.age_structure.options import USUAL_CAPTURE
 from tfp_salmonid.backend import Tensors, as_tensors, tf
 from tfp_salmonid.components import growth
@@ -17,7 +18,7 @@ _GROWTH = "typical_growth", "growth_by_site_age"
 _LINKS: dict[tuple[float, float], Link] = {POSITIVE: "log", UNIT: "logit", REAL: "identity"}
 
 
-def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
+def reparameterise(model: Any, values: Tensors, data: AgeInputs) -> Tensors:
     if "capture_decline" in values and model.predictor("capture").typical.support == UNIT:
         capture = capture_given_decline(values["typical_capture"], values["capture_decline"], data["steady_capture"])
         values = {**values, "typical_capture": capture}
@@ -25,7 +26,7 @@ def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
     return {**values, **{name: new for shift in shifts for name, new in shift(model, values, data).items()}}
 
 
-def sampled_start(model: Any, values: Tensors, data: Tensors) -> Tensors:
+def sampled_start(model: Any, values: Tensors, data: AgeInputs) -> Tensors:
     """Undo `reparameterise`. Capture moves recruitment, and nothing moves capture back, so two rounds are exact."""
     sampled, supports = dict(values), {variable.name: variable.support for variable in model.variables}
     for _ in range(2):
@@ -38,7 +39,7 @@ def sampled_start(model: Any, values: Tensors, data: Tensors) -> Tensors:
     return sampled
 
 
-def _growth_from_lengths(model: Any, values: Tensors, data: Tensors) -> Tensors:
+def _growth_from_lengths(model: Any, values: Tensors, data: AgeInputs) -> Tensors:
     """Sample the first two years' growth relative to what each site's rough mean lengths need, which the data fix.
 
     The growth exponent, the temperature limits and emergence can otherwise move only along a narrow, bent ridge.
@@ -68,7 +69,7 @@ def _growth_from_lengths(model: Any, values: Tensors, data: Tensors) -> Tensors:
     return dict(zip(_GROWTH, shifted, strict=True))
 
 
-def _growth_from_warmth(model: Any, values: Tensors, data: Tensors) -> Tensors:
+def _growth_from_warmth(model: Any, values: Tensors, data: AgeInputs) -> Tensors:
     """Lengths fix the growth from each survey to the next. So the years' effects make up for what other temperature
     limits would change in it.
     """
@@ -96,7 +97,7 @@ def _year_before(by_year: tf.Tensor) -> tf.Tensor:
     return tf.concat([by_year[..., :1], by_year[..., :-1]], -1)
 
 
-def _growth_without_fry(model: Any, law: Any, values: Tensors, data: Tensors) -> Tensors:
+def _growth_without_fry(model: Any, law: Any, values: Tensors, data: AgeInputs) -> Tensors:
     """As `_growth_from_lengths`, from the length of yearlings alone."""
     lived = sum(tf.reduce_mean(time, -1) for time in thermal.thermal_time(model, values, data))
     gained = law.size(data["site_lengths"][:, 1:2]) - law.size(model.emergence_length(values, data, 2))
@@ -104,7 +105,7 @@ def _growth_without_fry(model: Any, law: Any, values: Tensors, data: Tensors) ->
     return {_GROWTH[0]: values[_GROWTH[0]] * tf.exp(usual)}
 
 
-def _recruits_from_catch(model: Any, values: Tensors, data: Tensors) -> Tensors:
+def _recruits_from_catch(model: Any, values: Tensors, data: AgeInputs) -> Tensors:
     """Sample each site's recruits as fish caught. One-pass surveys fix that well, and density only by the prior."""
     recruitment = model.predictor("recruitment")
     by_site = [

@@ -1,6 +1,6 @@
 """Starting values from the length histograms. Rival readings of them are kept, for ADVI to judge."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _FRY_SEEN = 0.05
 _RESIDENT, _TAGGED_SURVIVAL = 0.8, (0.15, 0.7)
 
 
-def readings(design: AgeDesign, joint: AgeStructured, data: Mapping[str, np.ndarray]) -> list[Reading]:
+def readings(design: AgeDesign, joint: AgeStructured, data: Any) -> list[Reading]:
     """Readings whose mean lengths differ from each other."""
 
     def law(shape: dict[str, float]) -> Law:

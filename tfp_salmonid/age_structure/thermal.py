@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from tfp_salmonid.age_structure.inputs import AgeInputs
 from tfp_salmonid.age_structure.options import Options
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.components import growth
@@ -77,7 +78,7 @@ def _sums(name: str, options: Options, step: int, terms: np.ndarray, is_before: 
     }
 
 
-def thermal_time(model: Any, values: Tensors, data: Tensors, at_options: bool = False) -> tuple[tf.Tensor, ...]:
+def thermal_time(model: Any, values: Tensors, data: AgeInputs, at_options: bool = False) -> tuple[tf.Tensor, ...]:
     """By [..., sites, years], at the estimated temperature limits or `at_options`.
 
     A prediction has no tables, since each of its draws has temperatures of its own.
@@ -96,5 +97,5 @@ def thermal_time(model: Any, values: Tensors, data: Tensors, at_options: bool = 
     at_nodes = growth.suitability(data["series_celsius"], *model.temperature_limits(values, 1))
     series = tf.tensordot(at_nodes, tf.constant(_cosines(_nodes()) / _NODES, at_nodes.dtype), 1)
     as_fry = tf.reshape(growth.interpolate(data["series_as_fry"], position / _SERIES_STEP, series), emergence.shape)
-    before, after = (tf.tensordot(series, data[f"series_{part}"], [[-1], [-1]]) for part in ("before", "after"))
+    before, after = (tf.tensordot(series, sums, [[-1], [-1]]) for sums in (data["series_before"], data["series_after"]))
     return as_fry, before, after

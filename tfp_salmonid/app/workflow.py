@@ -179,7 +179,7 @@ def _prepare(fitter: Fitter, job: Job) -> None:
             hmc.compile_ahead(target, start, settings)
     seconds, sentence = costs.forecast(target, len(starts), gradient_seconds, needed, settings)
     if seconds > _LONG_RUN_SECONDS / 2:
-        fitter.monitor.say(sentence + " Screening comes on top of that." * (job.command != "fit"))
+        fitter.monitor.say(sentence if job.command == "fit" else f"{sentence} Screening comes on top of that.")
 
 
 def _revised(setup: Setup, fitter: Fitter, state: Any) -> Setup | None:

@@ -109,7 +109,7 @@ class Model(Joint):
         """
         return tables["fish"]
 
-    def likelihood(self, values: Any, data: Tensors) -> dict[str, Any]:
+    def likelihood(self, values: Any, data: Any) -> dict[str, Any]:
         """A TFP distribution for each observed column, by that column's name.
 
         Args:
@@ -148,7 +148,7 @@ class Model(Joint):
     def predictor(self, name: str) -> Predictor:
         return next(rate for rate in self.rates if rate.name == name)
 
-    def predictors(self, values: Tensors, data: Tensors) -> Any:
+    def predictors(self, values: Tensors, data: Any) -> Any:
         """Every parameter and rate at every row. Scores are most accurate with these on their link scales."""
         single = [
             _to_link(_link_of(variable), values[variable.name])[..., None] for variable, _ in self.parameter_priors
@@ -164,7 +164,7 @@ class Model(Joint):
         parts = zip(links.items(), tf.unstack(predictors, axis=-1), strict=True)
         return {name: from_link(link, part) for (name, link), part in parts}
 
-    def observations(self, predictors: Any, data: Tensors) -> dict[str, Any]:
+    def observations(self, predictors: Any, data: Any) -> dict[str, Any]:
         return self.likelihood(self.unpack(predictors) if tf.is_tensor(predictors) else predictors, data)
 
 

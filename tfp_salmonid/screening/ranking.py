@@ -209,7 +209,7 @@ class Ranking:
 
     def _reason_by_score(self, left_out: str) -> str:
         name, rivals = self._criterion.upper(), self.eligible[1:]
-        among = " among the sets whose scores are reliable" * (self.chosen is not self.sets[0])
+        among = " among the sets whose scores are reliable" if self.chosen is not self.sets[0] else ""
         sentences = [f"It has the best {name}{among}, which judges how well a left-out {left_out} is predicted."]
         for rival in rivals[:1] + [scored for scored in rivals[1:] if not scored.terms]:
             lead, error = self._lead(rival)

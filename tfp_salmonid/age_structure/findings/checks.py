@@ -9,6 +9,7 @@ from scipy import special
 
 from tfp_salmonid.age_structure.data import AgeDesign
 from tfp_salmonid.age_structure.findings.counts import catch_expectations
+from tfp_salmonid.age_structure.inputs import AgeInputs
 from tfp_salmonid.age_structure.model import LEAST_OUTLIERS, AgeStructured
 from tfp_salmonid.age_structure.thermal import DAYS
 from tfp_salmonid.backend import Tensors, as_tensors, tf
@@ -89,7 +90,7 @@ def fish_ages(design: AgeDesign, age_shares: np.ndarray) -> pd.DataFrame:
     return table.assign(**{f"age_{age}": shares[:, age] for age in ages})
 
 
-def _daily_lengths(joint: AgeStructured, values: Tensors, data: Tensors) -> tf.Tensor:
+def _daily_lengths(joint: AgeStructured, values: Tensors, data: AgeInputs) -> tf.Tensor:
     daily = joint.suitability(values, data)
     lives = []
     for age in range(joint.options.ages):
@@ -102,7 +103,7 @@ def _daily_lengths(joint: AgeStructured, values: Tensors, data: Tensors) -> tf.T
 
 
 def growth_curves(
-    design: AgeDesign, joint: AgeStructured, data: Tensors, typical: Mapping[str, np.ndarray]
+    design: AgeDesign, joint: AgeStructured, data: AgeInputs, typical: Mapping[str, np.ndarray]
 ) -> pd.DataFrame:
     """Each cohort's mean length through its life, at the posterior means of the rates."""
     ages, years = design.options.ages, len(design.years)

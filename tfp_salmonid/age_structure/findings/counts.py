@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tfp_salmonid.age_structure.data import AgeDesign
+from tfp_salmonid.age_structure.inputs import AgeInputs
 from tfp_salmonid.age_structure.model import AgeStructured
-from tfp_salmonid.backend import Tensors, tf
+from tfp_salmonid.backend import tf
 from tfp_salmonid.components.removal import pass_shares
 from tfp_salmonid.core.analysis import compiled_for
 from tfp_salmonid.inference.density.target import Target
@@ -24,7 +25,7 @@ class Expectations(NamedTuple):
     recaptured: np.ndarray
 
 
-def _expectations(joint: AgeStructured, predictors: tf.Tensor, data: Tensors) -> Expectations:
+def _expectations(joint: AgeStructured, predictors: tf.Tensor, data: AgeInputs) -> Expectations:
     survey = joint.unpack(predictors)
     logit = joint.capture_logit(survey, data)
     caught = pass_shares(logit, data["fished"], *joint.passes(survey, data["fished"], data.get("effort")))

@@ -62,7 +62,8 @@ class Joint:
 
     The data come in units, such as surveys. Each unit depends on the variables only through a short vector of
     predictors, and on the local variables of one block only. Fitting, scoring and simulating all read the methods
-    `priors`, `predictors` and `observations`, so they cannot disagree.
+    `priors`, `predictors` and `observations`, so they cannot disagree. Their `data` is a dict of tensors, which a
+    model describes by a `TypedDict` of its own.
     """
 
     # Without such a vector, scores take a unit's own log likelihood as its one predictor.
@@ -80,19 +81,19 @@ class Joint:
         """Yield a distribution for each variable, under that variable's name, and return their values."""
         raise NotImplementedError
 
-    def predictors(self, values: Tensors, data: Tensors) -> Any:
+    def predictors(self, values: Tensors, data: Any) -> Any:
         """[..., units, predictors]"""
         raise NotImplementedError
 
-    def observations(self, predictors: Any, data: Tensors) -> dict[str, Any]:
+    def observations(self, predictors: Any, data: Any) -> dict[str, Any]:
         """Distributions with batch shape [..., units], by the name of their value in `data`."""
         raise NotImplementedError
 
-    def auxiliary_observations(self, values: Tensors, data: Tensors) -> dict[str, Any]:
+    def auxiliary_observations(self, values: Tensors, data: Any) -> dict[str, Any]:
         """A distribution with batch shape [..., rows] for each name in `auxiliary`."""
         return {}
 
-    def reparameterise(self, values: Tensors, data: Tensors) -> Tensors:
+    def reparameterise(self, values: Tensors, data: Any) -> Tensors:
         """The variables, from the sampler's version of them. This changes only how well the sampler mixes.
 
         Where data fix a curved function of two variables, add a function of one to the other, so that the ridge is
@@ -102,7 +103,7 @@ class Joint:
         """
         return values
 
-    def distribution(self, data: Tensors) -> Any:
+    def distribution(self, data: Any) -> Any:
         """A `JointDistributionCoroutine` of the variables, and then of each observation."""
         dtype = next(part.dtype for part in tf.nest.flatten(data) if part is not None and part.dtype.is_floating)
 
@@ -114,7 +115,7 @@ class Joint:
 
         return tfd.JointDistributionCoroutine(model)
 
-    def log_kernel(self, name: str, node: Any, data: Tensors) -> Any:
+    def log_kernel(self, name: str, node: Any, data: Any) -> Any:
         """[..., units]: an observation's log density, less any terms in the data alone.
 
         TFP's own unnormalised densities may omit parameters, so only those that say otherwise are used.
@@ -122,7 +123,7 @@ class Joint:
         is_safe = getattr(node, "omits_only_data", False)
         return node.unnormalized_log_prob(data[name]) if is_safe else node.log_prob(data[name])
 
-    def log_likelihood(self, predictors: Any, data: Tensors) -> Any:
+    def log_likelihood(self, predictors: Any, data: Any) -> Any:
         """[..., units]"""
         return sum(node.log_prob(data[name]) for name, node in self.observations(predictors, data).items())
 

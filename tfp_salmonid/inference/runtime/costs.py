@@ -111,7 +111,7 @@ def forecast(target: Target, starts: int, seconds: float, needed: float, setting
     """The seconds in all, and a sentence. `seconds` are those of a gradient, and `needed` is in bytes."""
     advi = _OVERHEAD * seconds * advi_gradients(target, starts)
     hmc = _OVERHEAD * seconds * hmc_gradients(target.layout, settings) if settings else 0
-    later = f", then at least {_spoken(hmc)} for HMC" * bool(settings)
+    later = f", then at least {_spoken(hmc)} for HMC" if settings else ""
     return advi + hmc, f"Expect about {_spoken(advi)} for ADVI{later}, in about {needed / 1e9:.1f} GB of memory."
 
 

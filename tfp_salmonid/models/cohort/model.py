@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tfp_salmonid.age_structure.inputs import AgeInputs
 from tfp_salmonid.age_structure.model import REACH_SHARE, AgeStructured, Survey
 from tfp_salmonid.age_structure.population import Population, at_surveys
 from tfp_salmonid.backend import Tensors, tf
@@ -60,13 +61,13 @@ class Cohort(AgeStructured):
         earlier = Parameter("earlier_fry", "normal(0, 1.5)"), Parameter("earlier_older", "normal(0.2, 0.4)")
         return [*super().parameters(), *earlier]
 
-    def at_surveys(self, population: Population, values: Tensors, data: Tensors) -> tf.Tensor:
+    def at_surveys(self, population: Population, values: Tensors, data: AgeInputs) -> tf.Tensor:
         predictors = super().at_surveys(population, values, data)
         if "days_early" not in data:
             return predictors
         return tf.concat(list(self._earlier(self.unpack(predictors), population, values, data)), -1)
 
-    def _earlier(self, last: Survey, population: Population, values: Tensors, data: Tensors) -> Survey:
+    def _earlier(self, last: Survey, population: Population, values: Tensors, data: AgeInputs) -> Survey:
         """From a year's last survey back to each of its others: fish were shorter, and fry may not have emerged."""
         law, is_early = self.law(values, data, 2), data["days_early"] > 0
         fry = law.size(self.emergence_length(values, data, 2))

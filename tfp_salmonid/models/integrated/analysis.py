@@ -19,6 +19,7 @@ from tfp_salmonid.inference.vi.advi import Gaussian
 from tfp_salmonid.models.integrated import arrays, checks, life_cycle, quantities, sources
 from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.demography import Lives
+from tfp_salmonid.models.integrated.inputs import IntegratedInputs
 from tfp_salmonid.models.integrated.model import Integrated, Occasions
 from tfp_salmonid.models.integrated.sensitivity import sensitivities
 
@@ -56,7 +57,7 @@ def _start_values(design: IntegratedDesign, reading: start.Reading, first_tagged
     return values
 
 
-def reported(occasions: Occasions, population: Population, data: Tensors) -> Population:
+def reported(occasions: Occasions, population: Population, data: IntegratedInputs) -> Population:
     """At the last season in which each site and year was surveyed."""
 
     def chosen(cells: tf.Tensor) -> tf.Tensor:
@@ -68,7 +69,7 @@ def reported(occasions: Occasions, population: Population, data: Tensors) -> Pop
     )
 
 
-def _state(joint: Integrated, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+def _state(joint: Integrated, values: Tensors, data: IntegratedInputs) -> dict[str, tf.Tensor]:
     population, groups = joint.population(values, data), joint.options.groups
     occasions, staying = joint.occasions(population, values, data), joint.log_staying(population, values, data)
     yearly = reported(occasions, population, data)

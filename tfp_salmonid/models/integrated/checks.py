@@ -8,13 +8,14 @@ import pandas as pd
 from scipy.special import softmax
 
 from tfp_salmonid.age_structure.findings.counts import catch_expectations
-from tfp_salmonid.backend import Tensors, as_tensors
+from tfp_salmonid.backend import as_tensors
 from tfp_salmonid.core.analysis import next_seed
 from tfp_salmonid.core.quantities import Values
 from tfp_salmonid.errors import listing
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.models.integrated.arrays import history_of
 from tfp_salmonid.models.integrated.data import IntegratedDesign
+from tfp_salmonid.models.integrated.inputs import IntegratedInputs
 from tfp_salmonid.models.integrated.model import Integrated
 from tfp_salmonid.models.integrated.quantities import survey_labels
 from tfp_salmonid.models.integrated.tags import by_capture
@@ -49,7 +50,7 @@ _CONFLICTS = {
 }
 
 
-def tag_ages(design: IntegratedDesign, joint: Integrated, values: Values, data: Tensors) -> np.ndarray:
+def tag_ages(design: IntegratedDesign, joint: Integrated, values: Values, data: IntegratedInputs) -> np.ndarray:
     """[capture, component]: the probability of each age, given the fish's whole history."""
     some = {name: draws[:: max(len(draws) // _DRAWS_FOR_AGES, 1)] for name, draws in values.items()}
     weight, log_prob = by_capture.by_age(joint.predictors(as_tensors(some), data).tags, data, joint.seasons)
@@ -70,7 +71,7 @@ def followed(design: IntegratedDesign, ages: np.ndarray) -> np.ndarray:
 
 
 def drawn_histories(
-    design: IntegratedDesign, joint: Integrated, values: Values, data: Tensors, rng: np.random.Generator
+    design: IntegratedDesign, joint: Integrated, values: Values, data: IntegratedInputs, rng: np.random.Generator
 ) -> Iterator:
     """A few draws at a time, of [draw, fish, occasion]."""
     count, step = len(next(iter(values.values()))), max(_MOST_VALUES // data["recaptures"].shape.num_elements(), 1)

@@ -11,6 +11,7 @@ import numpy as np
 
 from tfp_salmonid.age_structure.population import LifeCycle
 from tfp_salmonid.backend import Tensors, tf
+from tfp_salmonid.models.integrated.inputs import IntegratedInputs
 from tfp_salmonid.models.integrated.options import Options
 
 # Survival has a log link, as in the cohort model, and is bent to stay under 1. At 0.6 the bend takes off 0.0004.
@@ -25,7 +26,7 @@ def below_one(log_share: tf.Tensor) -> tf.Tensor:
     return -tf.math.softplus(-_SHARPNESS * log_share) / _SHARPNESS
 
 
-def log_staying(log_apparent: tf.Tensor, immigration: tf.Tensor, data: Tensors) -> tf.Tensor:
+def log_staying(log_apparent: tf.Tensor, immigration: tf.Tensor, data: IntegratedInputs) -> tf.Tensor:
     """Undo `Spawning.log_survival`. At an age without tags, the division rests on the prior of immigration."""
     staying = log_apparent - tf.math.softplus(immigration)
     is_bent = data["is_tagged_age"] * (1 - data["is_before_surveys"][..., None])
@@ -65,7 +66,7 @@ def log_egg_density(
 class Spawning(LifeCycle):
     options: Options
     values: Tensors
-    data: Tensors
+    data: IntegratedInputs
 
     def log_survival(self, predictor: tf.Tensor, now: Tensors, log_length: tf.Tensor | None = None) -> tf.Tensor:
         """At an age without tags, the rate `survival` is apparent survival, since nothing can divide it."""

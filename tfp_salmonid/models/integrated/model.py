@@ -16,6 +16,7 @@ from tfp_salmonid.data.tables import MARKED_SURVEY_TABLES
 from tfp_salmonid.errors import ModelError
 from tfp_salmonid.formulas.submodel import Submodel
 from tfp_salmonid.models.integrated import life_cycle
+from tfp_salmonid.models.integrated.inputs import IntegratedInputs
 from tfp_salmonid.models.integrated.options import FOLLOWED_AGES, STAGES, Options
 from tfp_salmonid.models.integrated.tags.histories import TAG_COLUMNS
 from tfp_salmonid.models.integrated.tags.observation import Tags
@@ -171,7 +172,11 @@ class Integrated(AgeStructured):
         ]
         return [
             *super().parameters(),
-            *(Parameter(name, prior, "mm" * (name == "maturity_length")) for name, prior, is_on in optional if is_on),
+            *(
+                Parameter(name, prior, "mm" if name == "maturity_length" else "")
+                for name, prior, is_on in optional
+                if is_on
+            ),
             *(parameter for source in self._further for parameter in source.parameters()),
         ]
 
@@ -197,10 +202,10 @@ class Integrated(AgeStructured):
 
     # From one year to the next
 
-    def life_cycle(self, values: Tensors, data: Tensors) -> life_cycle.Spawning:
+    def life_cycle(self, values: Tensors, data: Any) -> life_cycle.Spawning:
         return life_cycle.Spawning(self.options, values, data)
 
-    def yearly_rates(self, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+    def yearly_rates(self, values: Tensors, data: Any) -> dict[str, tf.Tensor]:
         yearly = super().yearly_rates(values, data)
         zeros = tf.zeros_like(yearly["after"][..., :1])
         if self.has_tags:
@@ -214,7 +219,7 @@ class Integrated(AgeStructured):
             yearly["log_cv"] = _year_before(self.log_cv(values, data))
         return yearly
 
-    def log_staying(self, population: Population, values: Tensors, data: Tensors) -> tf.Tensor:
+    def log_staying(self, population: Population, values: Tensors, data: IntegratedInputs) -> tf.Tensor:
         """log S, by the age at the start. Without tags, it is apparent survival."""
         if not self.has_tags:
             return population.log_survival
@@ -222,18 +227,18 @@ class Integrated(AgeStructured):
 
     # Within a year
 
-    def seasonal(self, name: str, values: Tensors, data: Tensors) -> tf.Tensor:
+    def seasonal(self, name: str, values: Tensors, data: IntegratedInputs) -> tf.Tensor:
         """A rate on its link scale, as [..., sites, years, seasons, 1 or stages]."""
         rate = self.predictor(name)
         cells = rate.value(values, data) + tf.zeros([1] * rate.rank, data["edges"].dtype)
         return cells[..., None] if rate.rank == 3 else cells
 
-    def timing(self, name: str, usual: tf.Tensor, values: Tensors, data: Tensors) -> tf.Tensor:
+    def timing(self, name: str, usual: tf.Tensor, values: Tensors, data: IntegratedInputs) -> tf.Tensor:
         """Each season's share of the year's growth, mortality or immigration, by stage."""
         weights = usual * tf.exp(self.seasonal(name, values, data))
         return weights / tf.reduce_sum(weights, -2, keepdims=True)
 
-    def occasions(self, population: Population, values: Tensors, data: Tensors) -> Occasions:
+    def occasions(self, population: Population, values: Tensors, data: IntegratedInputs) -> Occasions:
         """From each year's last season back to its others."""
         last = Survey(*(part[..., None, :] for part in self.everywhere(population, values, data)))
         # By the age at the end. Fry have no year behind them.
@@ -258,7 +263,7 @@ class Integrated(AgeStructured):
         )
 
     def _earlier_seasons(
-        self, last: Survey, apparent: tf.Tensor, staying: tf.Tensor, values: Tensors, data: Tensors
+        self, last: Survey, apparent: tf.Tensor, staying: tf.Tensor, values: Tensors, data: IntegratedInputs
     ) -> tuple[Survey, tf.Tensor]:
         age, intervals = np.arange(self.options.components), data["intervals"][..., None]
         usual = intervals / tf.reduce_sum(intervals, -2, keepdims=True) + 0.0 * np.ones(len(STAGES))
@@ -292,10 +297,10 @@ class Integrated(AgeStructured):
 
     # The data
 
-    def at_surveys(self, population: Population, values: Tensors, data: Tensors) -> tf.Tensor:
+    def at_surveys(self, population: Population, values: Tensors, data: Any) -> tf.Tensor:
         return at_surveys(tf.concat(list(self.occasions(population, values, data).survey), -1), data)
 
-    def predictors(self, values: Tensors, data: Tensors) -> Any:
+    def predictors(self, values: Tensors, data: Any) -> Any:
         if self.has_unit_predictors:
             return super().predictors(values, data)
         population = self.population(values, data)
@@ -310,14 +315,14 @@ class Integrated(AgeStructured):
             own |= {r.name: zeros + from_link(r.link, self.rate(r.name, values, data)) for r in source.submodels()}
         return Predictors(surveys, tags, self.fish(population, values, data), own)
 
-    def fish(self, population: Population, values: Tensors, data: Tensors) -> Fish:
+    def fish(self, population: Population, values: Tensors, data: IntegratedInputs) -> Fish:
         (log_length, log_density, *_), log_cv = population, self.log_cv(values, data)
         half_at, is_older = life_cycle.maturity(self.options, values, 3), np.arange(self.options.components) > 0
         log_mature = life_cycle.log_mature(self.options, tf.exp(log_length), tf.exp(log_cv), half_at)
         log_eggs = life_cycle.log_egg_density(self.options, log_length, log_cv, log_density, half_at)[..., None]
         return Fish(tf.exp(log_density), tf.exp(log_length), tf.exp(log_mature) * (is_older * 1.0), tf.exp(log_eggs))
 
-    def tag_rates(self, occasions: Occasions, values: Tensors, data: Tensors) -> TagRates:
+    def tag_rates(self, occasions: Occasions, values: Tensors, data: IntegratedInputs) -> TagRates:
         from tfp_salmonid.models.integrated.tags.recaptures import Ranks, TagRates
 
         survey, zero = occasions.survey, tf.zeros_like(values["rank_noise"])
@@ -348,7 +353,7 @@ class Integrated(AgeStructured):
             loss=loss,
         )
 
-    def _followed(self, log_length: tf.Tensor, values: Tensors, data: Tensors) -> tf.Tensor:
+    def _followed(self, log_length: tf.Tensor, values: Tensors, data: IntegratedInputs) -> tf.Tensor:
         """Past the last single age, a cohort gains what that age does, slowed once more for each year."""
         law, single = self.law(values, data, 4), self.options.components - self.options.plus_group
         by_season = tf.reshape(log_length, [*log_length.shape[:-2], -1, self.seasons, log_length.shape[-1]])
@@ -360,17 +365,17 @@ class Integrated(AgeStructured):
         old = tf.reshape(law.log_length(tf.concat(older, -1)), [*log_length.shape[:-1], len(older)])
         return tf.concat([log_length[..., :single], old], -1)
 
-    def observations(self, predictors: Any, data: Tensors) -> dict[str, Any]:
+    def observations(self, predictors: Any, data: IntegratedInputs) -> dict[str, Any]:
         if tf.is_tensor(predictors):
             return super().observations(predictors, data)
         return self.observed(Expected(self, self.unpack(predictors.surveys), data, *predictors[1:]), data)
 
-    def log_kernel(self, name: str, node: Any, data: Tensors) -> tf.Tensor:
+    def log_kernel(self, name: str, node: Any, data: IntegratedInputs) -> tf.Tensor:
         at = [name in source.nodes for source in self.sources].index(True)
         own = self.sources[at].log_kernel(name, node, data)
         return (super().log_kernel(name, node, data) if own is None else own) * data["source_weight"][at]
 
-    def log_likelihood(self, predictors: Any, data: Tensors) -> Any:
+    def log_likelihood(self, predictors: Any, data: Any) -> Any:
         return sum(
             self.log_kernel(name, node, data) if name == "recaptures" else node.log_prob(data[name])
             for name, node in self.observations(predictors, data).items()

@@ -15,6 +15,7 @@ from tfp_salmonid.models.integrated import life_cycle
 from tfp_salmonid.models.integrated.analysis import reported
 from tfp_salmonid.models.integrated.arrays import season_arrays, tagged_ages
 from tfp_salmonid.models.integrated.data import IntegratedDesign
+from tfp_salmonid.models.integrated.inputs import IntegratedInputs
 from tfp_salmonid.models.integrated.model import Integrated
 from tfp_salmonid.models.integrated.quantities import ASSUMED
 from tfp_salmonid.prediction import catches
@@ -106,10 +107,10 @@ class IntegratedForecaster(AgeForecaster):
         return {name: array[:, :, self._first :] for name, array in found.items()}
 
     @staticmethod
-    def _last(by_season: np.ndarray, data: Tensors) -> np.ndarray:
+    def _last(by_season: np.ndarray, data: IntegratedInputs) -> np.ndarray:
         return np.where(data["reported_season"], by_season, 0).sum(axis=-1)
 
-    def _closing(self, conditions: Conditions, joint: Integrated, values: Tensors, data: Tensors) -> Tensors:
+    def _closing(self, conditions: Conditions, joint: Integrated, values: Tensors, data: IntegratedInputs) -> Tensors:
         """Arrays that add angling; and, where no curve was fitted, that tie future recruits to the eggs."""
         grid, options, angling = conditions.grid, self.design.options, conditions.case.scenario.angling
         found: dict[str, np.ndarray] = {}

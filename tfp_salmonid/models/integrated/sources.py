@@ -14,12 +14,15 @@ from tfp_salmonid.inference.linalg.curvature import curvature
 from tfp_salmonid.inference.vi.advi import Gaussian, antithetic_draws, gaussian
 from tfp_salmonid.models.integrated.data import IntegratedDesign
 from tfp_salmonid.models.integrated.demography import study_steps
+from tfp_salmonid.models.integrated.inputs import IntegratedInputs
 from tfp_salmonid.models.integrated.model import Integrated
 
 _DRAWS = 4
 
 
-def _answers(design: IntegratedDesign, joint: Integrated, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+def _answers(
+    design: IntegratedDesign, joint: Integrated, values: Tensors, data: IntegratedInputs
+) -> dict[str, tf.Tensor]:
     """Each is a mean over the study, on a log scale."""
     population, options = joint.population(values, data), design.options
     surveyed, steps = design.surveyed / design.surveyed.sum(), study_steps(design) / study_steps(design).sum()

@@ -14,6 +14,7 @@ from tfp_salmonid.data.tables import SURVEY_TABLES
 from tfp_salmonid.environment.air import AIR_TABLES
 from tfp_salmonid.formulas.submodel import Submodel
 from tfp_salmonid.models.length_at_age import reparameterisation
+from tfp_salmonid.models.length_at_age.inputs import LengthInputs
 from tfp_salmonid.models.length_at_age.options import Options
 
 FLAT_PRIORS = {"l_inf": "uniform(0, 2000)", "k": "gamma(1, 1)", "t0": "normal(0, 31.6)", "length_sd": "uniform(0, 500)"}
@@ -95,7 +96,7 @@ class LengthAtAge(Model):
             ),
         )
 
-    def rate(self, name: str, values: Tensors, data: Tensors) -> Any:
+    def rate(self, name: str, values: Tensors, data: LengthInputs) -> Any:
         """A rate on the log scale. Competitors are their depletion estimates plus an error of known sd."""
         rate = self.predictor(name)
         total = rate.value(values, data)
@@ -107,7 +108,7 @@ class LengthAtAge(Model):
             total += term
         return total
 
-    def mean_length(self, values: Tensors, data: Tensors) -> tf.Tensor:
+    def mean_length(self, values: Tensors, data: LengthInputs) -> tf.Tensor:
         """mu, as [..., sites, years, ages]. Each age grows from the length of the age before it, a year earlier."""
         l_inf, k, t0 = (values[name][..., None, None, None] for name in ("l_inf", "k", "t0"))
         zeros = tf.zeros([*l_inf.shape[:-3], *data["surveyed"].shape, 1], l_inf.dtype)
@@ -131,7 +132,7 @@ class LengthAtAge(Model):
         length = self._on_the_day(tf.concat([fry[..., None], grown], -1), values, data)
         return length * tf.exp(self.rate("survey", values, data) + zeros)
 
-    def _on_the_day(self, length: tf.Tensor, values: Tensors, data: Tensors) -> tf.Tensor:
+    def _on_the_day(self, length: tf.Tensor, values: Tensors, data: LengthInputs) -> tf.Tensor:
         """Fish that are measured late have grown on along the curve, at a pace that waves once a year."""
         if "season_pace" not in values:
             return length
@@ -143,7 +144,7 @@ class LengthAtAge(Model):
             k *= tf.range(self.ages, dtype=k.dtype) + 1.5 - t0
         return length - (l_inf - length) * tf.math.expm1(-k * years)
 
-    def predictors(self, values: Tensors, data: Tensors) -> tf.Tensor:
+    def predictors(self, values: Tensors, data: LengthInputs) -> tf.Tensor:
         """Each age's mean length, and then the log of one sd or of each age's."""
         length = self.mean_length(values, data)
         batch = length.shape[:-3]
@@ -154,7 +155,7 @@ class LengthAtAge(Model):
     def unpack(self, predictors: tf.Tensor) -> dict[str, tf.Tensor]:
         return {"mean": predictors[..., : self.ages], "log_sd": predictors[..., self.ages :]}
 
-    def likelihood(self, survey: Tensors, data: Tensors) -> dict[str, Any]:
+    def likelihood(self, survey: Tensors, data: LengthInputs) -> dict[str, Any]:
         from tfp_salmonid.components.length_summary import LengthSummary
 
         return {"lengths": LengthSummary(survey["mean"], survey["log_sd"], data["lengths"][..., 0])}

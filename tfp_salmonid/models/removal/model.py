@@ -12,6 +12,7 @@ from tfp_salmonid.core.model import Model, Parameter
 from tfp_salmonid.data.tables import MARKED_SURVEY_TABLES
 from tfp_salmonid.formulas.submodel import Submodel
 from tfp_salmonid.models.removal import reparameterisation
+from tfp_salmonid.models.removal.inputs import RemovalInputs
 from tfp_salmonid.models.removal.options import USUAL_CONDITION, Options
 
 # Where each site has one survey the two effects are one, and the first, which is cheaper to fit, is kept.
@@ -133,7 +134,7 @@ class Removal(Model):
 
     # What each survey depends on
 
-    def rate(self, name: str, values: Tensors, data: Tensors) -> tf.Tensor:
+    def rate(self, name: str, values: Tensors, data: RemovalInputs) -> tf.Tensor:
         """A rate on its link scale, as [..., surveys, 1 or strata]."""
         rate = self.predictor(name)
         cells = rate.value(values, data)
@@ -147,7 +148,7 @@ class Removal(Model):
         parts |= {name: 1 if self.kernel else self.strata for name in ("capture", "timed_area") if name in present}
         return parts | {name: 1 for name in _SINGLE if name in present}
 
-    def by_survey(self, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+    def by_survey(self, values: Tensors, data: RemovalInputs) -> dict[str, tf.Tensor]:
         """Each part as [..., surveys, its length], on its link scale."""
         survey = {rate.name: self.rate(rate.name, values, data) for rate in self.rates}
         survey["log_density"] = survey["density"] + (tf.nn.log_softmax(survey["share"]) if "share" in survey else 0)
@@ -166,7 +167,7 @@ class Removal(Model):
             survey[variable.name] = predictor[..., None, None] + tf.zeros_like(data["area_fished"])
         return {name: survey[name] for name in self._parts}
 
-    def predictors(self, values: Tensors, data: Tensors) -> tf.Tensor:
+    def predictors(self, values: Tensors, data: RemovalInputs) -> tf.Tensor:
         return tf.concat(list(self.by_survey(values, data).values()), -1)
 
     # The surveys
@@ -174,7 +175,7 @@ class Removal(Model):
     def unpack(self, predictors: tf.Tensor) -> dict[str, tf.Tensor]:
         return dict(zip(self._parts, tf.split(predictors, list(self._parts.values()), -1), strict=True))
 
-    def likelihood(self, survey: Tensors, data: Tensors) -> dict[str, Any]:
+    def likelihood(self, survey: Tensors, data: RemovalInputs) -> dict[str, Any]:
         """Equations 1, 4 and 6 with n summed out, and equation 7."""
         from tfp_salmonid.components.length_kernels import kernel_totals
         from tfp_salmonid.components.recapture import recapture_run
@@ -197,14 +198,14 @@ class Removal(Model):
         catch = RemovalCatch(expected, logit, data["recorded"], data.get("measured"), None, *passes)
         return {"catch": catch, **nodes}
 
-    def _capture(self, survey: Tensors, data: Tensors) -> tuple[tf.Tensor, capture.Passes]:
+    def _capture(self, survey: Tensors, data: RemovalInputs) -> tuple[tf.Tensor, capture.Passes]:
         """logit p on the first pass, by equation 2; and its changes on later ones, by equation 3."""
         logit = survey["capture"]
         if self.kernel:
             logit += survey.get("capture_slope", 0) * data["lengths"]
         return logit, capture.later_passes(self.options, survey, data["recorded"].shape[-1], data.get("effort"))
 
-    def state(self, values: Tensors, data: Tensors) -> dict[str, tf.Tensor]:
+    def state(self, values: Tensors, data: RemovalInputs) -> dict[str, tf.Tensor]:
         """`by_survey`, with the expected `fish` [strata, classes] in the area fished, and the share `caught` of each
         class [passes, classes]. Named groups are the classes of a single stratum. With recapture runs, the share of
         each class that they catch is `recaptured`.
@@ -236,11 +237,11 @@ class Removal(Model):
             survey["recaptured"] = tf.sigmoid(logit + survey["recapture_shift"]) * data["recapture_made"]
         return survey | {"fish": fish, "caught": caught, "first_pass": tf.sigmoid(logit)}
 
-    def _unshown_capture(self, values: Tensors, data: Tensors) -> tf.Tensor:
+    def _unshown_capture(self, values: Tensors, data: RemovalInputs) -> tf.Tensor:
         """The sum of the random effects on capture that no passes or marks bear on. A prediction supplies its own."""
         if "unshown_capture" in data:
             return data["unshown_capture"]
-        every = {name: array for name, array in data.items() if not name.endswith("_applies")}
+        every: Any = {name: array for name, array in data.items() if not name.endswith("_applies")}
         return self.rate("capture", values, every) - self.rate("capture", values, data)
 
 

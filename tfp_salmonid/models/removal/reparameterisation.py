@@ -5,11 +5,12 @@ from typing import Any
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.components.capture import PASS_PRIORS, capture_given_decline, later_passes, linked
 from tfp_salmonid.formulas.priors import POSITIVE, UNIT
+from tfp_salmonid.models.removal.inputs import RemovalInputs
 
 _FEW_FISH = 3
 
 
-def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
+def reparameterise(model: Any, values: Tensors, data: RemovalInputs) -> Tensors:
     """Sample densities as fish caught, which the data fix however little they say about capture."""
     from tfp_salmonid.components.removal import pass_shares
 
@@ -45,6 +46,6 @@ def reparameterise(model: Any, values: Tensors, data: Tensors) -> Tensors:
         caught = tf.reduce_sum(data["catch"], -2)
         caught = tf.reduce_sum(caught, -1, keepdims=True) if model.kernel else caught[..., :-1]
         shift = (change(logit, data["recorded"], data.get("effort")) - usual) * caught / (caught + _FEW_FISH)
-        shift *= data[part.switch] if part.switch else 1
+        shift *= data[part.switch] if part.switch else 1  # type: ignore[literal-required]
         changed[part.variable.name] = effect - tf.reshape(shift, effect.shape)
     return {**values, **changed}

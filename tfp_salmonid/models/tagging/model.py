@@ -11,6 +11,7 @@ from tfp_salmonid.core.model import Model
 from tfp_salmonid.data.records import COVARIATE_COLUMNS, ENVIRONMENT_COLUMNS, PLACE_TABLES
 from tfp_salmonid.data.tables import SURVEY_TABLES
 from tfp_salmonid.formulas.submodel import Submodel
+from tfp_salmonid.models.tagging.inputs import TaggingInputs
 from tfp_salmonid.models.tagging.likelihood.vital import Vital
 from tfp_salmonid.models.tagging.options import LENGTH, Options
 from tfp_salmonid.models.tagging.records.captures import CAPTURE_COLUMNS
@@ -119,7 +120,7 @@ class Tagging(Model):
     def submodels(self) -> Sequence[Submodel]:
         return RATES
 
-    def predictors(self, values: Tensors, data: Tensors) -> Vital:
+    def predictors(self, values: Tensors, data: TaggingInputs) -> Vital:
         """A study without lengths has fish of one size that do not grow, and one without movement has them stay."""
         rates, dtype = {rate.name: rate for rate in self.rates}, data["effort"].dtype
         batch = values["typical_survival"].shape
@@ -144,7 +145,7 @@ class Tagging(Model):
             odds / tf.reduce_sum(odds, -1, keepdims=True),
         )
 
-    def likelihood(self, vital: Vital, data: Tensors) -> dict[str, Any]:
+    def likelihood(self, vital: Vital, data: TaggingInputs) -> dict[str, Any]:
         """Length and site are known at each capture, so a history splits into releases that are independent."""
         from tfp_salmonid.models.tagging.likelihood.next_capture import NextCapture
 

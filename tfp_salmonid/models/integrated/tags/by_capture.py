@@ -10,9 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from tfp_salmonid.backend import Tensors, tf
+from tfp_salmonid.backend import tf
 from tfp_salmonid.components.lengths import box_cox
 from tfp_salmonid.components.removal import quick_log
+from tfp_salmonid.models.integrated.inputs import IntegratedInputs
 from tfp_salmonid.models.integrated.options import FOLLOWED_AGES
 from tfp_salmonid.models.integrated.tags import recaptures
 from tfp_salmonid.models.integrated.tags.recaptures import Lengths, TagRates
@@ -59,7 +60,7 @@ def _looked_up(parts: list[tf.Tensor], row: tf.Tensor) -> list[tf.Tensor]:
     return [tf.gather(_stored(part), row) for part in parts]
 
 
-def by_age(rates: TagRates, data: Tensors, seasons: int) -> tuple[tf.Tensor, tf.Tensor]:
+def by_age(rates: TagRates, data: IntegratedInputs, seasons: int) -> tuple[tf.Tensor, tf.Tensor]:
     """By [history, ..., age at tagging]: the log weight of that age, and the log probability of all that follows."""
     unseen, log_chi = _later(rates, seasons)
     caught = quick_log(rates.detection + 1e-30) - recaptures.log_missed(rates.detection)
@@ -67,36 +68,36 @@ def by_age(rates: TagRates, data: Tensors, seasons: int) -> tuple[tf.Tensor, tf.
     aged = partial(_aged, ages=caught.shape[-1])
     power, single = recaptures.power_of(rates)[..., 0], recaptures.Ranks(*(part[..., None] for part in rates.ranks))
 
-    def column(name: str) -> tf.Tensor:
+    def column(rows: tf.Tensor) -> tf.Tensor:
         """Rows come first here, which is what gathers and sums by segment are quick at."""
-        return tf.reshape(data[name], [data[name].shape[0], *[1] * rates.skew.shape.rank, -1])
+        return tf.reshape(rows, [rows.shape[0], *[1] * rates.skew.shape.rank, -1])
 
     # Releases of one kind differ only in their lengths.
     mean, inverse_sd, log_density, *ends = aged([*lengths[:2], rates.log_density, unseen, log_chi], data["start_row"])
-    after = tf.where(column("start_is_recaptured") > 0, *ends)
+    after = tf.where(column(data["start_is_recaptured"]) > 0, *ends)
     parts = [inverse_sd, mean * inverse_sd, log_density + quick_log(inverse_sd), after]
     slope, offset, peak, after = _looked_up(parts, data["history_start"])
-    rank = slope * box_cox(column("history_log_length"), power) - offset
-    weight = peak - rank * rank / 2 + column("history_age")
+    rank = slope * box_cox(column(data["history_log_length"]), power) - offset
+    weight = peak - rank * rank / 2 + column(data["history_age"])
 
     # So do recaptures of one kind, whose standardised change in rank is linear in the two lengths.
-    before, now = (Lengths(*aged(list(followed), data[name])) for name in ("step_from", "step_to"))
+    before, now = (Lengths(*aged(list(followed), row)) for row in (data["step_from"], data["step_to"]))
     caught, unseen, log_chi = aged([caught, unseen, log_chi], data["step_to"])
-    is_measured = column("step_is_measured")
-    correlation, variance = single.next(1.0, now.log_length - before.log_length, column("step_years"))
+    is_measured = column(data["step_is_measured"])
+    correlation, variance = single.next(1.0, now.log_length - before.log_length, column(data["step_years"]))
     scale = is_measured * tf.math.rsqrt(variance * single.tails)
     later, earlier = scale * now.inverse_sd, scale * correlation * before.inverse_sd
-    level = caught - column("step_is_last") * (unseen - column("step_lives") * log_chi)
+    level = caught - column(data["step_is_last"]) * (unseen - column(data["step_lives"]) * log_chi)
     level += is_measured * single.peak_log_prob(variance, now.inverse_sd)
     parts = [later, earlier, later * now.mean - earlier * before.mean, level]
     later, earlier, offset, level = _looked_up(parts, data["recapture_step"])
-    second, first = (box_cox(column(name), power) for name in ("recapture_to", "recapture_from"))
+    second, first = (box_cox(column(own), power) for own in (data["recapture_to"], data["recapture_from"]))
     off = later * second - earlier * first - offset
     each = level - (single.tails + 3) / 2 * quick_log(1 + off * off)
     return weight, after + tf.math.unsorted_segment_sum(each, data["recapture_history"], after.shape[0])
 
 
-def by_survey(rates: TagRates, data: Tensors, seasons: int) -> tf.Tensor:
+def by_survey(rates: TagRates, data: IntegratedInputs, seasons: int) -> tf.Tensor:
     """[..., surveys]: the sum over the histories that began at each."""
     each = _mixed(*by_age(rates, data, seasons))
     each *= tf.reshape(data["history_count"], [-1, *[1] * (each.shape.rank - 1)])

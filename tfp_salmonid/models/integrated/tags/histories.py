@@ -60,7 +60,7 @@ def read_histories(fish: pd.DataFrame, table: Table, options: Options) -> pd.Dat
     # Its death elsewhere is news of a fish that had left, and so is not used at its first site.
     rows["fish"] = rows.groupby(["fish", "s"]).ngroup()
     has_begun = (rows["length_mm"] >= options.min_tag_length_mm).groupby(rows["fish"]).cummax()
-    under = f", or is under {options.min_tag_length_mm:g} mm" * bool(options.min_tag_length_mm)
+    under = f", or is under {options.min_tag_length_mm:g} mm" if options.min_tag_length_mm else ""
     note(table, rows[~has_begun], f"the fish has no length{under}. It counts in the catch, but its tag not yet.")
     rows = rows[has_begun].sort_values(["fish", "t"])
     note(table, rows[rows["dead"]], "the fish died at capture, so its history ends there.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tfp_salmonid.backend import Tensors, tf, tfd
+from tfp_salmonid.backend import tf, tfd
 from tfp_salmonid.observations.observation import Labelled, Observation
 
 
@@ -18,7 +18,7 @@ class Tags(Observation):
         """These wait for a first reading of the ages: see `arrays.own_arrays`."""
         return {}
 
-    def distributions(self, expected: Any, data: Tensors) -> dict[str, Any]:
+    def distributions(self, expected: Any, data: Any) -> dict[str, Any]:
         from tfp_salmonid.models.integrated.tags.recaptures import Recaptures
 
         nodes: dict[str, Any] = {"recaptures": Recaptures(expected.tags, data, expected.model.seasons)}
@@ -28,7 +28,7 @@ class Tags(Observation):
             nodes["lost_tags"] = tfd.Poisson(tf.linalg.matvec(data["tags_kept"], odds) + 1e-3)
         return nodes
 
-    def log_kernel(self, name: str, node: Any, data: Tensors) -> tf.Tensor | None:
+    def log_kernel(self, name: str, node: Any, data: Any) -> tf.Tensor | None:
         from tfp_salmonid.models.integrated.tags.by_capture import by_survey
 
         return by_survey(node.rates, data, node.seasons) if name == "recaptures" else None

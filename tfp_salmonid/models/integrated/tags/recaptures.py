@@ -4,9 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from tfp_salmonid.age_structure.population import to_age
-from tfp_salmonid.backend import Tensors, tf, tfd, tfp
+from tfp_salmonid.backend import tf, tfd, tfp
 from tfp_salmonid.components.lengths import box_cox
 from tfp_salmonid.components.removal import quick_log
+from tfp_salmonid.models.integrated.inputs import IntegratedInputs
 
 UNMEASURED = -1.0
 _IMPOSSIBLE = -1e9
@@ -74,7 +75,7 @@ class Recaptures(tfd.Distribution):
     takes any histories. Fits use `kernels.by_survey`, which gives the same for the observed ones far sooner.
     """
 
-    def __init__(self, rates: TagRates, data: Tensors, seasons: int, name: str = "Recaptures") -> None:
+    def __init__(self, rates: TagRates, data: IntegratedInputs, seasons: int, name: str = "Recaptures") -> None:
         parameters = dict(locals())
         self.rates, self._data, self.seasons = rates, data, seasons
         self._ranks = Ranks(*(part[..., None, None] for part in rates.ranks))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfp_salmonid.backend import Tensors, tf
+from tfp_salmonid.models.tagging.inputs import TaggingInputs
 from tfp_salmonid.models.tagging.likelihood.packed import Segments, Trellis
 from tfp_salmonid.models.tagging.likelihood.scan import scan
 from tfp_salmonid.models.tagging.likelihood.vital import POINTS, WEIGHTS, Vital, line, mapped
@@ -44,7 +45,7 @@ class Interval(NamedTuple):
         return Fish(fish.alive, self.gain + self.stretch * fish.mean, self.stretch**2 * fish.variance + self.variance)
 
 
-def log_likelihood(vital: Vital, data: Tensors, series: Sequence[str], has_lengths: bool) -> tf.Tensor:
+def log_likelihood(vital: Vital, data: TaggingInputs, series: Sequence[str], has_lengths: bool) -> tf.Tensor:
     """[segments, batch], from rates by [interval, site, stage or to, batch]."""
     segments: Segments = data["segments"]
     releases, ends, lasts, trellis = segments
@@ -153,7 +154,7 @@ def _points(fish: Fish) -> list[tf.Tensor]:
     return [fish.mean + point * sd for point in POINTS]
 
 
-def _bounded(length: tf.Tensor, data: Tensors) -> tf.Tensor:
+def _bounded(length: tf.Tensor, data: TaggingInputs) -> tf.Tensor:
     x = (length - data["node_frame"][0]) / data["node_frame"][1]
     return x * tf.math.rsqrt(1 + x * x)
 
@@ -203,7 +204,7 @@ def _expected_powers(points: Sequence[tf.Tensor], count: int) -> tf.Tensor:
     return powers(*points)
 
 
-def _log_chi(fish: Fish, powers: tf.Tensor, is_alive: tf.Tensor | None, data: Tensors) -> tf.Tensor:
+def _log_chi(fish: Fish, powers: tf.Tensor, is_alive: tf.Tensor | None, data: TaggingInputs) -> tf.Tensor:
     """The log chance of never being seen again, from the `powers` [fish, power, batch] of `_seen_again`.
 
     For a fish that `is_alive` at its horizon, they give the chance of living to then unseen.
@@ -213,7 +214,7 @@ def _log_chi(fish: Fish, powers: tf.Tensor, is_alive: tf.Tensor | None, data: Te
     return tf.math.log(tf.clip_by_value(chi, FLOOR, 1.001))
 
 
-def _seen_again(vital: Vital, data: Tensors, series: Sequence[str]) -> tf.Tensor:
+def _seen_again(vital: Vital, data: TaggingInputs, series: Sequence[str]) -> tf.Tensor:
     """[interval x site x stage x channel, power, batch]: the chance that a fish which survives it is seen again."""
     nodes, lasts = data["nodes"], data["segments"].last_captures
     interval = interval_of(vital, data["usual_conditions"][..., None], series)

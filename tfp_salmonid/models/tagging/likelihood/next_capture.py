@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from tfp_salmonid.backend import Tensors, tf, tfd, tfp
+from tfp_salmonid.backend import tf, tfd, tfp
 from tfp_salmonid.models.tagging.findings.forward import recaptures
+from tfp_salmonid.models.tagging.inputs import TaggingInputs
 from tfp_salmonid.models.tagging.likelihood.forward_algorithm import (
     FLOOR,
     Fish,
@@ -28,7 +29,7 @@ class NextCapture(tfd.Distribution):
     measured, and any later proof that it lived. Samples, and other outcomes, have every visit on its median date.
     """
 
-    def __init__(self, vital: Vital, data: Tensors, series: Sequence[str], has_lengths: bool) -> None:
+    def __init__(self, vital: Vital, data: TaggingInputs, series: Sequence[str], has_lengths: bool) -> None:
         self._vital, self._data, self._series, self._has_lengths = vital, data, series, has_lengths
         super().__init__(data["effort"].dtype, tfd.NOT_REPARAMETERIZED, False, True, name="NextCapture")
 

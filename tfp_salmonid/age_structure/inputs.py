@@ -44,7 +44,7 @@ class AgeInputs(TypedDict, total=False):
     site_lengths: tf.Tensor
     site_passes: tf.Tensor
     steady_capture: tf.Tensor
-    # By survey, where the cohort model has several in a year: its number, its day, and the days and warmth until the last.
+    # By survey, where a year has several: its number, its day, and the days and warmth until the last.
     visit: tf.Tensor
     day: tf.Tensor
     days_early: tf.Tensor

@@ -44,6 +44,8 @@ STUDIES = {
     **{f"integrated_{site}": lambda work, site=site: slovenia("integrated", site, [6, 9], work) for site in _SLOVENIA},
     "removal_susquehanna": susquehanna,
     "tagging_myvatn": lambda work: {"model": "tagging", "data": {"fish": str(FIELD_DATA / "myvatn" / "fish.csv")}},
+    "length_at_age_westbrook": lambda work: shipped("length_at_age_westbrook", "options"),
+    "biphasic_hunder": lambda work: shipped("biphasic_hunder", "options", "formulas"),
     "tagging_westbrook": lambda work: shipped("tagging_westbrook", "options"),
 }
 

@@ -168,7 +168,7 @@ def _prepare(fitter: Fitter, job: Job) -> None:
     if settings and settings.device != "cpu":
         on_device = costs.device_memory(target, settings.chains // devices.count(settings.device))
         costs.refuse_oversized_chains(on_device, devices.memory(settings.device), settings)
-        fitter.monitor.say(f"HMC will need up to {on_device / 1e9:.1f} GB on each {settings.device.upper()}.")
+        fitter.monitor.say(f"HMC will need about {on_device / 1e9:.2f} GB on each {settings.device.upper()}.")
     start = target.layout.flatten(starts[0])
     with fitter.monitor.stage("Compiling"):
         if settings and target.is_small:

@@ -24,8 +24,8 @@ _MATRICES, _MATRICES_A_START, _GRADIENTS, _WORKING_COPIES = 10, 2, 5, 4
 _CHECKED_DRAWS, _SURE_SHARE = 1000, 0.7
 # An ordinary fit by ADVI takes so many steps, each with about so many gradients for its mean and its ELBO.
 _STEPS, _GRADIENTS_A_STEP = 9, 200
-# A chain in lockstep needs the room of the data and of a point at most so many times.
-_CHAIN_DATA, _CHAIN_POINTS = 10, 80
+# A chain in lockstep needs the room of the units' data and of a point so many times. Matrix products need these bytes.
+_CHAIN_DATA, _CHAIN_POINTS, _WORKSPACE = 6, 30, 2**25
 # For each draw, beside the gradients themselves.
 _OVERHEAD = 1.5
 
@@ -64,10 +64,13 @@ def memory(target: Target, starts: int, draws_held: int) -> float:
 
 
 def device_memory(target: Target, chains: int) -> float:
-    """Peak bytes on a device that moves so many chains in lockstep, in float32. It errs high."""
+    """Peak bytes on a device that moves so many chains in lockstep, in float32."""
     layout, data = target.layout, _data_size(target)
     jumps = MODES * min(AXES, layout.width) * layout.local * target.problem.has_several_modes
-    return 4.0 * (_matrix_size(layout) + data + jumps + chains * (_CHAIN_DATA * data + _CHAIN_POINTS * layout.size))
+    parts, units = tf.nest.flatten(target.data), len(target.problem.unit_block)
+    by_unit = sum(part.shape.num_elements() for part in parts if part is not None and part.shape[:1] == [units])
+    a_chain = _CHAIN_DATA * by_unit + _CHAIN_POINTS * layout.size
+    return _WORKSPACE + 4.0 * (_matrix_size(layout) + data + jumps + chains * a_chain)
 
 
 def _data_size(target: Target) -> int:

@@ -147,8 +147,8 @@ def account(run):
     return report_text(run, model_named(run.info["model"]))
 
 
-def told(draws, unit):
-    return Estimate(np.mean(draws).item(), *np.percentile(draws, [2.5, 97.5])).text(unit)
+def told(draws, unit, centre=np.mean):
+    return Estimate(centre(draws).item(), *np.percentile(draws, [2.5, 97.5])).text(unit)
 
 
 @pytest.mark.parametrize("name", FIGURES)
@@ -172,7 +172,9 @@ def test_cohort_effects_and_site_means(notebook):
     flow = tables["covariates"].merge(run.tables["fitted_catch"][["site", "year"]].drop_duplicates())
     sds = (change["end"] - change["start"]) / flow["flow"].std(ddof=0)
     percent = 100 * np.expm1(sds * posterior["effect"].sel(term="growth:flow"))
-    assert f"rises by {told(percent, '%')}" in dict(account(run).answers)["Effect of flow on the growth rate"]
+    assert (
+        f"rises by {told(percent, '%', np.median)}" in dict(account(run).answers)["Effect of flow on the growth rate"]
+    )
     means = run.tables["site_covariates"].query("covariate == 'flow'").set_index("site")["site_mean"]
     np.testing.assert_allclose(means, flow.groupby("site")["flow"].mean()[means.index])
     yearly = run.estimates.query("quantity == 'growth_rate'").groupby("site")["mean"].mean()
@@ -197,7 +199,7 @@ def test_biphasic_answers(notebook):
         growth = (400**power + (posterior["l_inf"] ** power - 400**power) * share) ** (1 / power) - 400
         assert told(growth, "mm") in found["Lake or sea"]
     males = 100 * np.expm1(posterior["effect"].sel(term="lake:sex[male]"))
-    assert told(males, "%") in found["Effect of sex on the lake's growth rate k"]
+    assert told(males, "%", np.median) in found["Effect of sex on the lake's growth rate k"]
     assert "The line is the trend" in (notebook("biphasic")["out"] / "report.html").read_text(encoding="utf-8")
 
 

@@ -170,7 +170,7 @@ def test_non_centring_inverts_and_has_the_stated_jacobian(seed, is_nested, follo
     centring = layout.centred()._replace(
         reference=reference,
         weight=rng.random(layout.size) * layout.is_random_effect,
-        borrowed=rng.random(layout.centred().borrowed.shape) * layout.is_scale[-layout.shared :] / 2,
+        precision_share=rng.random(layout.centred().precision_share.shape) * layout.is_scale[-layout.shared :] / 2,
         follow=rng.normal(size=layout.centred().follow.shape) * [[1], [0], [0]],
         exponents=rng.normal(size=layout.shared) * layout.mask(["by_year"])[-layout.shared :],
         follow_shared=rng.normal(size=layout.centred().follow_shared.shape) * may_follow[:, None],

@@ -153,7 +153,7 @@ def _rounds(
             return state, fit, trace
         goal = progress.goal
         # Extra cycles take no memory, unlike extra draws.
-        cycles = round(state.cycles * progress.effort(takes_turns=len(state.steps) > 1))
+        cycles = round(state.cycles * progress.effort(state.plan.takes_turns))
         state = state._replace(cycles=min(cycles, MAX_CYCLES))
 
 

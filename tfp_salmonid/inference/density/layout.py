@@ -34,24 +34,29 @@ def _columns(rows: tf.Tensor, places: np.ndarray) -> tf.Tensor:
 class NonCentring(NamedTuple):
     """Partial non-centring of random effects, element by element.
 
-    Where data say little about an effect, its posterior sd follows its prior sd, and the pair form a funnel.
-    `weight` is the posterior variance over the prior variance: 0 leaves an effect centred and 1 non-centres it.
-    At `reference` the map is the identity to first order, so a mean and curvature survive a change of it.
+    Where data say little about an effect, its posterior sd follows its prior sd, and the pair form a funnel. So the
+    sampler moves x, and the effect is
 
-    Data often fix only a sum of effects, such as a site's and its survey's. When the map moves a leader, the others
-    must give way, by `follow` [blocks, width, leaders]: their regression on it. A leader may itself follow the
-    block's other leaders, provided that those follow none. Blocks and clusters both follow the shared leaders, by
-    `follow_shared` [their coordinates, those leaders].
+        u = (x - r w c + F (u' - x')) / sqrt(1 - w + w exp(-2 c))
 
-    A site with few surveys is known only as well as their effects are small, so its effect also stretches with their
-    sds. `borrowed` [clusters, cluster width, shared] is the share of its precision that each of those sds gives.
+    r is the `reference`, where the map is the identity to first order, so that a mean and curvature survive a change
+    of it. c is how far the log of the effect's sd is from its own reference. The `weight` w is the posterior variance
+    over the prior variance: 0 leaves an effect centred, and 1 non-centres it.
+
+    Data often fix only a sum of effects, such as a site's and its survey's. The coarser ones, u', are the leaders, and
+    F is the regression of the others on them: `follow` [blocks, width, leaders] and, for the shared leaders,
+    `follow_shared` [all other coordinates, those leaders]. A leader may follow others, provided that those follow none.
+
+    A site with few surveys is known only as well as their effects are small. So a cluster's x - r is first divided by
+    sqrt(1 + sum of b (exp(-2 c) - 1)), over the sds of those effects. b is the `precision_share` [clusters, cluster
+    width, shared] that each sd gives.
     """
 
     reference: np.ndarray
     weight: np.ndarray
     follow: np.ndarray
     follow_shared: np.ndarray
-    borrowed: np.ndarray
+    precision_share: np.ndarray
     # Those of `FlatIndex.exponents`, at the reference.
     exponents: np.ndarray
     # This is here so that compiled code takes it as an argument.
@@ -80,11 +85,11 @@ class Layout(FlatIndex):
             change *= tf.sign(weight[level])
             inverse_square = 1 - weight[level] + weight[level] * tf.exp(-2 * change)
             shrink = tf.math.rsqrt(inverse_square)
-            own, squeeze = x[level], 1.0
+            own, ratio = x[level], 1.0
             if level == 1:
                 narrowing = tf.math.expm1(-2 * (x[2] - reference[2]) * self.is_scale[-self.shared :])
-                squeeze = 1 + tf.reduce_sum(centring.borrowed * narrowing[..., None, :], -1)
-                own = reference[1] + (own - reference[1]) * tf.math.rsqrt(squeeze)
+                ratio = 1 + tf.reduce_sum(centring.precision_share * narrowing[..., None, :], -1)
+                own = reference[1] + (own - reference[1]) * tf.math.rsqrt(ratio)
             centred = (own - reference[level] * weight[level] * change) * shrink
             if level == 1 and given_way:
                 centred += given_way[1] * shrink
@@ -106,7 +111,7 @@ class Layout(FlatIndex):
                 centred += given_way[0] * shrink
             low, high = supports[level][:, 0]
             levels[level], log_derivatives = _within(centred, low, high, peaks[level][0])
-            log_jacobians[level] = tf.reduce_sum(log_derivatives - tf.math.log(inverse_square * squeeze) / 2, -1)
+            log_jacobians[level] = tf.reduce_sum(log_derivatives - tf.math.log(inverse_square * ratio) / 2, -1)
         return self._named(levels), log_jacobians
 
     def _given_way(self, moves: tf.Tensor, centring: NonCentring) -> tf.Tensor:
@@ -132,9 +137,9 @@ class Layout(FlatIndex):
         shared = slice(-self.shared, None)
         return np.expm1(-2 * (points[..., shared] - centring.reference[shared]) * self.is_scale[shared])
 
-    def _squeeze(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
+    def _sd_ratio(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
         """By how much the blocks' sds narrow each of the clusters' coordinates."""
-        return np.sqrt(1 + self._narrowing(points, centring) @ centring.borrowed.reshape(-1, self.shared).T)
+        return np.sqrt(1 + self._narrowing(points, centring) @ centring.precision_share.reshape(-1, self.shared).T)
 
     def _following(self, move: np.ndarray, centring: NonCentring, level: int = 0) -> np.ndarray:
         """How far the blocks, or the clusters, give way to these moves. The other coordinates get 0."""
@@ -150,7 +155,7 @@ class Layout(FlatIndex):
         """Non-centred coordinates x to centred ones u."""
         change, stretch = self._stretch(points, centring)
         clusters, widened = slice(self.local, -self.shared), points.copy()
-        widening = 1 / self._squeeze(points, centring) - 1
+        widening = 1 / self._sd_ratio(points, centring) - 1
         widened[..., clusters] += (points - centring.reference)[..., clusters] * widening
         alone = (widened - centring.reference * centring.weight * change) / stretch
         alone += self._following(alone - points, centring, 1) / stretch
@@ -165,7 +170,7 @@ class Layout(FlatIndex):
         alone = points * stretch + centring.reference * centring.weight * change
         alone -= self._following(points - alone, centring, 1)
         clusters = slice(self.local, -self.shared)
-        alone[..., clusters] += (alone - centring.reference)[..., clusters] * (self._squeeze(points, centring) - 1)
+        alone[..., clusters] += (alone - centring.reference)[..., clusters] * (self._sd_ratio(points, centring) - 1)
         return alone - self._following(points - alone, centring)
 
     def non_centring_jacobian(self, point: np.ndarray, centring: NonCentring) -> Triangular:
@@ -178,11 +183,11 @@ class Layout(FlatIndex):
         by_shared[first + shared, self.multiplier_of] += (centring.weight * derivative)[first:] * centring.exponents
         by_shared[first + shared, shared] += stretch[first:] - 1
         by_shared += self._following(by_shared.T, centring, 1).T
-        clusters, squeeze = slice(self.local, first), self._squeeze(point, centring)
-        slopes = centring.borrowed.reshape(-1, self.shared) * (1 + self._narrowing(point, centring))
-        by_shared[clusters] *= squeeze[:, None]
-        by_shared[clusters] -= ((point - centring.reference)[clusters] / squeeze**2)[:, None] * slopes
-        stretch[clusters] *= squeeze
+        clusters, ratio = slice(self.local, first), self._sd_ratio(point, centring)
+        slopes = centring.precision_share.reshape(-1, self.shared) * (1 + self._narrowing(point, centring))
+        by_shared[clusters] *= ratio[:, None]
+        by_shared[clusters] -= ((point - centring.reference)[clusters] / ratio**2)[:, None] * slopes
+        stretch[clusters] *= ratio
         by_shared += self._following(by_shared.T, centring).T
         border, cluster_border, corner = (np.moveaxis(part, 0, -1) for part in self.split(by_shared.T))
         own, above, _ = self.split(stretch)
@@ -198,13 +203,13 @@ class Layout(FlatIndex):
     def centred(self) -> NonCentring:
         follow = np.zeros((self.blocks, self.width, sum(map(len, self.leaders[:2]))))
         follow_shared = np.zeros((self.size - self.shared, len(self.leaders[2])))
-        borrowed = np.zeros((self.clusters, self.cluster_width, self.shared))
+        precision_share = np.zeros((self.clusters, self.cluster_width, self.shared))
         return NonCentring(
             np.zeros(self.size),
             np.zeros(self.size),
             follow,
             follow_shared,
-            borrowed,
+            precision_share,
             np.zeros(self.shared),
             self.cluster_of,
         )

@@ -16,7 +16,7 @@ FLOAT32_STEP = 0.1
 # Without such a Gaussian, posterior sds are guessed to be this share of the priors'.
 _NARROWING = 0.05
 # Under 1, so that a cluster's precision stays positive however wide its blocks' sds become.
-_MOST_BORROWED = 0.99
+_MOST_SHARE = 0.99
 
 
 def _directions(layout: Layout) -> np.ndarray:
@@ -91,8 +91,8 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow, whi
     weight = np.clip(posterior / variance, 0, 1) * (random & ~layout.stays_centred)
     sd_of = np.eye(layout.shared)[layout.split(layout.scale_of)[0][0] - (layout.size - layout.shared)]
     given = root.by_cluster(root.link**2 * layout.split(random / variance)[0][..., None]).mT @ sd_of
-    borrowed = layout.split(posterior * random)[1][..., None] * given
-    borrowed /= np.maximum(borrowed.sum(axis=-1, keepdims=True) / _MOST_BORROWED, 1)
+    precision_share = layout.split(posterior * random)[1][..., None] * given
+    precision_share /= np.maximum(precision_share.sum(axis=-1, keepdims=True) / _MOST_SHARE, 1)
     free = np.setdiff1d(np.arange(layout.width), layout.leaders[0])
     follow = np.zeros((layout.blocks, layout.width, sum(map(len, layout.leaders))))
     parts = zip((precision.local, precision.link, precision.border), layout.leaders, strict=True)
@@ -109,4 +109,6 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow, whi
     # A cluster's regression on the shared variables, with its blocks free, is in the whitener.
     of_clusters = whitener.cluster_border[..., layout.leaders[2]]
     to_shared = np.concatenate([own.reshape(np.prod(own.shape[:2]), own.shape[2]) for own in (to_shared, of_clusters)])
-    return NonCentring(mean, weight, follow.copy(), to_shared, borrowed, layout.exponents(mean), layout.cluster_of)
+    return NonCentring(
+        mean, weight, follow.copy(), to_shared, precision_share, layout.exponents(mean), layout.cluster_of
+    )

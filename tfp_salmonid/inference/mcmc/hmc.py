@@ -56,6 +56,10 @@ class State(NamedTuple):
     # The factors of the geometry's local root, if it is large.
     factors: segmented.Segmented | None = None
 
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.steps, self.widest, self.cycles, jumps=bool(self.modes and self.modes.are_several))
+
 
 def resolved(settings: Hmc, target: Target) -> Hmc:
     """The settings with nothing left to "auto"."""
@@ -188,8 +192,7 @@ def _common(target: Target, state: State, settings: Hmc, reference: np.ndarray) 
 
 
 def _own(target: Target, state: State, settings: Hmc, seed: list[int], start: np.ndarray) -> tuple:
-    plan = Plan(state.steps, state.widest, state.cycles, jumps=bool(state.modes and state.modes.are_several))
-    moves = schedule(target.layout, plan, settings, np.random.default_rng(seed))
+    moves = schedule(target.layout, state.plan, settings, np.random.default_rng(seed))
     return as_tensors((start, moves), settings.precision)
 
 

@@ -37,6 +37,10 @@ class Plan(NamedTuple):
     cycles: int
     jumps: bool
 
+    @property
+    def takes_turns(self) -> bool:
+        return len(self.steps) > 1
+
 
 class Schedule(NamedTuple):
     """By draw: each row's `step_size`; each `move`, with its `longest_step`, `leapfrogs` and `seed`; and how many
@@ -63,8 +67,7 @@ def first_steps(layout: Layout, takes_turns: bool) -> np.ndarray:
 
 
 def schedule(layout: Layout, plan: Plan, settings: Hmc, rng: np.random.Generator) -> Schedule:
-    steps, widest, cycles, jumps = plan
-    is_nuts, takes_turns = settings.sampler == "nuts", len(steps) > 1
+    (steps, widest, cycles, jumps), takes_turns, is_nuts = plan, plan.takes_turns, settings.sampler == "nuts"
     cycle = [Move.TREE if is_nuts else Move.ALL]
     if takes_turns:
         cycle = [Move.EVALUATE, Move.SHARED, Move.BLOCKS, Move.BLOCKS]

@@ -62,7 +62,7 @@ def simulated(config: dict, seed: int) -> tuple[Fitter, pd.DataFrame]:
 
 def from_priors(usual: Fitter, rng: np.random.Generator) -> dict:
     """The truth and effects of a [simulate]. The simulation draws the random effects itself."""
-    effects, priors = {}, usual.design.priors.used
+    effects, priors = {}, usual.analysis.design.priors.used
     for rate in usual.rates.values():
         for label, prior in zip(rate.coords.get(f"{rate.name}_term", ()), rate.predictor.effect_priors, strict=True):
             effects[label] = prior.quantile(rng.random())
@@ -77,7 +77,7 @@ def from_priors(usual: Fitter, rng: np.random.Generator) -> dict:
 def ranks(fitter: Fitter, truth: pd.DataFrame, rng: np.random.Generator) -> tuple[pd.Series, int]:
     """Of every parameter, and of one cell of each derived quantity; and the number of divergences."""
     target, seed, model = fitter.target, fitter.seed, fitter.analysis
-    chains = hmc.init(target, fitter.approximate(target).gaussian, SETTINGS, seed)
+    chains = hmc.init(target, fitter.approximate(target, is_for_hmc=True).gaussian, SETTINGS, seed)
     chains = hmc.warm_up(target, chains, SETTINGS, seed, lambda trace: None)
     chains, trace = hmc.advance(target, chains, SETTINGS, seed, CHUNKS, lambda trace: None)
     points = np.concatenate(trace["point"][:, CHUNK - 1 :: CHUNK])[-DRAWS:]

@@ -150,7 +150,7 @@ def test_a_fit_that_cannot_fit_in_memory_is_refused_before_it_starts(tables, tmp
 def test_chains_that_a_device_cannot_hold_are_refused(tables):
     target, settings = Target(Study(PLAIN, **tables)._analysis.problem), Hmc(chains=64, device="gpu")
     needed = costs.device_memory(target, 64)
-    assert costs.device_memory(target, 1) < needed < 64 * costs.device_memory(target, 1)
+    assert 10 < (needed - costs._WORKSPACE) / (costs.device_memory(target, 1) - costs._WORKSPACE) < 64
     assert devices.memory("tpu") == np.inf
     costs.refuse_oversized_chains(needed, needed, settings)
     with pytest.raises(InputError, match=r"64 chains need about .* on each GPU.* Lower hmc\.chains"):

@@ -173,6 +173,12 @@ def by_years(
     return Cohorts(*(_moveaxis(cells, 0, -2) for cells in tf.scan(one_year, years_first, first)[1:]))
 
 
+def year_before(cells: tf.Tensor, axis: int = -2) -> tf.Tensor:
+    """The grid's first year, which has no survey, stands for its own."""
+    after = (slice(None),) * (-1 - axis)
+    return tf.concat([cells[..., :1, *after], cells[..., :-1, *after]], axis)
+
+
 def to_age(by_age: tf.Tensor, ages: int) -> tf.Tensor:
     """Lengthened to so many ages, of which the further ones are like the last."""
     return tf.concat([by_age, *[by_age[..., -1:]] * (ages - by_age.shape[-1])], -1)

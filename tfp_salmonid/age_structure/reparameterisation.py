@@ -7,6 +7,7 @@ from typing import Any
 from tfp_salmonid.age_structure import thermal
 from tfp_salmonid.age_structure.inputs import AgeInputs
 from tfp_salmonid.age_structure.options import USUAL_CAPTURE
+from tfp_salmonid.age_structure.population import year_before
 from tfp_salmonid.backend import Tensors, as_tensors, tf
 from tfp_salmonid.components import growth
 from tfp_salmonid.components.capture import capture_given_decline
@@ -81,20 +82,16 @@ def _growth_from_warmth(model: Any, values: Tensors, data: AgeInputs) -> Tensors
         by_year = tf.math.log((time + 1) / (usual + 1))
         return by_year - tf.reduce_mean(by_year, -1, keepdims=True)
 
-    between = change(*(before + _year_before(after) for _, before, after in (ours, usual)))
+    between = change(*(before + year_before(after, -1) for _, before, after in (ours, usual)))
     yearly = times_rows(data["series_by_calendar_year"], between)
     shifted = {"growth_by_site_year": values["growth_by_site_year"] - yearly}
     if (by_age := values.get("growth_by_site_year_age")) is not None and not model.options.fry_missed:
         fry = change(ours[0], usual[0]) - yearly
         # Part of a yearling's gain was made as a fry.
-        yearlings = -_year_before(fry * usual[2]) / (usual[1] + _year_before(usual[2]) + 1)
+        yearlings = -year_before(fry * usual[2], -1) / (usual[1] + year_before(usual[2], -1) + 1)
         both = tf.tensordot(tf.stack([fry, yearlings], -1), tf.eye(2, by_age.shape[-1], dtype=by_age.dtype), 1)
         shifted["growth_by_site_year_age"] = by_age - both
     return shifted
-
-
-def _year_before(by_year: tf.Tensor) -> tf.Tensor:
-    return tf.concat([by_year[..., :1], by_year[..., :-1]], -1)
 
 
 def _growth_without_fry(model: Any, law: Any, values: Tensors, data: AgeInputs) -> Tensors:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from tfp_salmonid.age_structure.model import AgeStructured, Expected, Survey
-from tfp_salmonid.age_structure.population import Population, at_surveys, to_age
+from tfp_salmonid.age_structure.population import Population, at_surveys, to_age, year_before
 from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.core.model import Parameter, from_link
 from tfp_salmonid.data.tables import MARKED_SURVEY_TABLES
@@ -216,7 +216,7 @@ class Integrated(AgeStructured):
         if "angling" in data:
             yearly["survival:angling"] = zeros + data["angling"][:, None]
         if {"recruitment:eggs", "survival:angling"} & set(yearly):
-            yearly["log_cv"] = _year_before(self.log_cv(values, data))
+            yearly["log_cv"] = year_before(self.log_cv(values, data))
         return yearly
 
     def log_staying(self, population: Population, values: Tensors, data: IntegratedInputs) -> tf.Tensor:
@@ -273,7 +273,7 @@ class Integrated(AgeStructured):
 
         log_length = last.log_length[..., 0, :]
         fry = tf.math.log(self.emergence_length(values, data, 3))
-        start = tf.where(age == 0, fry, _one_older(_year_before(log_length))) - log_length
+        start = tf.where(age == 0, fry, _one_older(year_before(log_length))) - log_length
         if self.options.plus_group:
             # The open age is longer than the one before for its many years, and not for this year's growth.
             start = tf.concat([start[..., :-1], start[..., -2:-1]], -1)
@@ -382,13 +382,8 @@ class Integrated(AgeStructured):
         )
 
 
-def _year_before(cells: tf.Tensor) -> tf.Tensor:
-    """The grid's first year, which has no survey, stands for its own."""
-    return tf.concat([cells[..., :1, :], cells[..., :-1, :]], -2)
-
-
 def _last_season_before(by_season: tf.Tensor) -> tf.Tensor:
-    return _year_before(by_season[..., -1, :])[..., None, :]
+    return year_before(by_season[..., -1, :])[..., None, :]
 
 
 def _one_older(cells: tf.Tensor) -> tf.Tensor:

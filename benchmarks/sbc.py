@@ -22,6 +22,7 @@ from tfp_salmonid.core.parts import analyse
 from tfp_salmonid.core.quantities import with_effects
 from tfp_salmonid.data.classes import LengthClasses
 from tfp_salmonid.fitting.fitter import Fitter
+from tfp_salmonid.formulas.priors import Prior
 from tfp_salmonid.inference.mcmc import hmc
 from tfp_salmonid.inference.mcmc.schedule import CHUNK
 from tfp_salmonid.inference.runtime.checkpoints import Checkpoints
@@ -66,11 +67,17 @@ def from_priors(usual: Fitter, rng: np.random.Generator) -> dict:
     for rate in usual.rates.values():
         for label, prior in zip(rate.coords.get(f"{rate.name}_term", ()), rate.predictor.effect_priors, strict=True):
             effects[label] = prior.quantile(rng.random())
-    truth = {
-        variable.name: [priors[variable.name].quantile(chance) for chance in rng.random(variable.size)]
-        for variable in usual.target.layout.variables.values()
-        if variable.name in priors
-    }
+        # The design's list has these without their correlations between ages.
+        priors = priors | {variable.name: prior for variable, prior in rate.predictor.prior_of.items()}
+
+    def drawn(prior: Prior, size: int) -> list[float]:
+        if prior.correlations:
+            mean, root = prior.of_logs()
+            return np.exp(mean + root @ rng.standard_normal(size)).tolist()
+        return [prior.quantile(chance) for chance in rng.random(size)]
+
+    variables = usual.target.layout.variables
+    truth = {name: drawn(priors[name], variable.size) for name, variable in variables.items() if name in priors}
     return {"truth": truth, "effects": effects}
 
 

@@ -35,6 +35,7 @@ def susquehanna(work: Path) -> dict:
     return {"model": "removal", "data": data, "options": {"class_width_mm": 25}}
 
 
+_FACTS = "sampler", "draws", "thinning", "min_ess", "max_r_hat", "divergences", "remedies"
 _SLOVENIA = {"trebuscica": [9], "upper_idrijca": [9], "lipovscek": [9]}
 STUDIES = {
     **{f"cohort_{site}": lambda work, site=site: slovenia("cohort", site, [9], work) for site in _SLOVENIA},
@@ -67,7 +68,7 @@ def timed(name: str, release: Path, work: Path, seed: int) -> float:
         print(run.output[-1000:], flush=True)
         return float("nan")
     info = json.loads((out / "run.json").read_text())
-    facts = {key: info[key] for key in ("sampler", "draws", "min_ess", "max_r_hat", "divergences", "remedies")}
+    facts = {key: info.get(key) for key in _FACTS}
     stages = {stage: round(spent["cpu_seconds"]) for stage, spent in info.get("stages", {}).items()}
     print("  ", facts, stages, *info["failures"], flush=True)
     if (stream := name.removeprefix("cohort_")) in ages.REAL:

@@ -29,7 +29,7 @@ def test_a_right_metric_is_left_alone_however_few_the_draws():
 def test_a_wide_shared_direction_lengthens_only_the_paths_that_move_it(takes_turns):
     layout = Layout(Regression().variables)
     assert (layout.blocks, layout.width) == (BLOCKS, WIDTH)
-    plan = Plan(first_steps(layout, takes_turns), 4.0, 2, jumps=True)
+    plan = Plan(first_steps(layout, takes_turns), 4.0, 2, jumps=(Move.JUMP,))
     found = schedule(layout, plan, Hmc(), np.random.default_rng(0))
     paths = found.longest_step * found.leapfrogs
     assert paths[np.isin(found.move, [Move.ALL, Move.SHARED])].mean() > 3

@@ -19,7 +19,7 @@ from tfp_salmonid.inference.runtime.checkpoints import Checkpoints
 from tfp_salmonid.inference.runtime.monitor import Monitor
 from tfp_salmonid.inference.vi import advi
 
-# Each block's effect is seen only through the square of its distance from a pivot.
+# Each block's effect is seen only through the square of its distance from a pivot. Tied pairs pull together.
 PIVOTS = np.linspace(-0.5, 0.5, 8)
 Y, NOISE = np.full(8, 1.0), 0.08
 
@@ -37,17 +37,21 @@ class Squares(Joint):
         return {"effect": (yield tfd.Independent(effect, 2, name="effect"))}
 
     def predictors(self, values, data):
-        return values["effect"][..., :1]
+        own = values["effect"][..., :1]
+        return tf.concat([own, tf.gather(own, np.arange(8) ^ 1, axis=-2)], -1)
 
     def observations(self, predictors, data):
-        return {"y": tfd.Normal((predictors[..., 0] - data["pivot"]) ** 2, NOISE)}
+        own, partner = tf.unstack(predictors, axis=-1)
+        apart = tfd.Normal(data["pull"] * (own - partner), 1)
+        return {"y": tfd.Normal((own - data["pivot"]) ** 2, NOISE), "zero": apart}
 
 
-def chance_of_the_upper_peak():
-    log_sd, effect = np.linspace(-1, 1, 101)[:, None, None], np.linspace(-3, 3, 3001)
+def chance_of_the_upper_peak(pull):
+    log_sd, effect = np.linspace(-1, 1, 101)[:, None, None], np.linspace(-2.5, 2.5, 1001)
     likelihood = stats.norm.pdf(Y[:, None], (effect - PIVOTS[:, None]) ** 2, NOISE)
-    joint = stats.norm.pdf(effect, 0, np.exp(log_sd)) * likelihood
-    weights = special.softmax(stats.norm.logpdf(log_sd.ravel(), 0, 0.2) + np.log(joint.sum(-1)).sum(-1))
+    alone = stats.norm.pdf(effect, 0, np.exp(log_sd)) * likelihood
+    joint = alone * (alone[:, np.arange(8) ^ 1] @ np.exp(-((pull * (effect[:, None] - effect)) ** 2)))
+    weights = special.softmax(stats.norm.logpdf(log_sd.ravel(), 0, 0.2) + np.log(joint.sum(-1))[:, ::2].sum(-1))
     return weights @ ((joint * (effect > PIVOTS[:, None])).sum(-1) / joint.sum(-1))
 
 
@@ -57,22 +61,21 @@ def chance_of_the_upper_peak():
         ("blocks", 2, 4, None),
         ("static", 1, 4, np.int32(np.arange(8) // 2)),
         ("nuts", 2, 4, None),
-        ("lockstep", 2, 16, None),
+        ("lockstep", 2, 16, np.int32(np.arange(8) // 4)),
     ],
 )
 def test_each_peak_gets_its_exact_share_of_the_draws(monkeypatch, sampler, axes, chains, ties):
     # A wide block keeps fewer axes than it has variables.
     monkeypatch.setattr(modes, "AXES", axes)
-    target = Target(
-        Problem(Squares(), {"y": Y, "pivot": PIVOTS}, np.arange(8), has_several_modes=True, block_ties=ties)
-    )
+    data = {"y": Y, "pivot": PIVOTS, "zero": 0 * Y, "pull": np.array(0.0 if ties is None else 0.5)}
+    target = Target(Problem(Squares(), data, np.arange(8), has_several_modes=True, block_ties=ties))
     start = target.layout.flatten({"sd": 1.0, "effect": np.column_stack([PIVOTS + 1, np.zeros(8)])})
     fit = advi.run(target, advi.init(target, start, 0, [1.0]), 0).gaussian
     settings = Hmc(sampler=sampler, warmup=100, chains=chains)
     state = hmc.warm_up(target, hmc.init(target, fit, settings, 0), settings, 0, lambda trace: None)
     state, trace = hmc.advance(target, state, settings, 0, 400 // chains, lambda trace: None)
     effects = target.values(np.concatenate(trace["point"]), state.geometry.centring)["effect"][..., 0]
-    assert (effects > PIVOTS).mean(axis=0) == pytest.approx(chance_of_the_upper_peak(), abs=0.03)
+    assert (effects > PIVOTS).mean(axis=0) == pytest.approx(chance_of_the_upper_peak(data["pull"]), abs=0.03)
     assert diagnostics.mixing(effects.reshape(4, -1, 8)).r_hat.max() < 1.01
 
 

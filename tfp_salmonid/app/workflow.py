@@ -265,7 +265,7 @@ def _cautions(fit: Fit) -> list[str]:
     if not fit.sample_stats:
         return ["These intervals come from ADVI and are approximate. Fit by HMC before you publish them."]
     if fit.facts["divergences"] and not fit.failures:
-        total = fit.sample_stats["diverging"].size
+        total = fit.facts["transitions"]
         return [
             f"{fit.facts['divergences']} of {total:,} transitions diverged. A higher hmc.target_accept gives fewer."
         ]

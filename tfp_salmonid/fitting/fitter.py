@@ -111,7 +111,8 @@ class Fitter:
         parts = []
         for first in range(0, len(points), target.draws_at_once):
             some = points[first : first + target.draws_at_once]
-            values, by_unit = target.values(some, centring), target.log_likelihood(target.predictors(some, centring))
+            values = target.values(some, centring)
+            by_unit = target.log_likelihood(target.predictors_of(values))
             derived = self.analysis.derive(target, values, rng)
             parts.append({**values, **derived, "log_likelihood": self._pointwise(by_unit)})
         return {name: np.concatenate([part[name] for part in parts]).astype(np.float32) for name in parts[0]}

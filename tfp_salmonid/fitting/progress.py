@@ -37,13 +37,10 @@ class Progress(NamedTuple):
         """The chunks to have made by the end of the next round."""
         return min(int(np.ceil(self.done * np.clip(self.worst.draws_needed, 1.1, 1.5))), self.cap)
 
-    def effort(self, takes_turns: bool) -> float:
-        """How much more work each further draw should get, so that the `cap` does not run out.
-
-        A sampler that `takes_turns` has many variables and quick cycles, so there it also saves summarising.
-        """
-        to_fit = self.done * (self.worst.draws_needed - 1) / max(self.cap - self.done, 1)
-        return float(np.clip(max(self.worst.draws_needed / 2 if takes_turns else 1, 2 * to_fit), 1, 3))
+    @property
+    def effort(self) -> float:
+        """How much more work each further draw should get, so that the `cap` does not run out."""
+        return float(np.clip(2 * self.done * (self.worst.draws_needed - 1) / max(self.cap - self.done, 1), 1, 3))
 
     def calls_for_retuning(self, tried: Retunings) -> bool:
         """Divergences earn further tries until steps have been made smaller, since more draws cannot cure them."""

@@ -6,19 +6,18 @@ import numpy as np
 
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.errors import listing
-from tfp_salmonid.fitting.fitter import CHECK_DRAWS, Fit, Fitter
+from tfp_salmonid.fitting.fitter import Fit, Fitter
+from tfp_salmonid.fitting.kept_draws import KeptDraws
 from tfp_salmonid.fitting.progress import UNSETTLED_R_HAT, Progress, Retunings
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.mcmc import diagnostics, hmc
-from tfp_salmonid.inference.mcmc.diagnostics import MAX_DIVERGING, MAX_R_HAT, MIN_ESS, Mixing
+from tfp_salmonid.inference.mcmc.diagnostics import MAX_DIVERGING, MAX_R_HAT, MIN_ESS
 from tfp_salmonid.inference.mcmc.schedule import CHUNK, MAX_CYCLES
 from tfp_salmonid.inference.runtime.checkpoints import Arrays, fingerprint
 from tfp_salmonid.inference.runtime.live import LiveDraws, report_chunk
 from tfp_salmonid.inference.runtime.monitor import Stage
 from tfp_salmonid.inference.vi import advi
 
-# So many values take a third of a second to diagnose, which is not worth a checkpoint.
-_QUICK_DIAGNOSIS = 1_000_000
 # A solution this far ahead in ELBO has about twenty times the probability.
 _BETTER_START, _CLEAR_LEAD = "a better solution", 3.0
 
@@ -107,81 +106,40 @@ def _rounds(
     fitter: Fitter, target: Target, state: hmc.State, settings: Hmc, stage: Stage, tried: Retunings
 ) -> tuple[hmc.State, Fit | None, hmc.Trace]:
     """With the last round's trace. There is no fit if sampling should begin again."""
-    cap, groups = settings.cap(target.layout.size) // CHUNK, hmc.superchains(settings)
-    live, known = LiveDraws(stage, target, state.geometry.centring, groups), dict[str, Arrays]()
+    cap, centring = settings.cap(target.layout.size) // CHUNK, state.geometry.centring
+    live = LiveDraws(stage, target, centring, hmc.superchains(settings))
+    draws = KeptDraws(fitter, target, centring, settings)
 
     def watch(trace: hmc.Trace) -> None:
         report_chunk(stage, "hmc", trace)
         live.add(trace["point"])
 
-    def diagnosed(draws: np.ndarray) -> Mixing:
-        if draws.size < _QUICK_DIAGNOSIS:
-            return diagnostics.mixing(draws, groups)
-        # Quantities can repeat one another, as a single group's repeat the totals.
-        key = fingerprint(*round_ends, np.ascontiguousarray(draws[:, :: draws.shape[1] // 10]))
-        if key not in known:
-            known[key] = fitter.checkpoints.summary(key, lambda: diagnostics.mixing(draws, groups)._asdict())
-        return Mixing(**{name: values.reshape(draws.shape[2:]) for name, values in known[key].items()})
-
-    done, goal, fit, round_ends = 0, min(-(-settings.draws // CHUNK), cap), None, list[np.ndarray]()
+    done, goal = 0, min(-(-settings.draws // CHUNK), cap)
     while True:
         stage.advance(0, total=goal * CHUNK)
         state, trace = hmc.advance(
             target, state, settings, fitter.seed, goal - done, watch, checkpoints=fitter.checkpoints
         )
         stage.advance(0, "summarising and diagnosing")
-        fit, done = _extended(fit, fitter, target, trace, state), goal
-        round_ends.append(state.whitened)
-        # A full diagnosis is slow. While the worst quantities still fail, they are all that need a look.
-        suspects = [
-            diagnosed(fit.draws[name][:, :, poor])
-            for name, part in fit.mixing.items()
-            if (poor := part.draws_needed > 1).any()
-        ]
-        if done == cap or not suspects or _worst(suspects).draws_needed <= 1:
-            fit.mixing = {name: diagnosed(draws) for name, draws in fit.draws.items()}
-            suspects = list(fit.mixing.values())
-        worst, diverging = _worst(suspects), fit.sample_stats["diverging"]
-        fit.facts = {"max_r_hat": float(worst.r_hat), "min_ess": float(worst.ess), "divergences": int(diverging.sum())}
-        stage.scalars("hmc", max_r_hat=float(worst.r_hat), min_ess=float(worst.ess))
+        draws.add(trace)
+        done, diverging = goal, draws.stats["diverging"]
+        worst = draws.worst(state.chunks, is_last=done == cap)
+        facts = {"max_r_hat": float(worst.r_hat), "min_ess": float(worst.ess)}
+        stage.scalars("hmc", **facts)
         stage.advance(0, f"{done * CHUNK:,} draws a chain, R-hat {worst.r_hat:.3f}, ESS {worst.ess:.0f}")
         progress = Progress(worst, float(diverging.mean()), done, cap)
         if progress.calls_for_retuning(tried):
             # The remedy must answer the divergences of every round, and not only this one's.
             return state, None, trace | {"diverging": diverging}
-        if progress.is_last:
-            return state, fit, trace
+        if progress.is_last and draws.fit:
+            draws.fit.facts |= facts | {"divergences": int(diverging.sum()), "transitions": diverging.size}
+            return state, draws.fit, trace
         goal = progress.goal
-        # Extra cycles take no memory, unlike extra draws.
-        cycles = round(state.cycles * progress.effort(state.plan.takes_turns))
-        state = state._replace(cycles=min(cycles, MAX_CYCLES))
-
-
-def _extended(fit: Fit | None, fitter: Fitter, target: Target, trace: hmc.Trace, state: hmc.State) -> Fit:
-    stats, centring = {name: values for name, values in trace.items() if name != "point"}, state.geometry.centring
-    draws, quantities, log_likelihood = fitter.describe(target, trace["point"], centring, state.chunks)
-    points = trace["point"].reshape(-1, target.layout.size)
-    some = points[np.linspace(0, len(points) - 1, min(CHECK_DRAWS, len(points))).astype(int)]
-    if fit is None:
-        return Fit(draws, quantities, log_likelihood, some, centring, stats)
-    return Fit(
-        {name: fitter.checkpoints.joined(fit.draws.pop(name), draws.pop(name)) for name in quantities},
-        quantities,
-        fitter.checkpoints.joined(fit.log_likelihood, log_likelihood),
-        np.concatenate([fit.points[::2], some[::2]]),
-        centring,
-        hmc.join([fit.sample_stats, stats]),
-        fit.mixing,
-    )
-
-
-def _worst(parts: list[Mixing]) -> Mixing:
-    r_hat, ess = (np.concatenate([np.ravel(values) for values in column]) for column in zip(*parts, strict=True))
-    return Mixing(np.nanmax(r_hat), np.nanmin(ess))
+        state = state._replace(cycles=min(round(state.cycles * progress.effort), MAX_CYCLES))
 
 
 def _failures(fit: Fit, target_accept: float) -> list[str]:
-    failures, poor = [], []
+    failures, poor, transitions = [], [], fit.facts["transitions"]
     for name, part in fit.mixing.items():
         if (needed := part.draws_needed).max() > 1:
             places = zip(
@@ -193,11 +151,11 @@ def _failures(fit: Fit, target_accept: float) -> list[str]:
             poor.append((-needed.max(), f"{name} ({', '.join(keys)})" if keys else name))
     if poor:
         failures.append(
-            f"After {fit.facts['draws']:,} draws a chain, R-hat is up to {fit.facts['max_r_hat']:.3f} "
+            f"After {transitions // fit.facts['chains']:,} draws a chain, R-hat is up to {fit.facts['max_r_hat']:.3f} "
             f"(limit {MAX_R_HAT}) and ESS is down to {fit.facts['min_ess']:.0f} (limit {MIN_ESS}). Worst: "
             f"{listing((label for _, label in sorted(poor)), 4)}. Raise hmc.max_draws, or simplify the model."
         )
-    if (share := fit.sample_stats["diverging"].mean()) > MAX_DIVERGING:
+    if (share := fit.facts["divergences"] / transitions) > MAX_DIVERGING:
         failures.append(
             f"{share:.1%} of transitions diverged (limit {MAX_DIVERGING:.1%}). Raise hmc.target_accept above "
             f"{target_accept:.2f}, or narrow the priors of poorly informed sds."

@@ -118,11 +118,12 @@ def _fitting(info: dict[str, Any], advi: str) -> str:
         is_nuts = info.get("sampler", "nuts") == "nuts"
         sampler = "the No-U-Turn sampler (Hoffman and Gelman 2014)" if is_nuts else "Hamiltonian Monte Carlo"
         nested = ", nested in four groups of chains," if info.get("sampler") == "lockstep" else ""
+        thinned = f", keeping one in {info['thinning']}" if info.get("thinning", 1) > 1 else ""
         text = (
             f"We sampled the posterior by {sampler} in {software}, with {info['chains']} chains of {info['draws']:,} "
-            f"draws after warm-up. Rank-normalised R-hat{nested} was at most {info['max_r_hat']:.3f} and the effective "
-            f"sample size at least {info['min_ess']:,.0f} (Vehtari et al. 2021); {info['divergences']:,} of the "
-            "transitions diverged."
+            f"draws after warm-up{thinned}. Rank-normalised R-hat{nested} was at most {info['max_r_hat']:.3f} and the "
+            f"effective sample size at least {info['min_ess']:,.0f} (Vehtari et al. 2021); {info['divergences']:,} of "
+            "the transitions diverged."
         )
     else:
         text = f"We approximated the posterior by {advi} in {software}, so the intervals are approximate."

@@ -143,8 +143,11 @@ class Normal:
         runs = persistence(sds.year_correlation, years)
         self._root = np.linalg.cholesky(runs)
         # The inverse of an AR(1)'s correlations has three diagonals.
-        series = sparse.kron(sparse.diags(self._scales**-2), np.triu(np.tril(np.linalg.inv(runs), 1), -1), "csr")
-        precision = sparse.block_diag([sparse.diags(self._single**-2), series]) + layout.of_surveys.T @ self._weighted
+        inverse = np.linalg.inv(runs)
+        diagonal = np.append(self._single**-2, np.outer(self._scales**-2, inverse.diagonal()))
+        beside = np.append(0 * self._single, np.outer(self._scales**-2, np.append(inverse.diagonal(1), 0)))
+        bands = sparse.dia_array(([beside, diagonal, np.roll(beside, 1)], [-1, 0, 1]), (len(diagonal),) * 2)
+        precision = layout.of_surveys.T @ self._weighted + bands
         self._factor = splu(precision.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         prior = np.log(self._single).sum() + np.log(np.outer(self._scales, np.diag(self._root))).sum()
         within = sum(np.linalg.slogdet(block)[1].sum() for block in blocks)

@@ -86,8 +86,8 @@ class Graphs:
     def _values(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> Tensors:
         return self._reparameterised(self.layout.constrain(x, centring)[0], data)
 
-    def _predictors(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> tf.Tensor:
-        found = self.joint.predictors(self._values(x, centring, data), data)
+    def _predictors(self, values: Tensors, data: Tensors) -> tf.Tensor:
+        found = self.joint.predictors(values, data)
         return found if self.joint.has_unit_predictors else self.joint.log_likelihood(found, data)[..., None]
 
     def terms(self, x: tf.Tensor, centring: NonCentring, data: Tensors) -> tuple[list[tf.Tensor], tf.Tensor]:
@@ -231,7 +231,10 @@ class Target:
         return self.map(self.graphs.values, points, as_tensors(centring))
 
     def predictors(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
-        return self.map(self.graphs.predictors, points, as_tensors(centring))
+        return self.predictors_of(self.values(points, centring))
+
+    def predictors_of(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        return self.map(self.graphs.predictors, values)
 
     def unit_likelihood(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's log likelihood, and its gradient in that unit's predictors."""

@@ -19,7 +19,7 @@ from tfp_salmonid.inference.linalg.curvature import curvature, zero_curvature
 from tfp_salmonid.inference.mcmc import mode_search, transitions
 from tfp_salmonid.inference.mcmc.metric import matched, most_draws, widest_sd
 from tfp_salmonid.inference.mcmc.modes import Modes
-from tfp_salmonid.inference.mcmc.schedule import CHUNK, Plan, first_steps, schedule
+from tfp_salmonid.inference.mcmc.schedule import CHUNK, Plan, first_steps, jump_moves, schedule
 from tfp_salmonid.inference.mcmc.whitened import Geometry
 from tfp_salmonid.inference.runtime import devices
 from tfp_salmonid.inference.runtime.checkpoints import Checkpoints, fingerprint
@@ -55,10 +55,6 @@ class State(NamedTuple):
     modes: Modes | None = None
     # The factors of the geometry's local root, if it is large.
     factors: segmented.Segmented | None = None
-
-    @property
-    def plan(self) -> Plan:
-        return Plan(self.steps, self.widest, self.cycles, jumps=bool(self.modes and self.modes.are_several))
 
 
 def resolved(settings: Hmc, target: Target) -> Hmc:
@@ -133,7 +129,10 @@ def advance(
     tune: bool = False,
     checkpoints: Checkpoints | None = None,
 ) -> tuple[State, Trace]:
-    """`chunks` times `CHUNK` draws of every chain. With `tune`, step sizes adapt between chunks."""
+    """`chunks` times `CHUNK` draws of every chain. With `tune`, step sizes adapt between chunks.
+
+    Otherwise they stay as they are, and the state that is returned has those that the next round should take.
+    """
     settings = resolved(settings, target)
     fit, program = state.geometry, _program(target, settings)
     reference = target.density(fit.mean[None], fit.centring).by_block[0]
@@ -154,18 +153,16 @@ def advance(
         trace["point"] = trace["point"].astype(np.float32)
         return trace | {"whitened": whitened, "accepted": accepted[..., -len(state.steps) :]}
 
-    checkpoints, traces, tried = checkpoints or Checkpoints(), [], []
+    checkpoints, traces, tried, errors = checkpoints or Checkpoints(), [], [], []
     points = checkpoints.scratch((settings.chains, chunks * CHUNK, target.layout.size))
     for done in range(chunks):
         # A chunk is named for the state that it starts from, so a saved one is never taken for another.
         key = fingerprint(state.whitened, state.steps, fit.mean, state.cycles)
         trace = dict(checkpoints.remember(f"hmc_{state.chunks}_{key}", all_chains))
-        accepted = trace.pop("accepted")
+        errors.append(np.nan_to_num(trace.pop("accepted")).mean(axis=(0, 1)) - state.target_accept)
         state = state._replace(whitened=trace.pop("whitened").astype(float), chunks=state.chunks + 1)
         if tune:
-            error = np.nan_to_num(accepted).mean(axis=(0, 1)) - state.target_accept
-            steps = state.steps * np.exp(2.5 * error.clip(-0.4) / np.sqrt(1 + done / 2))
-            state = state._replace(steps=steps.clip(1e-5, 1.2))
+            state = _tuned(state, errors[-1], 1 / np.sqrt(1 + state.chunks / 4))
             tried.append(np.log(state.steps))
         watch(trace)
         points[:, done * CHUNK : (done + 1) * CHUNK] = trace.pop("point")
@@ -173,7 +170,13 @@ def advance(
     if tune:
         # Any one chunk's verdict is noisy.
         state = state._replace(steps=np.exp(np.mean(tried[len(tried) // 4 :], axis=0)))
+    else:
+        state = _tuned(state, np.mean(errors, axis=0), 1.0)
     return state, join(traces) | {"point": points}
+
+
+def _tuned(state: State, excess_acceptance: np.ndarray, gain: float) -> State:
+    return state._replace(steps=(state.steps * np.exp(2.5 * gain * excess_acceptance.clip(-0.4))).clip(1e-5, 1.2))
 
 
 def _program(target: Target, settings: Hmc) -> Program:
@@ -192,7 +195,9 @@ def _common(target: Target, state: State, settings: Hmc, reference: np.ndarray) 
 
 
 def _own(target: Target, state: State, settings: Hmc, seed: list[int], start: np.ndarray) -> tuple:
-    moves = schedule(target.layout, state.plan, settings, np.random.default_rng(seed))
+    jumps = jump_moves(state.modes.are_several, target.problem.block_ties) if state.modes else ()
+    plan = Plan(state.steps, state.widest, state.cycles, jumps)
+    moves = schedule(target.layout, plan, settings, np.random.default_rng(seed))
     return as_tensors((start, moves), settings.precision)
 
 

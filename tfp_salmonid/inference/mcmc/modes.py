@@ -34,8 +34,9 @@ class Modes(NamedTuple):
         return Modes(log_weight, np.zeros((*shape[:2], layout.width)), np.zeros(shape), np.ones(shape[:3]))
 
     @property
-    def are_several(self) -> bool:
-        return bool((np.sum(self.log_weight > NEVER, axis=1) > 1).any())
+    def are_several(self) -> np.ndarray:
+        """By block."""
+        return np.sum(self.log_weight > NEVER, axis=1) > 1
 
     def jump(self, local: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """A proposal from `local` [..., blocks, width], and each block's correction to the log acceptance ratio."""
@@ -50,12 +51,6 @@ class Modes(NamedTuple):
         others = [tf.reduce_logsumexp(self.log_weight + _LAST_RESORT * mode, -1) for mode in (left, entered)]
         mixture = [tf.reduce_logsumexp(part, -1) for part in (log_shares, self._offsets(there)[1])]
         return there, (others[0] - others[1]) + (mixture[0] - mixture[1])
-
-    def one_of_each(self, ties: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        """Whether each block is drawn from those that are tied to it, by the weight of its lesser modes."""
-        uniform = tf.random.stateless_uniform(ties.shape, seed, 1e-7, dtype=self.sd.dtype, alg="threefry")
-        score = tf.sort(self.log_weight)[:, -2] - tf.math.log(-tf.math.log(uniform))
-        return score >= tf.gather(tf.math.unsorted_segment_max(score, ties, ties.shape[0]), ties)
 
     def _offsets(self, local: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The standardised offset from each mode, and the log of that mode's part in their mixture's density."""

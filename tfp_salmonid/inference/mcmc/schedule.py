@@ -14,11 +14,13 @@ from tfp_salmonid.inference.density.layout import Layout
 
 # Draws made by one compiled call. Progress is reported, and the step size tuned, between calls.
 CHUNK = 10
-MAX_CYCLES, JUMPS = 6, 3
+MAX_CYCLES = 6
 # Path lengths around a quarter orbit, pi / 2, which gives an independent draw from a whitened posterior.
 _PATHS = 1.2, 2.4
 # A path of the shared variables may be longer, by this much for each sd of their widest direction beyond the first.
 _FURTHER = 2.0
+# The first draw of each chunk takes steps so much shorter, and so many more, which frees a chain from a narrow tail.
+_SHORTER, _MORE = 3, 2
 # NUTS can miss the U-turn of a whole orbit, and would then circle to no purpose.
 _LONGEST_TREE = 8.0
 
@@ -26,7 +28,18 @@ _LONGEST_TREE = 8.0
 class Move(enum.IntEnum):
     """A move of one level leaves the gradient known for those below it; those above need it evaluated anew."""
 
-    EVALUATE, ALL, SHARED, CLUSTERS, BLOCKS, JUMP, TREE = range(7)
+    EVALUATE, ALL, SHARED, CLUSTERS, BLOCKS, TREE, JUMP, FIRST_TRIAL, SECOND_TRIAL, SCREENED_JUMP = range(10)
+
+
+# Tied blocks are judged together, so several jumps at once would seldom pass. Two trials first screen each on its own.
+_JUMPS, _TIED_JUMPS = (Move.JUMP,) * 3, (Move.FIRST_TRIAL, Move.SECOND_TRIAL, Move.SCREENED_JUMP) * 2
+
+
+def jump_moves(has_modes: np.ndarray, ties: np.ndarray | None) -> tuple[Move, ...]:
+    """Those that end each draw, given which blocks have several modes."""
+    if not has_modes.any():
+        return ()
+    return _TIED_JUMPS if ties is not None and np.bincount(ties[has_modes]).max() > 1 else _JUMPS
 
 
 class Plan(NamedTuple):
@@ -35,7 +48,7 @@ class Plan(NamedTuple):
     steps: np.ndarray
     widest: float
     cycles: int
-    jumps: bool
+    jumps: tuple[Move, ...]
 
     @property
     def takes_turns(self) -> bool:
@@ -72,22 +85,27 @@ def schedule(layout: Layout, plan: Plan, settings: Hmc, rng: np.random.Generator
     if takes_turns:
         cycle = [Move.EVALUATE, Move.SHARED, Move.BLOCKS, Move.BLOCKS]
         cycle = [Move.EVALUATE, Move.SHARED, Move.CLUSTERS, Move.BLOCKS] * 2 if layout.cluster_width else cycle
-    move, moves = np.zeros((CHUNK, len(cycle) * MAX_CYCLES + JUMPS + 2), np.int32), np.zeros(CHUNK, np.int32)
+    move, moves = np.zeros((CHUNK, len(cycle) * MAX_CYCLES + len(_TIED_JUMPS) + 2), np.int32), np.zeros(CHUNK, np.int32)
     for draw in range(CHUNK):
-        own = [Move.EVALUATE] * (not takes_turns and (jumps or not draw)) + cycle * cycles
+        own = [Move.EVALUATE] * (not takes_turns and bool(jumps or not draw)) + cycle * cycles
         # A tree leaves only the sum of the blocks' densities.
-        own += [Move.EVALUATE] * (jumps and is_nuts) + [Move.JUMP] * (JUMPS * jumps)
+        own += [Move.EVALUATE] * bool(jumps and is_nuts) + list(jumps)
         move[draw, : len(own)], moves[draw] = own, len(own)
     sizes, leapfrogs, rows = np.zeros(move.shape), np.ones(move.shape, np.int32), levels(layout)
+    most = 2**settings.max_tree_depth
     for kind in sorted(set(cycle) - {Move.EVALUATE}):
         own_steps = steps[rows == kind] if takes_turns else steps
         longest = _PATHS[1] + _FURTHER * (widest - 1) * (kind <= Move.SHARED)
         path = rng.uniform(_PATHS[0], longest, np.sum(move == kind))
         path = 2 ** np.ceil(np.log2(_LONGEST_TREE / steps[0])) * steps[0] if is_nuts else path
         # The hardest blocks set the pace, but not so much that one of them stalls the rest.
-        count = np.ceil(path / np.sqrt(own_steps.min() * np.median(own_steps)) - 1e-6).clip(
-            1, 2**settings.max_tree_depth
-        )
+        count = np.ceil(path / np.sqrt(own_steps.min() * np.median(own_steps)) - 1e-6).clip(1, most)
         sizes[move == kind], leapfrogs[move == kind] = path / count, count
     seeds = rng.integers(2**31 - 1, size=(*move.shape, 2), dtype=np.int32)
-    return Schedule(np.broadcast_to(steps, (CHUNK, len(rows))), move, sizes, leapfrogs, seeds, moves)
+    for trial in (Move.FIRST_TRIAL, Move.SECOND_TRIAL):
+        # The trials are of the same proposal as their jump.
+        seeds[move == trial] = seeds[move == Move.SCREENED_JUMP]
+    step_size = np.tile(steps + 0 * rows, (CHUNK, 1))
+    step_size[0], sizes[0] = step_size[0] / _SHORTER, sizes[0] / _SHORTER
+    leapfrogs[0, sizes[0] > 0] *= _MORE
+    return Schedule(step_size, move, sizes, leapfrogs.clip(max=most), seeds, moves)

@@ -47,6 +47,7 @@ class _Chain(NamedTuple):
     leapfrogs: Any
     energy: Any
     was_cut_short: Any
+    trial_gain: Any
 
 
 @functools.lru_cache(maxsize=4)
@@ -71,7 +72,7 @@ class _Kernel:
         self.zeros = zeros = tf.zeros([*start.shape[:-1], len(self.level)], start.dtype)
         zero = zeros[..., 0]
         self.blank = _Chain(
-            start, zeros, 0 * start, zeros, zeros, zeros, zeros > 0, tf.cast(zero, tf.int32), zero, zero > 0
+            start, zeros, 0 * start, zeros, zeros, zeros, zeros > 0, tf.cast(zero, tf.int32), zero, zero > 0, zeros
         )
 
     def draw(self, last: _Chain, planned: Schedule) -> _Chain:
@@ -88,15 +89,18 @@ class _Kernel:
 
     def path(self, last: _Chain, now: Schedule) -> _Chain:
         """An evaluation is a path of no length, and so is a jump, from its proposal."""
-        is_all, is_jump = now.move == Move.ALL, now.move == Move.JUMP
+        is_all, is_jump = now.move == Move.ALL, (now.move == Move.JUMP) | (now.move == Move.SCREENED_JUMP)
         moving = tf.where(is_all, self.level == Move.SHARED, now.move == self.level) & (self.zeros == 0)
         path_seed, luck_seed, jump_seed = tf.unstack(tf.random.split(now.seed, 3))
         luck, step = self.luck_and_step(now, luck_seed)
         step = tf.where(is_all, step[..., -1:], tf.where(moving, step, self.zeros))
-        origin, odds = last.whitened, self.zeros
+        origin, odds, sign = staying = last.whitened, self.zeros, self.zeros
         if self.geometry.modes:
-            origin, odds = tf.cond(is_jump, lambda: self.jump(origin, jump_seed), lambda: (origin, self.zeros))
-        whitened, end = self.leapfrog(origin, last, step, now.leapfrogs, path_seed)
+            origin, odds, sign = tf.cond(
+                now.move >= Move.JUMP, lambda: self.jump(last, now.move, jump_seed), lambda: staying
+            )
+        force = self.by_coordinate(_force(step))
+        whitened, end = self.leapfrog(origin, last, step, force, now.leapfrogs, path_seed)
         kinetic = self.row_sums(end.final_momentum[0] ** 2 - end.initial_momentum[0] ** 2) / 2
         log_ratio = self.with_those_below(end.target_log_prob - last.value - kinetic) + odds
         if "block_ties" in self.data:
@@ -111,36 +115,37 @@ class _Kernel:
         return last._replace(
             whitened=tf.where(self.by_coordinate(taken), whitened, last.whitened),
             value=tf.where(taken, end.target_log_prob, last.value),
-            gradient=tf.where(self.by_coordinate(taken), end.grads_target_log_prob[0], last.gradient),
+            gradient=tf.where(self.by_coordinate(taken), end.grads_target_log_prob[0] / force, last.gradient),
             accepted=last.accepted + tf.where(moving, chance, self.zeros),
             tries=last.tries + tf.cast(moving, chance.dtype),
             near_divergences=last.near_divergences + tf.cast(moving & (chance < _NEAR_DIVERGENCE), chance.dtype),
             diverged=last.diverged | (moving & (log_ratio < _DIVERGED)),
             leapfrogs=last.leapfrogs + now.leapfrogs,
             energy=tf.where(moving[..., -1], energy, last.energy),
+            trial_gain=sign * end.target_log_prob
+            + tf.where(now.move == Move.SECOND_TRIAL, last.trial_gain, self.zeros),
         )
 
     def luck_and_step(self, now: Schedule, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """For each row. Now and then a short and careful path frees it from a narrow tail."""
+        """For each row."""
         both = tf.random.stateless_uniform([2, *self.zeros.shape], seed, dtype=self.zeros.dtype, alg="threefry")
         luck, jitter = tf.unstack(both)
-        step = now.step_size * tf.where(jitter < 0.1, (0.85 + 3 * jitter) / 3, 0.85 + (jitter - 0.1) / 3)
-        return luck, tf.minimum(step, now.longest_step)
+        return luck, tf.minimum(now.step_size * (0.85 + 0.3 * jitter), now.longest_step)
 
     def leapfrog(
-        self, origin: tf.Tensor, last: _Chain, step: tf.Tensor, count: tf.Tensor, seed: Any
+        self, origin: tf.Tensor, last: _Chain, step: tf.Tensor, force: tf.Tensor, count: tf.Tensor, seed: Any
     ) -> tuple[tf.Tensor, Any]:
         @tf.custom_gradient
         def log_density(whitened: tf.Tensor) -> tuple[tf.Tensor, Callable]:
             by_block, by_cluster, shared, gradient = self.geometry.terms(self.graphs, whitened, self.data)
             # A block that diverges must not spoil the rows that are standing still.
             gradient = tf.where(tf.math.is_finite(gradient), gradient, self.blank.gradient)
-            return self.joined(by_block, by_cluster, shared), lambda _: gradient
+            return self.joined(by_block, by_cluster, shared), lambda _: force * gradient
 
         kernel, settings = tfp.mcmc.UncalibratedHamiltonianMonteCarlo, (self.by_coordinate(step), count)
         # Asking TFP to bootstrap the true kernel would compile the model twice.
         known = kernel(self.row_sums, *settings).bootstrap_results(last.whitened)
-        known = known._replace(target_log_prob=last.value, grads_target_log_prob=[last.gradient])
+        known = known._replace(target_log_prob=last.value, grads_target_log_prob=[force * last.gradient])
         return kernel(log_density, *settings).one_step(origin, known, seed)
 
     def tree(self, last: _Chain, now: Schedule) -> _Chain:
@@ -170,19 +175,32 @@ class _Kernel:
             last.leapfrogs + end.leapfrogs_taken,
             -end.energy,
             last.was_cut_short | end.reach_max_depth,
+            last.trial_gain,
         )
 
-    def jump(self, whitened: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """A proposal in another mode for each block, and each row's Hastings correction."""
+    def jump(self, last: _Chain, move: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """A proposal in other modes; each row's Hastings correction; and 1 for the blocks that go, or else -1.
+
+        For tied blocks it is delayed acceptance (Christen and Fox 2005). Each block goes in one of two trials, by the
+        toss of a coin, which shows what it would gain. Those that pass on that evidence then go together, and the true
+        density corrects for it. The same pair of trials would be as likely from where they land, so this is exact.
+        """
         assert self.geometry.modes
-        local, (jump_seed, tie_seed) = self.layout.split(whitened)[0], tf.unstack(tf.random.split(seed))
+        local, (jump_seed, tie_seed) = self.layout.split(last.whitened)[0], tf.unstack(tf.random.split(seed))
         there, odds = self.geometry.modes.jump(local, jump_seed)
+        sign = tf.ones_like(odds)
         if "block_ties" in self.data:
-            # Tied blocks are judged together, so several jumps at once would seldom pass.
-            goes = self.geometry.modes.one_of_each(self.data["block_ties"], tie_seed)
-            there, odds = tf.where(goes[:, None], there, local), tf.where(goes, odds, tf.zeros_like(odds))
-        whitened = tf.concat([tf.reshape(there, [*odds.shape[:-1], -1]), whitened[..., self.layout.local :]], -1)
-        return whitened, tf.concat([odds, self.zeros[..., self.layout.blocks :]], -1)
+            gain = last.trial_gain[..., : self.layout.blocks]
+            coin, luck = tf.unstack(
+                tf.random.stateless_uniform([2, *odds.shape], tie_seed, 0, 1, odds.dtype, alg="threefry")
+            )
+            is_screened, is_tried = move == Move.SCREENED_JUMP, (coin < 0.5) == (move == Move.FIRST_TRIAL)
+            goes = tf.where(is_screened, luck < tf.exp(gain + odds), is_tried | (move == Move.JUMP))
+            odds = tf.where(goes, tf.where(is_screened, -gain, odds), tf.zeros_like(odds))
+            there, sign = tf.where(goes[..., None], there, local), tf.where(goes, sign, -sign)
+        rest = last.whitened[..., self.layout.local :]
+        whitened = tf.concat([tf.reshape(there, [*odds.shape[:-1], -1]), rest], -1)
+        return whitened, *(tf.concat([part, self.zeros[..., self.layout.blocks :]], -1) for part in (odds, sign))
 
     def summary(self, done: _Chain, schedule: Schedule) -> Chunk:
         accepted = tf.math.divide_no_nan(done.accepted, done.tries)
@@ -238,6 +256,15 @@ class _CappedNuts(tfp.mcmc.NoUTurnSampler):
     @property
     def max_tree_depth(self) -> tf.Tensor:
         return self.depth
+
+
+def _force(step: tf.Tensor) -> tf.Tensor:
+    """With its gradient multiplied by this, a leapfrog step turns a standard normal exactly, and keeps its energy.
+
+    Only the whitened posterior's departure from that then causes rejections, as in split HMC (Shahbaba et al. 2014).
+    Any multiple leaves the path reversible and its volume the same, so the sampler stays exact.
+    """
+    return 2 / (1 + tf.sqrt(1 - tf.minimum(step, 1) ** 2))
 
 
 def _sums(rows: tf.Tensor, labels: tf.Tensor, count: int) -> tf.Tensor:

@@ -110,7 +110,9 @@ class Checkpoints:
         finally:
             is_done.set()
 
-    def joined(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-        """Two runs of draws [chain, draw, ...] as one."""
-        shape = len(earlier), earlier.shape[1] + later.shape[1], *earlier.shape[2:]
-        return np.concatenate([earlier, later], axis=1, out=self.scratch(shape))
+    def joined(self, *runs: np.ndarray) -> np.ndarray:
+        """Runs of draws [chain, draw, ...] as one."""
+        if len(runs) == 1 and runs[0].flags.c_contiguous:
+            return runs[0]
+        shape = len(runs[0]), sum(run.shape[1] for run in runs), *runs[0].shape[2:]
+        return np.concatenate(runs, axis=1, out=self.scratch(shape))

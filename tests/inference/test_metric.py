@@ -7,7 +7,8 @@ from test_engine import BLOCKS, WIDTH, Regression
 from tfp_salmonid.config import Hmc
 from tfp_salmonid.inference.density.layout import Layout
 from tfp_salmonid.inference.mcmc import metric
-from tfp_salmonid.inference.mcmc.schedule import Move, Plan, first_steps, schedule
+from tfp_salmonid.inference.mcmc.schedule import Move, Plan, schedule
+from tfp_salmonid.inference.mcmc.step_size import Steps
 
 
 def test_a_wide_and_a_narrow_direction_are_found_from_few_draws():
@@ -29,7 +30,7 @@ def test_a_right_metric_is_left_alone_however_few_the_draws():
 def test_a_wide_shared_direction_lengthens_only_the_paths_that_move_it(takes_turns):
     layout = Layout(Regression().variables)
     assert (layout.blocks, layout.width) == (BLOCKS, WIDTH)
-    plan = Plan(first_steps(layout, takes_turns), 4.0, 2, jumps=(Move.JUMP,))
+    plan = Plan(Steps.first(layout, takes_turns, 0.85).size, 4.0, 2, jumps=(Move.JUMP,))
     found = schedule(layout, plan, Hmc(), np.random.default_rng(0))
     paths = found.longest_step * found.leapfrogs
     assert paths[np.isin(found.move, [Move.ALL, Move.SHARED])].mean() > 3

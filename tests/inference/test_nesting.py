@@ -116,7 +116,7 @@ def test_the_blockwise_sampler_finds_the_posterior(target, fit, exact):
     settings = Hmc(warmup=200, sampler="blocks")
     state = hmc.warm_up(target, hmc.init(target, fit, settings, 0), settings, 0, lambda trace: None)
     state, trace = hmc.advance(target, state, settings, 0, 150, lambda trace: None)
-    assert len(state.steps) == len(SITE) + 7 + 1
+    assert len(state.steps.size) == len(SITE) + 7 + 1
     values = target.values(np.concatenate(trace["point"]), state.geometry.centring)
     draws = np.column_stack([np.log(values["survey_sd"]), np.log(values["site_sd"]), values["by_site"][:, 0, 0]])
     np.testing.assert_allclose((draws.mean(axis=0) - exact[0]) / exact[1], 0, atol=0.08)

@@ -13,6 +13,7 @@ from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.mcmc import diagnostics, hmc
 from tfp_salmonid.inference.mcmc.diagnostics import MAX_DIVERGING, MAX_R_HAT, MIN_ESS
 from tfp_salmonid.inference.mcmc.schedule import CHUNK, MAX_CYCLES
+from tfp_salmonid.inference.mcmc.step_size import Steps
 from tfp_salmonid.inference.runtime.checkpoints import Arrays, fingerprint
 from tfp_salmonid.inference.runtime.live import LiveDraws, report_chunk
 from tfp_salmonid.inference.runtime.monitor import Stage
@@ -41,11 +42,11 @@ def sample(fitter: Fitter, target: Target, start: advi.Gaussian, settings: Hmc) 
     fit.facts |= {
         "chains": settings.chains,
         "draws": fit.log_likelihood.shape[1],
-        "step_size": float(np.median(state.steps)),
+        "step_size": float(np.median(state.steps.size)),
         **settings.model_dump(include={"sampler", "precision", "device"}),
         "remedies": restarts,
     }
-    fit.failures, fit.approximation = _failures(fit, state.target_accept), start
+    fit.failures, fit.approximation = _failures(fit, state.steps.target_accept), start
     return fit
 
 
@@ -62,7 +63,8 @@ def _retuned(
     """A second warm-up from where the chains are, and what it changed."""
     remedy, chunks = "new curvature", 2 * hmc.warmup_chunks(settings)[-1]
     if shrinks:
-        state = state._replace(target_accept=1 - (1 - state.target_accept) / 2.5, steps=0.7 * state.steps, cycles=1)
+        steps = Steps(0.7 * state.steps.size, 1 - (1 - state.steps.target_accept) / 2.5)
+        state = state._replace(steps=steps, cycles=1)
         remedy += " and smaller steps"
     with fitter.monitor.stage("HMC warm-up", chunks * CHUNK) as stage:
         stage.advance(0, remedy)

@@ -19,7 +19,8 @@ from tfp_salmonid.inference.linalg.curvature import curvature, zero_curvature
 from tfp_salmonid.inference.mcmc import mode_search, transitions
 from tfp_salmonid.inference.mcmc.metric import matched, most_draws, widest_sd
 from tfp_salmonid.inference.mcmc.modes import Modes
-from tfp_salmonid.inference.mcmc.schedule import CHUNK, Plan, first_steps, jump_moves, schedule
+from tfp_salmonid.inference.mcmc.schedule import CHUNK, Plan, jump_moves, schedule
+from tfp_salmonid.inference.mcmc.step_size import Steps
 from tfp_salmonid.inference.mcmc.whitened import Geometry
 from tfp_salmonid.inference.runtime import devices
 from tfp_salmonid.inference.runtime.checkpoints import Checkpoints, fingerprint
@@ -40,12 +41,11 @@ _CURVATURES = 4
 
 
 class State(NamedTuple):
-    """`whitened` is [chain, size]. There is one step size, or one for each block and one for the shared variables."""
+    """`whitened` is [chain, size]."""
 
     whitened: np.ndarray
     geometry: advi.Gaussian
-    steps: np.ndarray
-    target_accept: float
+    steps: Steps
     # How many cycles of moves make one draw.
     cycles: int = 1
     chunks: int = 0
@@ -110,8 +110,8 @@ def _started(
 ) -> State:
     takes_turns = _has_many_blocks(target) if settings.sampler == "lockstep" else settings.sampler == "blocks"
     modes = Modes.unexplored(target.layout) if target.problem.has_several_modes and target.layout.width else None
-    steps = first_steps(target.layout, takes_turns)
-    return State(whitened, fit, steps, settings.target_accept, modes=modes, factors=factors)
+    steps = Steps.first(target.layout, takes_turns, settings.target_accept)
+    return State(whitened, fit, steps, modes=modes, factors=factors)
 
 
 def _factored(target: Target, fit: advi.Gaussian) -> tuple[advi.Gaussian, segmented.Segmented | None]:
@@ -151,32 +151,24 @@ def advance(
         whitened, accepted, trace = result
         trace |= {"lp": trace["lp"] + reference.sum(), "energy": trace["energy"] - reference.sum()}
         trace["point"] = trace["point"].astype(np.float32)
-        return trace | {"whitened": whitened, "accepted": accepted[..., -len(state.steps) :]}
+        return trace | {"whitened": whitened, "accepted": accepted[..., -len(state.steps.size) :]}
 
-    checkpoints, traces, tried, errors = checkpoints or Checkpoints(), [], [], []
+    checkpoints, traces, acceptance = checkpoints or Checkpoints(), [], []
     points = checkpoints.scratch((settings.chains, chunks * CHUNK, target.layout.size))
     for done in range(chunks):
         # A chunk is named for the state that it starts from, so a saved one is never taken for another.
-        key = fingerprint(state.whitened, state.steps, fit.mean, state.cycles)
+        key = fingerprint(state.whitened, state.steps.size, fit.mean, state.cycles)
         trace = dict(checkpoints.remember(f"hmc_{state.chunks}_{key}", all_chains))
-        errors.append(np.nan_to_num(trace.pop("accepted")).mean(axis=(0, 1)) - state.target_accept)
+        acceptance.append(np.nan_to_num(trace.pop("accepted")).mean(axis=(0, 1), dtype=float))
         state = state._replace(whitened=trace.pop("whitened").astype(float), chunks=state.chunks + 1)
         if tune:
-            state = _tuned(state, errors[-1], 1 / np.sqrt(1 + state.chunks / 4))
-            tried.append(np.log(state.steps))
+            state = state._replace(steps=state.steps.tuned(acceptance[-1][None]))
         watch(trace)
         points[:, done * CHUNK : (done + 1) * CHUNK] = trace.pop("point")
         traces.append(trace)
-    if tune:
-        # Any one chunk's verdict is noisy.
-        state = state._replace(steps=np.exp(np.mean(tried[len(tried) // 4 :], axis=0)))
-    else:
-        state = _tuned(state, np.mean(errors, axis=0), 1.0)
+    if not tune:
+        state = state._replace(steps=state.steps.tuned(np.array(acceptance)))
     return state, join(traces) | {"point": points}
-
-
-def _tuned(state: State, excess_acceptance: np.ndarray, gain: float) -> State:
-    return state._replace(steps=(state.steps * np.exp(2.5 * gain * excess_acceptance.clip(-0.4))).clip(1e-5, 1.2))
 
 
 def _program(target: Target, settings: Hmc) -> Program:
@@ -196,7 +188,7 @@ def _common(target: Target, state: State, settings: Hmc, reference: np.ndarray) 
 
 def _own(target: Target, state: State, settings: Hmc, seed: list[int], start: np.ndarray) -> tuple:
     jumps = jump_moves(state.modes.are_several, target.problem.block_ties) if state.modes else ()
-    plan = Plan(state.steps, state.widest, state.cycles, jumps)
+    plan = Plan(state.steps.size, state.widest, state.cycles, jumps)
     moves = schedule(target.layout, plan, settings, np.random.default_rng(seed))
     return as_tensors((start, moves), settings.precision)
 
@@ -209,7 +201,10 @@ def compile_ahead(target: Target, start: np.ndarray, settings: Hmc) -> None:
     zeros = zero_curvature(layout)
     fit = advi.Gaussian(start, zeros, Whitener(*zeros), layout.centred())
     state = _started(target, 0 * start[None], fit, segmented.blank(layout), settings)
-    state, program = state._replace(steps=100 * state.steps), _program(target, settings)
+    state, program = (
+        state._replace(steps=state.steps._replace(size=np.ones_like(state.steps.size))),
+        _program(target, settings),
+    )
 
     def run() -> None:
         # The fit itself will meet any error again, and report it.
@@ -267,4 +262,5 @@ def adapt_metric(
         find = functools.partial(mode_search.find, target, new, visited, np.random.default_rng(state.chunks))
         found = (checkpoints or Checkpoints()).remember(f"modes_{fingerprint(whitened)}", lambda: find()._asdict())
         state = state._replace(modes=Modes(**found))
-    return state._replace(whitened=whitened, geometry=new, factors=factors, widest=widest_sd(new.whitener, points))
+    widest = widest_sd(new.whitener, points)
+    return state._replace(whitened=whitened, geometry=new, factors=factors, widest=widest, steps=state.steps.afresh())

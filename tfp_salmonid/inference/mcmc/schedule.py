@@ -74,11 +74,6 @@ def levels(layout: Layout) -> np.ndarray:
     return np.repeat(np.array([Move.BLOCKS, Move.CLUSTERS, Move.SHARED], np.int32), counts)
 
 
-def first_steps(layout: Layout, takes_turns: bool) -> np.ndarray:
-    sizes = np.array([layout.shared, layout.cluster_width, layout.width])[levels(layout) - Move.SHARED]
-    return 0.8 * (sizes if takes_turns else np.array([layout.size])) ** -0.25
-
-
 def schedule(layout: Layout, plan: Plan, settings: Hmc, rng: np.random.Generator) -> Schedule:
     (steps, widest, cycles, jumps), takes_turns, is_nuts = plan, plan.takes_turns, settings.sampler == "nuts"
     cycle = [Move.TREE if is_nuts else Move.ALL]
@@ -93,14 +88,18 @@ def schedule(layout: Layout, plan: Plan, settings: Hmc, rng: np.random.Generator
         move[draw, : len(own)], moves[draw] = own, len(own)
     sizes, leapfrogs, rows = np.zeros(move.shape), np.ones(move.shape, np.int32), levels(layout)
     most = 2**settings.max_tree_depth
-    for kind in sorted(set(cycle) - {Move.EVALUATE}):
+    for kind in sorted(set(cycle) - {Move.EVALUATE, Move.TREE}):
         own_steps = steps[rows == kind] if takes_turns else steps
         longest = _PATHS[1] + _FURTHER * (widest - 1) * (kind <= Move.SHARED)
         path = rng.uniform(_PATHS[0], longest, np.sum(move == kind))
-        path = 2 ** np.ceil(np.log2(_LONGEST_TREE / steps[0])) * steps[0] if is_nuts else path
         # The hardest blocks set the pace, but not so much that one of them stalls the rest.
-        count = np.ceil(path / np.sqrt(own_steps.min() * np.median(own_steps)) - 1e-6).clip(1, most)
-        sizes[move == kind], leapfrogs[move == kind] = path / count, count
+        pace = np.sqrt(own_steps.min() * np.median(own_steps))
+        # A step turns a standard normal through the angle whose sine it is.
+        count = np.ceil(path / np.arcsin(pace)).clip(1, most)
+        sizes[move == kind], leapfrogs[move == kind] = np.sin(np.minimum(path / count, np.pi / 2)), count
+    if is_nuts:
+        is_tree = move == Move.TREE
+        sizes[is_tree], leapfrogs[is_tree] = steps[0], 2 ** np.ceil(np.log2(_LONGEST_TREE / steps[0]))
     seeds = rng.integers(2**31 - 1, size=(*move.shape, 2), dtype=np.int32)
     for trial in (Move.FIRST_TRIAL, Move.SECOND_TRIAL):
         # The trials are of the same proposal as their jump.

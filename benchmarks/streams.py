@@ -69,8 +69,8 @@ def timed(name: str, release: Path, work: Path, seed: int) -> float:
         return float("nan")
     info = json.loads((out / "run.json").read_text())
     facts = {key: info.get(key) for key in _FACTS}
-    stages = {stage: round(spent["cpu_seconds"]) for stage, spent in info.get("stages", {}).items()}
-    print("  ", facts, stages, *info["failures"], flush=True)
+    stages = [f"{stage} {spent['wall_seconds']:.0f} s" for stage, spent in info.get("stages", {}).items()]
+    print("  ", facts, ", ".join(stages), *info["failures"], flush=True)
     if (stream := name.removeprefix("cohort_")) in ages.REAL:
         rows = ages.against(pd.read_csv(out / "estimates.csv").fillna({"remark": ""}), ages.study_of(stream, 0)[2])
         print("   mm from the aged fish, by age:", rows.groupby("age")["off"].mean().round(1).to_dict(), flush=True)

@@ -155,7 +155,9 @@ def test_hmc_finds_the_posterior_and_repeats_itself(target, approximation, exact
     state, trace = sample(100)
     assert_matches(target.values(np.concatenate(trace["point"]), state.geometry.centring), exact, 0.08, 0.06)
     assert diagnostics.mixing(trace["point"]).r_hat.max() < 1.01
-    assert trace["acceptance_rate"].mean() == pytest.approx(settings.target_accept, abs=0.08)
+    # Tuning counts a near divergence as several rejections, and stops at a step of 1.
+    accepted = trace["acceptance_rate"].mean()
+    assert accepted > settings.target_accept - 0.05 and (accepted < 0.96 or np.median(state.steps.size) > 0.9)
     points = trace["point"][0, :5]
     np.testing.assert_allclose(trace["lp"][0, :5], target.density(points, state.geometry.centring).value, atol=1e-3)
     np.testing.assert_array_equal(sample(2)[1]["point"], trace["point"][:, :20])

@@ -13,10 +13,8 @@ from tfp_salmonid.backend import tf
 
 # XLA works on a row in vectors of this many numbers, and on any remainder singly, so rows are padded.
 _VECTOR = 8
-# XLA does not vectorise what it fuses into a pad. Up to so many classes, a product pads them sooner.
-_FEW_CLASSES = 48
-# In sds: where the padding's edges lie.
-_FAR = 40.0
+# Where the padding's edges lie.
+_FAR = 1e6
 
 
 @functools.cache
@@ -103,25 +101,20 @@ def _totals(amount: tf.Tensor, mean: tf.Tensor, sd: tf.Tensor, edges: tf.Tensor)
     inner, times = edges.shape[-1], tf.linalg.matvec
     place = np.arange((inner // _VECTOR + 1) * _VECTOR)
 
-    def padded(row: tf.Tensor, first: int = 0) -> tf.Tensor:
-        return tf.pad(row, [[0, 0]] * (row.shape.rank - 1) + [[first, len(place) - first - row.shape[-1]]])
+    def padded(row: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
+        """XLA would not vectorise anything that it fused with a `tf.pad`, or with a mask."""
+        return tf.tensordot(row, tf.constant(matrix, row.dtype), 1)
 
-    def scores(first: int) -> tf.Tensor:
-        z = (padded(edges, first)[..., None, :] - mean[..., None]) * (1 / sd)[..., None]
-        beyond = tf.constant(np.where(place < first, -_FAR, _FAR), z.dtype)
-        return tf.where((first <= place) & (place < first + inner), z, beyond)
-
-    upper, lower = scores(0), scores(1)
-    (tail, density), holds_mean = _tail_and_density(upper), _step(upper) - _step(lower)
+    upper = padded(edges, np.eye(inner, len(place))) + _FAR * (place >= inner)
+    lower = padded(edges, np.eye(inner, len(place), 1)) + _FAR * (place > inner) - _FAR * (place == 0)
+    above, below = (edge[..., None, :] - mean[..., None] for edge in (upper, lower))
+    (tail, density), holds_mean = _tail_and_density(above * (1 / sd)[..., None]), _step(above) - _step(below)
 
     def gradient(by_class: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        if len(place) > _FEW_CLASSES:
-            within, upstream = padded(by_class), padded(by_class[..., :-1] - by_class[..., 1:])
-        else:
-            same = np.eye(inner + 1, len(place))
-            across = (same - np.eye(inner + 1, len(place), -1)) * (place < inner)
-            within, upstream = (tf.tensordot(by_class, tf.constant(part, sd.dtype), 1) for part in (same, across))
-        plain, by_edge = times(density, upstream), times(density, upstream * padded(edges))
+        same = np.eye(inner + 1, len(place))
+        across = (same - np.eye(inner + 1, len(place), -1)) * (place < inner)
+        within, upstream = padded(by_class, same), padded(by_class, across)
+        plain, by_edge = times(density, upstream), times(density, upstream * upper)
         return (
             times(tail, upstream) + times(holds_mean, within),
             -amount * plain / sd,

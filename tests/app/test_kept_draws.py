@@ -10,14 +10,24 @@ from tfp_salmonid.fitting.kept_draws import KeptDraws, thinning
 from tfp_salmonid.inference.runtime.checkpoints import Checkpoints
 
 
-@pytest.mark.parametrize(("made", "every"), [(500, 1), (1490, 1), (1500, 2), (2990, 2), (3000, 4), (10_000, 8)])
-def test_thinning_leaves_more_draws_than_were_asked_for(made, every):
-    assert thinning(made, Hmc()) == every and made // every >= Hmc().draws
+@pytest.mark.parametrize(
+    ("made", "settings", "every"),
+    [
+        (1490, {}, 1),
+        (1500, {}, 2),
+        (10_000, {}, 8),
+        (1000, {"draws": 20}, 1),
+        (5000, {"draws": 3000}, 1),
+        (100, {"sampler": "lockstep", "chains": 64, "draws": 50}, 2),
+    ],
+)
+def test_thinning_leaves_the_draws_that_were_asked_for_and_enough_to_diagnose(made, settings, every):
+    assert thinning(made, Hmc(**settings)) == every
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_kept_draws_are_evenly_spaced_however_the_rounds_fall(seed):
-    """The first coordinate numbers the draws. The last is shared, and has mixed only in some rounds."""
+    """The first coordinate numbers the draws, and so never mixes. The last is shared."""
     rng, summarised = np.random.default_rng(seed), []
 
     def describe(target, points, centring, stream):
@@ -26,7 +36,7 @@ def test_the_kept_draws_are_evenly_spaced_however_the_rounds_fall(seed):
 
     fitter = SimpleNamespace(checkpoints=Checkpoints(), describe=describe)
     target = SimpleNamespace(layout=SimpleNamespace(shared=1))
-    draws, ends = KeptDraws(fitter, target, None, Hmc(draws=200)), np.cumsum([200, *10 * rng.integers(2, 60, 6)])
+    draws, ends = KeptDraws(fitter, target, None, Hmc()), np.cumsum([500, *10 * rng.integers(2, 150, 6)])
     diverging = rng.random((4, ends[-1])) < 0.01
     for first, end in zip([0, *ends], ends, strict=False):
         point = np.stack(np.broadcast_arrays(np.arange(first, end) + 1, rng.normal(size=(4, end - first))), -1)

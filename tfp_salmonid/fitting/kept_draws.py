@@ -12,13 +12,14 @@ from tfp_salmonid.inference.runtime.checkpoints import Arrays, fingerprint
 
 # So many values take a third of a second to diagnose, which is not worth a checkpoint.
 _QUICK_DIAGNOSIS = 1_000_000
-# Thinning leaves at least so many times `hmc.draws`, which keeps R-hat from failing by chance.
-_LEAST_KEPT = 1.5
+# Thinning leaves at least so many draws in each chain that R-hat compares, so that it does not fail by chance.
+_LEAST_KEPT = 750
 
 
 def thinning(made: int, settings: Hmc) -> int:
     """One draw in so many is kept. It is a power of two, so those kept later are among those kept before."""
-    return 2 ** max(int(np.log2(made / (_LEAST_KEPT * settings.draws))), 0)
+    least = max(settings.draws, _LEAST_KEPT * hmc.superchains(settings) / settings.chains)
+    return 2 ** max(int(np.log2(made / least)), 0)
 
 
 def thinned_stats(stats: hmc.Trace, every: int) -> hmc.Trace:

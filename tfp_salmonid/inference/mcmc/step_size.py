@@ -29,7 +29,7 @@ class Steps(NamedTuple):
         return self._replace(weight=_FIRST_WEIGHT)
 
     def tuned(self, acceptance: np.ndarray) -> "Steps":
-        """From that of each [chunk, row] at these sizes. They are pooled with all before, so one bad chunk is no ruin."""
+        """From that of each [chunk, row] at these sizes. Pooled with all before, one bad chunk does little harm."""
         expected, seen = len(acceptance), np.sum(1 - acceptance, axis=0) / (1 - self.target_accept)
         size = self.size * ((self.weight + expected) / (self.weight + seen)) ** (1 / _POWER)
         return Steps(size.clip(1e-5, 1), self.target_accept, self.weight + np.minimum(seen, _MOST_WEIGHT * expected))

@@ -24,6 +24,8 @@ _MATRICES, _MATRICES_A_START, _GRADIENTS, _WORKING_COPIES = 10, 2, 5, 4
 _CHECKED_DRAWS, _SURE_SHARE = 1000, 0.7
 # An ordinary fit by ADVI takes so many steps, each with about so many gradients for its mean and its ELBO.
 _STEPS, _GRADIENTS_A_STEP = 9, 200
+# Real studies have needed from half to twice as many draws a chain.
+_USUAL_DRAWS = 1100
 # A chain in lockstep needs the room of the units' data and of a point so many times. Matrix products need these bytes.
 _CHAIN_DATA, _CHAIN_POINTS, _WORKSPACE = 6, 30, 2**25
 # For each draw, beside the gradients themselves.
@@ -40,9 +42,9 @@ def advi_gradients(target: Target, starts: int) -> int:
 
 
 def hmc_gradients(layout: Layout, settings: Hmc) -> float:
-    """For the warm-up and the first round of draws."""
-    a_draw = 14 if settings.sampler == "blocks" else 3 * layout.size**0.25
-    return settings.chains * (settings.warmup + settings.draws) * a_draw
+    a_draw = 20 if settings.sampler == "blocks" else 2.5 * layout.size**0.25
+    draws = min(max(settings.draws, _USUAL_DRAWS), settings.cap(layout.size))
+    return settings.chains * (settings.warmup + draws) * a_draw
 
 
 def gradient_seconds(target: Target, point: np.ndarray) -> float:
@@ -113,8 +115,9 @@ def refuse_oversized(needed: float, has_folder: bool) -> None:
 def forecast(target: Target, starts: int, seconds: float, needed: float, settings: Hmc | None) -> tuple[float, str]:
     """The seconds in all, and a sentence. `seconds` are those of a gradient, and `needed` is in bytes."""
     advi = _OVERHEAD * seconds * advi_gradients(target, starts)
-    hmc = _OVERHEAD * seconds * hmc_gradients(target.layout, settings) if settings else 0
-    later = f", then at least {_spoken(hmc)} for HMC" if settings else ""
+    # The CPU's speed says nothing of a device's.
+    hmc = _OVERHEAD * seconds * hmc_gradients(target.layout, settings) if settings and settings.device == "cpu" else 0
+    later = f", then about {_spoken(hmc)} for HMC" if hmc else ""
     return advi + hmc, f"Expect about {_spoken(advi)} for ADVI{later}, in about {needed / 1e9:.1f} GB of memory."
 
 

@@ -77,12 +77,13 @@ def test_a_field_for_each_year_and_group_is_predicted_as_it_is_fitted():
 
 
 def test_a_common_ar1_has_the_density_of_its_recursion():
-    (effect,), series = rate_of("ar1(year)").predictor.random, RNG.normal(size=2)
+    (effect,), weights = rate_of("ar1(year)").predictor.random, RNG.normal(size=2)
+    series = effect.by_level(as_tensors({effect.variable.name: weights}), {}).numpy()
     prior = effect.weights(
         as_tensors({effect.sd.name: np.array(0.7), "density_correlation_year": np.array(0.6)}), tf.float64
     )
     covariance = 0.49 * np.array([[1, 0.6], [0.6, 1]])
-    assert float(prior.log_prob(series)) == pytest.approx(
+    assert float(prior.log_prob(weights)) == pytest.approx(
         stats.multivariate_normal.logpdf(series, cov=covariance), abs=1e-5
     )
     np.testing.assert_allclose(np.cov(prior.sample(20_000, seed=(1, 2)).numpy().T), covariance, atol=0.02)

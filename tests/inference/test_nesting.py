@@ -1,7 +1,6 @@
 """Blocks nested in clusters and crossed with years, on a model whose posterior can be had exactly."""
 
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -156,14 +155,21 @@ def test_integrated_scores_are_exact(target, fit, groups):
     np.testing.assert_allclose(integrated_scores(target, fit, groups).loo, expected, atol=2e-3)
 
 
+class Multiples:
+    variable = "survey_sd"
+
+    def __call__(self, value):
+        return 1 / (1 + value * np.arange(YEAR.max() + 1) / 5)
+
+    of_tensor = __call__
+
+
 @given(st.integers(0, 1000), st.booleans(), st.booleans())
 def test_non_centring_inverts_and_has_the_stated_jacobian(seed, is_nested, follows):
     leader = Variable("leader", ("survey",), (len(SITE),), REAL, scale="survey_sd", local=True, leads=True)
     second = replace(leader, name="second", scale="site_sd", follows=follows)
     variables = [v for v in (*Nested.variables, leader, second) if is_nested or not v.clustered]
-    variables = [
-        replace(v, multiples=SimpleNamespace(variable="survey_sd")) if v.name == "by_year" else v for v in variables
-    ]
+    variables = [replace(v, multiples=Multiples()) if v.name == "by_year" else v for v in variables]
     layout, rng = Layout(tuple(variables), SITE if is_nested else None), np.random.default_rng(seed)
     point, reference = rng.normal(size=(2, layout.size))
     may_follow = ~layout.mask(["leader", "second"])[: -layout.shared]
@@ -172,7 +178,6 @@ def test_non_centring_inverts_and_has_the_stated_jacobian(seed, is_nested, follo
         weight=rng.random(layout.size) * layout.is_random_effect,
         precision_share=rng.random(layout.centred().precision_share.shape) * layout.is_scale[-layout.shared :] / 2,
         follow=rng.normal(size=layout.centred().follow.shape) * [[1], [0], [0]],
-        exponents=rng.normal(size=layout.shared) * layout.mask(["by_year"])[-layout.shared :],
         follow_shared=rng.normal(size=layout.centred().follow_shared.shape) * may_follow[:, None],
     )
     centring.follow[:, 2, 0] = follows * rng.normal(size=layout.blocks)

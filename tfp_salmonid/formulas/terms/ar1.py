@@ -39,26 +39,64 @@ class Autoregression(Effect):
         return tf.reshape(by_series @ root, weights.shape)
 
 
+def _cosines(years: int) -> np.ndarray:
+    """[wave, year], orthonormal. The first is the mean level."""
+    wave = np.arange(years)[:, None]
+    return np.cos(np.pi * wave * (np.arange(years) + 0.5) / years) * np.sqrt((1 + (wave > 0)) / years)
+
+
 @dataclass(frozen=True)
-class Centred(Autoregression):
-    """The weights are e. Many sites fix their common years closely, and w would then tie down the correlation."""
+class Spectrum:
+    """About the sd of each cosine's weight over the term's, given the correlation that `variable` names."""
+
+    variable: str
+    years: int
+
+    def __call__(self, value: Any) -> Any:
+        """An AR(1)'s spectrum, bounded for a finite series. It only guides the sampler, and so need not be exact."""
+        fading, waves = 1 - value**2, 4 * np.sin(np.pi * np.arange(self.years) / self.years / 2) ** 2
+        return (fading / ((1 - value) ** 2 + value * waves + value**2 * fading / self.years)) ** 0.5
+
+    of_tensor = __call__
+
+
+@dataclass(frozen=True)
+class Common(Autoregression):
+    """The weights are those of e's cosines, which are nearly independent whatever the correlation.
+
+    Many sites fix their common years closely, and w would then tie down the correlation. Few sites do not, and e would
+    form a funnel with it. Each cosine can be non-centred as far as suits it.
+    """
 
     def by_level(self, values: Tensors, data: Tensors) -> tf.Tensor:
-        return values[self.variable.name]
+        weights = values[self.variable.name]
+        return tf.tensordot(weights, tf.constant(_cosines(weights.shape[-1]), weights.dtype), 1)
+
+    def mean_level(self, values: Tensors) -> tf.Tensor | None:
+        shape = self.variable.shape
+        return values[self.variable.name][..., 0] / shape[0] ** 0.5 if len(shape) == 1 else None
 
     def weights(self, values: Tensors, dtype: tf.DType) -> Any:
         (name, shape), correlation = (self.variable.name, self.variable.shape), self.parameters[0][0]
         kept = aligned(values[correlation.name], correlation, len(shape))
-        size = tf.sqrt(1 + 1e-7 - kept**2)
+        size, cosines = tf.sqrt(1 + 1e-7 - kept**2), tf.constant(_cosines(shape[-1]), dtype)
+
+        def forward(w: tf.Tensor) -> tf.Tensor:
+            given = {name: w, correlation.name: values[correlation.name] + tf.zeros(w.shape[: -len(shape)], dtype)}
+            return tf.tensordot(self.of_independent(given, {}), cosines, [[-1], [1]])
+
+        def inverse(weights: tf.Tensor) -> tf.Tensor:
+            e = tf.tensordot(weights, cosines, 1)
+            return tf.concat([e[..., :1], (e[..., 1:] - kept * e[..., :-1]) / size], -1)
+
         recursion = tfp.bijectors.Inline(
-            lambda w: self.of_independent(
-                {name: w, correlation.name: values[correlation.name] + tf.zeros(w.shape[: -len(shape)], dtype)}, {}
-            ),
-            lambda e: tf.concat([e[..., :1], (e[..., 1:] - kept * e[..., :-1]) / size], -1),
+            forward,
+            inverse,
             lambda e: -tf.reduce_sum(tf.math.log(size) + tf.zeros_like(e[..., 1:]), list(range(-len(shape), 0))),
             forward_min_event_ndims=len(shape),
         )
-        return tfd.TransformedDistribution(super().weights(values, dtype), recursion, name=name)
+        w = tfd.Normal(tf.constant(0, dtype, shape), aligned(values[self.sd.name], self.sd, len(shape)))
+        return tfd.TransformedDistribution(tfd.Independent(w, len(shape)), recursion, name=name)
 
 
 @dataclass(frozen=True)
@@ -74,8 +112,10 @@ class Ar1(Yearly):
     def effect(self, rate: Builder, plain: Effect) -> Effect:
         name = "_".join([rate.spec.name, "correlation", "year", *self.owners(rate)])
         prior = rate.priors.get(name, "uniform(-1, 1)", (-1.0, 1.0))
-        kind = Autoregression if "site" in self.group else Centred
-        return kind(**vars(replace(plain, parameters=((prior_variable(name, prior), prior),))))
+        effect, variable = replace(plain, parameters=((prior_variable(name, prior), prior),)), plain.variable
+        if "site" in self.group or variable.local or variable.clustered:
+            return Autoregression(**vars(effect))
+        return Common(**vars(replace(effect, variable=replace(variable, multiples=Spectrum(name, variable.shape[-1])))))
 
     def persistence(self, rate: Builder, effect: Effect, new: NewCells) -> np.ndarray:
         return new.draws[effect.parameters[0][0].name][:, None]

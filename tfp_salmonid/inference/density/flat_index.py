@@ -112,13 +112,22 @@ class FlatIndex:
         return result
 
     def _positive(self, name: str, vector: np.ndarray) -> np.ndarray:
-        x, (low, high) = vector[self.index[name]], self.variables[name].support
+        x, (low, high) = vector[..., self.index[name]], self.variables[name].support
         return low + (np.exp(x) if math.isinf(high) else (high - low) / (1 + np.exp(-x)))
 
+    def log_multiples(self, vector: np.ndarray) -> np.ndarray:
+        """[..., shared]: the log of each shared coordinate's multiple of its sd."""
+        found = np.zeros((*vector.shape[:-1], self.shared))
+        for variable in self.levels[2]:
+            if multiples := variable.multiples:
+                given = self._positive(multiples.variable, vector)[(..., *[None] * len(variable.shape))]
+                found[..., self.index[variable.name] - (self.size - self.shared)] = np.log(multiples(given))
+        return found
+
     def exponents(self, vector: np.ndarray) -> np.ndarray:
-        """For each shared coordinate, the slope of the log of its prior sd in the coordinate that sets its multiple."""
-        step = 0.2 * self.mask([v.multiples.variable for v in self.variables.values() if v.multiples])
-        return np.log(self.prior_sd(vector + step) / self.prior_sd(vector - step))[-self.shared :] / 0.4
+        """The slope of each of those in the coordinate that sets it."""
+        step = 1e-4 * self.mask([v.multiples.variable for v in self.variables.values() if v.multiples])
+        return (self.log_multiples(vector + step) - self.log_multiples(vector - step)) / 2e-4
 
     def mask(self, names: list[str]) -> np.ndarray:
         result = np.zeros(self.size, bool)

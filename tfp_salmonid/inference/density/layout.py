@@ -57,8 +57,6 @@ class NonCentring(NamedTuple):
     follow: np.ndarray
     follow_shared: np.ndarray
     precision_share: np.ndarray
-    # Those of `FlatIndex.exponents`, at the reference.
-    exponents: np.ndarray
     # This is here so that compiled code takes it as an argument.
     cluster_of: np.ndarray
 
@@ -81,7 +79,7 @@ class Layout(FlatIndex):
             # Every row of a level has its sds in the same places.
             change = _columns(x[2] - reference[2], scales[level][0])
             if level == 2 and self.has_multiples:
-                change += _columns(x[2] - reference[2], self.multiplier_of) * centring.exponents
+                change += self._log_multiples(x[2]) - self._log_multiples(reference[2])
             change *= tf.sign(weight[level])
             inverse_square = 1 - weight[level] + weight[level] * tf.exp(-2 * change)
             shrink = tf.math.rsqrt(inverse_square)
@@ -114,6 +112,20 @@ class Layout(FlatIndex):
             log_jacobians[level] = tf.reduce_sum(log_derivatives - tf.math.log(inverse_square * ratio) / 2, -1)
         return self._named(levels), log_jacobians
 
+    def _log_multiples(self, shared: tf.Tensor) -> tf.Tensor:
+        """`log_multiples`, of the shared coordinates as a tensor."""
+        parts, batch = [], list(shared.shape[:-1])
+        for variable in self.levels[2]:
+            part = tf.zeros([*batch, *variable.shape], shared.dtype)
+            if multiples := variable.multiples:
+                place = self.index[multiples.variable].reshape(1)
+                x = _columns(shared, place - (self.size - self.shared))
+                low, high = self._supports[place].T
+                given = _within(x, low, high, self._peaks_at_zero[place])[0]
+                part += tf.math.log(multiples.of_tensor(tf.reshape(given, batch + [1] * len(variable.shape))))
+            parts.append(tf.reshape(part, [*batch, -1]))
+        return tf.concat(parts, -1)
+
     def _given_way(self, moves: tf.Tensor, centring: NonCentring) -> tf.Tensor:
         """How far each of a block's leaders follows the others. Few of them do."""
         follows, count = np.flatnonzero(self.also_follows), len(self.also_follows)
@@ -127,9 +139,8 @@ class Layout(FlatIndex):
         return times_rows(centring.follow, tf.concat(by_block, -1))
 
     def _stretch(self, points: np.ndarray, centring: NonCentring) -> tuple[np.ndarray, np.ndarray]:
-        moved = points - centring.reference
-        change = moved[..., self.scale_of]
-        change[..., -self.shared :] += moved[..., -self.shared :][..., self.multiplier_of] * centring.exponents
+        change = (points - centring.reference)[..., self.scale_of]
+        change[..., -self.shared :] += self.log_multiples(points) - self.log_multiples(centring.reference)
         change *= centring.weight > 0
         return change, np.sqrt(1 - centring.weight + centring.weight * np.exp(-2 * change))
 
@@ -180,7 +191,7 @@ class Layout(FlatIndex):
         first, shared = self.size - self.shared, np.arange(self.shared)
         by_shared = np.zeros((self.size, self.shared))
         by_shared[np.arange(self.size), self.scale_of - first] = centring.weight * derivative
-        by_shared[first + shared, self.multiplier_of] += (centring.weight * derivative)[first:] * centring.exponents
+        by_shared[first + shared, self.multiplier_of] += (centring.weight * derivative)[first:] * self.exponents(point)
         by_shared[first + shared, shared] += stretch[first:] - 1
         by_shared += self._following(by_shared.T, centring, 1).T
         clusters, ratio = slice(self.local, first), self._sd_ratio(point, centring)
@@ -210,6 +221,5 @@ class Layout(FlatIndex):
             follow,
             follow_shared,
             precision_share,
-            np.zeros(self.shared),
             self.cluster_of,
         )

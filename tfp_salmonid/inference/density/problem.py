@@ -16,7 +16,7 @@ MANY_VARIABLES = 1000
 
 
 class Multiples(Protocol):
-    """`variable` names a single positive number."""
+    """`variable` names a single number that has a lower bound."""
 
     @property
     def variable(self) -> str: ...
@@ -101,6 +101,10 @@ class Joint:
         `Analysis.sampled_starts` undoes it. A positive variable is shifted on the log scale, and one with an upper
         bound is left as it is, unless it is among `shifted_shares`.
         """
+        return values
+
+    def shifted_by_terms(self, values: Tensors, data: Any) -> Tensors:
+        """As `reparameterise`, and before it, for what a formula's terms need in any model."""
         return values
 
     def distribution(self, data: Any) -> Any:

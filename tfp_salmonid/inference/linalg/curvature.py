@@ -109,6 +109,4 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow, whi
     # A cluster's regression on the shared variables, with its blocks free, is in the whitener.
     of_clusters = whitener.cluster_border[..., layout.leaders[2]]
     to_shared = np.concatenate([own.reshape(np.prod(own.shape[:2]), own.shape[2]) for own in (to_shared, of_clusters)])
-    return NonCentring(
-        mean, weight, follow.copy(), to_shared, precision_share, layout.exponents(mean), layout.cluster_of
-    )
+    return NonCentring(mean, weight, follow.copy(), to_shared, precision_share, layout.cluster_of)

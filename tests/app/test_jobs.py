@@ -84,7 +84,7 @@ def test_a_broken_run_resumes_to_the_same_draws(finished, study_folder, salmonid
     status, output = salmonid("run", study_folder / "config.toml", "--out", folder, "--resume")
     assert (status, "these have changed: seed" in output) == (2, True)
     resume = "run", study_folder / "config.toml", "--out", folder, "--resume", "--seed", 1
-    monkeypatch.setattr("tfp_salmonid.fitting.sampling._QUICK_DIAGNOSIS", 10_000)
+    monkeypatch.setattr("tfp_salmonid.fitting.kept_draws._QUICK_DIAGNOSIS", 10_000)
     monkeypatch.setattr("tfp_salmonid.app.workflow._PREVIEW_SECONDS", np.inf)
     with monkeypatch.context() as patch:
         patch.setattr("tfp_salmonid.app.saving.save", interrupt)

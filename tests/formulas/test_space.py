@@ -86,7 +86,8 @@ def test_a_common_ar1_has_the_density_of_its_recursion():
     assert float(prior.log_prob(weights)) == pytest.approx(
         stats.multivariate_normal.logpdf(series, cov=covariance), abs=1e-5
     )
-    np.testing.assert_allclose(np.cov(prior.sample(20_000, seed=(1, 2)).numpy().T), covariance, atol=0.02)
+    drawn = effect.by_level({effect.variable.name: prior.sample(20_000, seed=(1, 2))}, {})
+    np.testing.assert_allclose(np.cov(drawn.numpy().T), covariance, atol=0.02)
 
 
 @pytest.mark.slow

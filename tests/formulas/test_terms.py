@@ -198,3 +198,17 @@ def test_every_model_takes_the_terms(model, rate):
     with uncompiled():
         assert "blocks" in check_model(study)["test"].tolist()
     assert np.isfinite(study.check_priors().table["mean"]).any()
+
+
+def test_years_that_do_not_differ_need_no_restart():
+    """Their correlation can then be anything, and their sd near zero."""
+    rng = np.random.default_rng(0)
+    surveys = pd.MultiIndex.from_product([list("ABCD"), [f"{year}-08-15" for year in range(2000, 2020)]])
+    surveys = surveys.to_frame(index=False, name=["site", "date"]).assign(passes=2, area_m2=100)
+    present = rng.poisson(50 * rng.lognormal(0, 0.3, len(surveys)))
+    first = rng.binomial(present, 0.6)
+    catches = enumerate([first, rng.binomial(present - first, 0.6)], 1)
+    fish = pd.concat(surveys[["site", "date"]].assign(count=catch, **{"pass": number}) for number, catch in catches)
+    info = Study({"model": "removal"}, fish=fish, surveys=surveys).fit(progress=False).info
+    assert "ar1(year)" in info["formulas"]["density"]
+    assert (info["failures"], info["remedies"]) == ([], []) and info["transitions"] < 8000

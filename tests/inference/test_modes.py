@@ -61,6 +61,7 @@ def chance_of_the_upper_peak(pull):
         ("blocks", 2, 4, None),
         ("static", 1, 4, np.int32(np.arange(8) // 2)),
         ("nuts", 2, 4, None),
+        ("lockstep", 2, 16, None),
         ("lockstep", 2, 16, np.int32(np.arange(8) // 4)),
     ],
 )

@@ -86,7 +86,7 @@ class Common(Autoregression):
             return tf.tensordot(self.of_independent(given, {}), cosines, [[-1], [1]])
 
         def inverse(weights: tf.Tensor) -> tf.Tensor:
-            e = tf.tensordot(weights, cosines, 1)
+            e = self.by_level({name: weights}, {})
             return tf.concat([e[..., :1], (e[..., 1:] - kept * e[..., :-1]) / size], -1)
 
         recursion = tfp.bijectors.Inline(

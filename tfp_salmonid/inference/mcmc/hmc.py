@@ -201,10 +201,8 @@ def compile_ahead(target: Target, start: np.ndarray, settings: Hmc) -> None:
     zeros = zero_curvature(layout)
     fit = advi.Gaussian(start, zeros, Whitener(*zeros), layout.centred())
     state = _started(target, 0 * start[None], fit, segmented.blank(layout), settings)
-    state, program = (
-        state._replace(steps=state.steps._replace(size=np.ones_like(state.steps.size))),
-        _program(target, settings),
-    )
+    longest = state.steps._replace(size=np.ones_like(state.steps.size))
+    state, program = state._replace(steps=longest), _program(target, settings)
 
     def run() -> None:
         # The fit itself will meet any error again, and report it.

@@ -104,7 +104,7 @@ def schedule(layout: Layout, plan: Plan, settings: Hmc, rng: np.random.Generator
     for trial in (Move.FIRST_TRIAL, Move.SECOND_TRIAL):
         # The trials are of the same proposal as their jump.
         seeds[move == trial] = seeds[move == Move.SCREENED_JUMP]
-    step_size = np.tile(steps + 0 * rows, (CHUNK, 1))
+    step_size = np.full((CHUNK, len(rows)), steps)
     step_size[0], sizes[0] = step_size[0] / _SHORTER, sizes[0] / _SHORTER
     leapfrogs[0, sizes[0] > 0] *= _MORE
     return Schedule(step_size, move, sizes, leapfrogs.clip(max=most), seeds, moves)

@@ -161,3 +161,19 @@ def test_west_brook_gives_the_papers_captures_and_its_occasions_from_dates(field
     inferred = Study({"model": "tagging"}, fish=rows[["tag", "site", "date"]])._design
     assert np.array_equal(inferred.captures["t"], rows["t"])
     assert np.array_equal(inferred.calendar.season_of, design.calendar.season_of)
+
+
+@pytest.mark.parametrize(("has_floor", "least", "most"), [(True, 1, 6), (False, 100, np.inf)])
+def test_years_that_are_alike_by_chance_do_not_put_a_late_fish_hundreds_of_sds_away(has_floor, least, most):
+    days, dates = pd.date_range("2000-10-01", "2003-12-31"), [f"{y}-{m}-10" for y in (2001, 2002) for m in ("04", "09")]
+    celsius = 9 - 6 * np.cos(2 * np.pi * days.day_of_year / 365) + 0.002 * (days.year == 2002)
+    rows = [(tag, date, 80 + 15 * number) for tag in "abc" for number, date in enumerate(dates)]
+    fish = pd.DataFrame([*rows, ("late", "2001-04-20", 90)], columns=["tag", "date", "length_mm"])
+    config = {"model": "tagging", "options": {"series_sd_floor": has_floor}}
+    design = Study(config, fish=fish, environment=pd.DataFrame({"date": days, "temperature_c": celsius}))._design
+    temperature = segments.pack(design, segments.cut(design))["segments"].releases.conditions[1]
+    assert least < np.abs(temperature).max() < most
+    summer = celsius[(days >= dates[0]) & (days < dates[1])].to_numpy()
+    assert design.series["temperature"].scale[0, 0] == pytest.approx(
+        summer.std() / np.sqrt(len(summer)) if has_floor else 0.001, rel=1e-3
+    )

@@ -20,7 +20,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "cohort": _AGES,
     "integrated": _AGES | {"estimate_maturity": False},
     "removal": _PASSES | {"capture_from_catch": True},
-    "tagging": {"links": "all", "mark_interval_unit": "years"},
+    "tagging": {"links": "all", "mark_interval_unit": "years", "series_sd_floor": False},
     "length_at_age": {"adjust_for_date": False},
     "biphasic": {"shared_reading_error": False, "lake_curve": "von_bertalanffy"},
 }

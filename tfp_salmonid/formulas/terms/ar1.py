@@ -15,7 +15,7 @@ from tfp_salmonid.formulas.nodes import aligned, prior_variable
 from tfp_salmonid.formulas.terms.effect import Effect
 from tfp_salmonid.formulas.terms.random import Builder, NewCells
 from tfp_salmonid.formulas.terms.term import Term
-from tfp_salmonid.formulas.terms.yearly import Yearly
+from tfp_salmonid.formulas.terms.yearly import Yearly, cosines
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,6 @@ class Autoregression(Effect):
         root = tf.gather(powers, lag.clip(0), axis=-1) * (lag >= 0).astype(float) * size
         by_series = tf.reshape(weights, [*correlation.shape[:-1], -1, years])
         return tf.reshape(by_series @ root, weights.shape)
-
-
-def _cosines(years: int) -> np.ndarray:
-    """[wave, year], orthonormal. The first is the mean level."""
-    wave = np.arange(years)[:, None]
-    return np.cos(np.pi * wave * (np.arange(years) + 0.5) / years) * np.sqrt((1 + (wave > 0)) / years)
 
 
 @dataclass(frozen=True)
@@ -70,7 +64,7 @@ class Common(Autoregression):
 
     def by_level(self, values: Tensors, data: Tensors) -> tf.Tensor:
         weights = values[self.variable.name]
-        return tf.tensordot(weights, tf.constant(_cosines(weights.shape[-1]), weights.dtype), 1)
+        return tf.tensordot(weights, tf.constant(cosines(weights.shape[-1]), weights.dtype), 1)
 
     def mean_level(self, values: Tensors) -> tf.Tensor | None:
         shape = self.variable.shape
@@ -79,11 +73,11 @@ class Common(Autoregression):
     def weights(self, values: Tensors, dtype: tf.DType) -> Any:
         (name, shape), correlation = (self.variable.name, self.variable.shape), self.parameters[0][0]
         kept = aligned(values[correlation.name], correlation, len(shape))
-        size, cosines = tf.sqrt(1 + 1e-7 - kept**2), tf.constant(_cosines(shape[-1]), dtype)
+        size, waves = tf.sqrt(1 + 1e-7 - kept**2), tf.constant(cosines(shape[-1]), dtype)
 
         def forward(w: tf.Tensor) -> tf.Tensor:
             given = {name: w, correlation.name: values[correlation.name] + tf.zeros(w.shape[: -len(shape)], dtype)}
-            return tf.tensordot(self.of_independent(given, {}), cosines, [[-1], [1]])
+            return tf.tensordot(self.of_independent(given, {}), waves, [[-1], [1]])
 
         def inverse(weights: tf.Tensor) -> tf.Tensor:
             e = self.by_level({name: weights}, {})

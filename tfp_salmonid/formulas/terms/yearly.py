@@ -19,6 +19,12 @@ from tfp_salmonid.formulas.terms.term import Term
 MAX_WAVES = 12
 
 
+def cosines(years: int, count: int | None = None) -> np.ndarray:
+    """[wave, year], orthonormal. The first is the mean level."""
+    wave = np.arange(count or years)[:, None]
+    return np.cos(np.pi * wave * (np.arange(years) + 0.5) / years) * np.sqrt((1 + (wave > 0)) / years)
+
+
 @dataclass(frozen=True)
 class Yearly(Random):
     """A series for each level of the group, whose last name is the year. A kind gives `weights` and `persistence`."""
@@ -124,7 +130,7 @@ class Swings(Yearly):
     def basis(self, years: int) -> np.ndarray:
         """[curve, year]. With weights of sd 1, their sum has a variance of 1 in the average year."""
         waves = np.arange(1, min(max(years // 2, 1), MAX_WAVES) + 1)[:, None]
-        curves = np.cos(np.pi * waves * (np.arange(years) + 0.5) / years) / np.sin(np.pi * waves / (2 * years))
+        curves = cosines(years, len(waves) + 1)[1:] / np.sin(np.pi * waves / (2 * years))
         return curves / np.sqrt(np.sum(curves**2) / years)
 
     def effect(self, rate: Builder, plain: Effect) -> Effect:

@@ -153,7 +153,7 @@ class TaggingDesign(Design):
 
     def _series(self, config: Config, sources: Sources) -> dict[str, Series]:
         """A series that only the default formulas want is left out if it cannot serve."""
-        records, found = self.tables.environment, {}
+        records, source, found = self.tables.environment, self.tables.name("environment"), {}
         asked = {
             name
             for rate in {*config.formulas, *config.screen}
@@ -163,7 +163,7 @@ class TaggingDesign(Design):
         }
         for name in [] if records is None else sorted({*records} & {*sources.variables} - {"site", "date"}):
             try:
-                found[name] = Series(records, name, self.calendar, self.tables.name("environment"), self.notes)
+                found[name] = Series(records, name, self.calendar, self.options.series_sd_floor, source, self.notes)
             except InputError as error:
                 if name in asked:
                     raise

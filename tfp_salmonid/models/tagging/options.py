@@ -21,6 +21,7 @@ class Options(TagOptions):
     first_year_max_mm: _Length | dict[str, _Length] | None = None
     occasion_gap_days: int = Field(default=21, ge=0, le=300)
     emigrants_alive: bool = True
+    series_sd_floor: bool = True
     mark_design: Literal["auto", "live"] = "auto"
     mark_interval_unit: Literal["auto", "days", "weeks", "months", "years"] = "auto"
     mark_groups_apart: bool = False

@@ -48,7 +48,9 @@ def read_series(table: Table, wanted: Collection[str], sites: list[str]) -> pd.D
 class Series:
     """One series. Raises an InputError if it covers too little of the study."""
 
-    def __init__(self, records: pd.DataFrame, name: str, calendar: Calendar, source: str, notes: list[str]) -> None:
+    def __init__(
+        self, records: pd.DataFrame, name: str, calendar: Calendar, has_floor: bool, source: str, notes: list[str]
+    ) -> None:
         self._first = int(calendar.day.min()) - _MARGIN
         days = np.arange(self._first, int(calendar.day.max()) + _MARGIN)
         within, place = slice(_MARGIN, -_MARGIN), f"{source}, column '{name}'"
@@ -69,13 +71,13 @@ class Series:
             stand_in = f"the record of {logged[0]}" if len(logged) == 1 else "the mean of the other sites"
             notes.append(f"{place}: {stand_in} stands for {listing(others)}, with too few readings or none.")
         daily = np.column_stack([filled.get(site, filled.mean(axis="columns")) for site in calendar.sites])
-        self._sums = np.vstack([np.zeros(daily.shape[1]), daily.cumsum(axis=0)])
+        self._sums = np.pad(np.stack([daily, daily**2]).cumsum(axis=1), [(0, 0), (1, 0), (0, 0)])
         sites = np.arange(len(calendar.sites))
-        self.raw = self._mean(calendar.day[:-1], calendar.day[1:], sites)
-        self.centre, self.scale = _moments(self.raw, calendar)
+        self.raw, variance = self._mean(calendar.day[:-1], calendar.day[1:], sites)
+        self.centre, self.scale = _moments(self.raw, has_floor * variance, calendar)
         self.usual = (self.raw - self.centre) / self.scale
-        fishing = self._mean(calendar.day - 3, calendar.day + 4, sites)
-        centre, scale = _moments(fishing, calendar)
+        fishing, variance = self._mean(calendar.day - 3, calendar.day + 4, sites)
+        centre, scale = _moments(fishing, has_floor * variance, calendar)
         self.while_fishing = ((fishing - centre) / scale)[1:]
         if not self.usual.any():
             raise InputError(
@@ -84,19 +86,25 @@ class Series:
             )
 
     def between(self, start: np.ndarray, end: np.ndarray, t: np.ndarray, s: np.ndarray) -> np.ndarray:
-        return (self._mean(start, end, s) - self.centre[t, s]) / self.scale[t, s]
+        return (self._mean(start, end, s)[0] - self.centre[t, s]) / self.scale[t, s]
 
-    def _mean(self, start: np.ndarray, end: np.ndarray, s: np.ndarray) -> np.ndarray:
-        first = np.clip(start - self._first, 0, len(self._sums) - 2).astype(int)
-        last = np.clip(end - self._first, first + 1, len(self._sums) - 1).astype(int)
-        return (self._sums[last, s] - self._sums[first, s]) / (last - first)
+    def _mean(self, start: np.ndarray, end: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With the variance that it would have if the days were independent."""
+        days = self._sums.shape[1] - 1
+        first = np.clip(start - self._first, 0, days - 1).astype(int)
+        last = np.clip(end - self._first, first + 1, days).astype(int)
+        mean, mean_square = (self._sums[:, last, s] - self._sums[:, first, s]) / (last - first)
+        return mean, (mean_square - mean**2).clip(0) / (last - first)
 
 
-def _moments(values: np.ndarray, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
-    """An infinite sd gives 0 to a season in which nothing varies."""
+def _moments(values: np.ndarray, least_variance: np.ndarray, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
+    """A few years can be alike by chance, and a fish caught a week late would then lie hundreds of sds from them.
+
+    An infinite sd gives 0 to a season in which nothing varies.
+    """
     centre = calendar.seasonal_mean(values)
-    sd = np.sqrt(calendar.seasonal_mean((values - centre) ** 2))
-    return centre, np.where(sd > 1e-8 * np.abs(values).max(), sd, np.inf)
+    sd, least = (np.sqrt(calendar.seasonal_mean(part)) for part in ((values - centre) ** 2, least_variance))
+    return centre, np.where(sd > 1e-8 * np.abs(values).max(), np.maximum(sd, least), np.inf)
 
 
 def _filled(readings: pd.Series, days: np.ndarray) -> np.ndarray:

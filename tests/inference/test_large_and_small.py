@@ -1,6 +1,7 @@
 """What keeps a large removal study linear in its data, and a small one quick to start."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -134,6 +135,22 @@ def test_a_kept_trace_serves_other_catches_but_no_other_model(tmp_path):
     later.write_bytes(later.read_bytes()[:-1] + b"?")
     cases = "[('beta(3, 2)', None, 90), ('beta(3, 2)', Own, 50), ('beta(4, 2)', None, 50), ('beta(3.001, 2)', None, 9)]"
     assert traced(cases) == [False, True, True, True]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache is only for Linux")
+def test_a_second_fit_compiles_nothing(tmp_path):
+    code = """
+import pandas as pd, tfp_salmonid
+fish = pd.DataFrame({"site": "A", "date": "2020-08-01", "pass": [1, 2, 3], "count": [50, 20, 9]})
+tfp_salmonid.Study({"model": "removal"}, fish=fish).fit(progress=False)
+"""
+    environment, entries = os.environ | {"SALMONID_CACHE": str(tmp_path), "TF_XLA_FLAGS": ""}, []
+    for _ in range(2):
+        subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+        entries.append(sorted(tmp_path.glob("*/xla_compile_cache*")))
+    assert len(entries[0]) > 2 and entries[1] == entries[0]
+    # Such names are numbered in an order that changes, and so would match only by luck.
+    assert not any(re.search(rb"\w/_\d+/_\d", entry.read_bytes()) for entry in entries[0])
 
 
 def test_a_fit_that_cannot_fit_in_memory_is_refused_before_it_starts(tables, tmp_path, monkeypatch):

@@ -26,7 +26,10 @@ _LONGEST_TREE = 8.0
 
 
 class Move(enum.IntEnum):
-    """A move of one level leaves the gradient known for those below it; those above need it evaluated anew."""
+    """A move of one level leaves the gradient known for those below it; those above need it evaluated anew.
+
+    An evaluation costs nothing where the moves before it were taken, or refused, as a whole.
+    """
 
     EVALUATE, ALL, SHARED, CLUSTERS, BLOCKS, TREE, JUMP, FIRST_TRIAL, SECOND_TRIAL, SCREENED_JUMP = range(10)
 

@@ -35,11 +35,15 @@ class Chunk(NamedTuple):
 
 
 class _Chain(NamedTuple):
-    """`value` is the log density by row. The rest, from `accepted` on, are of the present draw's moves so far."""
+    """`value` is the log density by row. It and the gradient are `is_stale` where only some rows' are known.
+
+    The rest, from `accepted` on, are of the present draw's moves so far.
+    """
 
     whitened: Any
     value: Any
     gradient: Any
+    is_stale: Any
     accepted: Any
     tries: Any
     near_divergences: Any
@@ -69,11 +73,11 @@ class _Kernel:
     def __init__(self, graphs: Graphs, geometry: Geometry, data: Tensors, start: tf.Tensor, depth: int | None) -> None:
         self.graphs, self.geometry, self.data, self.layout, self.depth = graphs, geometry, data, graphs.layout, depth
         self.level = levels(self.layout)
-        self.zeros = zeros = tf.zeros([*start.shape[:-1], len(self.level)], start.dtype)
+        # TensorFlow would copy a constant into the loops under a name that varies, and the compile cache would miss.
+        self.zeros = zeros = tf.zeros(len(self.level), start.dtype) + 0 * start[..., :1]
         zero = zeros[..., 0]
-        self.blank = _Chain(
-            start, zeros, 0 * start, zeros, zeros, zeros, zeros > 0, tf.cast(zero, tf.int32), zero, zero > 0, zeros
-        )
+        tallies = zeros, zeros, zeros, zeros > 0, tf.cast(zero, tf.int32), zero, zero > 0, zeros
+        self.blank = _Chain(start, zeros, 0 * start, zero == 0, *tallies)
 
     def draw(self, last: _Chain, planned: Schedule) -> _Chain:
         def move(number: tf.Tensor, chain: _Chain) -> tuple[tf.Tensor, _Chain]:
@@ -84,7 +88,7 @@ class _Kernel:
                 now.move == Move.TREE, lambda: self.tree(chain, now), lambda: self.path(chain, now)
             )
 
-        first = tf.constant(0), _Chain(*last[:3], *self.blank[3:])
+        first = tf.constant(0), _Chain(*last[:4], *self.blank[4:])
         return tf.while_loop(lambda number, _: number < planned.moves, move, first)[1]
 
     def path(self, last: _Chain, now: Schedule) -> _Chain:
@@ -100,7 +104,8 @@ class _Kernel:
                 now.move >= Move.JUMP, lambda: self.jump(last, now.move, jump_seed), lambda: staying
             )
         force = self.by_coordinate(_force(step))
-        whitened, end = self.leapfrog(origin, last, step, force, now.leapfrogs, path_seed)
+        leapfrogs = tf.where((now.move == Move.EVALUATE) & ~tf.reduce_any(last.is_stale), 0, now.leapfrogs)
+        whitened, end = self.leapfrog(origin, last, step, force, leapfrogs, path_seed)
         kinetic = self.row_sums(end.final_momentum[0] ** 2 - end.initial_momentum[0] ** 2) / 2
         log_ratio = self.with_those_below(end.target_log_prob - last.value - kinetic) + odds
         if "block_ties" in self.data:
@@ -111,16 +116,19 @@ class _Kernel:
         chance = tf.exp(tf.minimum(log_ratio, 0))
         taken = (luck < chance) & tf.where(is_jump, self.level == Move.BLOCKS, moving)
         taken = self.with_those_above(taken) | (now.move == Move.EVALUATE)
+        is_whole = tf.reduce_all(taken[..., : self.layout.blocks], -1) & (is_jump | taken[..., -1])
+        taken |= is_whole[..., None]
         energy = tf.reduce_sum(end.initial_momentum[0] ** 2, -1) / 2 - tf.reduce_sum(last.value, -1)
         return last._replace(
             whitened=tf.where(self.by_coordinate(taken), whitened, last.whitened),
             value=tf.where(taken, end.target_log_prob, last.value),
             gradient=tf.where(self.by_coordinate(taken), end.grads_target_log_prob[0] / force, last.gradient),
+            is_stale=~is_whole & (last.is_stale | tf.reduce_any(taken, -1)),
             accepted=last.accepted + tf.where(moving, chance, self.zeros),
             tries=last.tries + tf.cast(moving, chance.dtype),
             near_divergences=last.near_divergences + tf.cast(moving & (chance < _NEAR_DIVERGENCE), chance.dtype),
             diverged=last.diverged | (moving & (log_ratio < _DIVERGED)),
-            leapfrogs=last.leapfrogs + now.leapfrogs,
+            leapfrogs=last.leapfrogs + leapfrogs,
             energy=tf.where(moving[..., -1], energy, last.energy),
             trial_gain=sign * end.target_log_prob
             + tf.where(now.move == Move.SECOND_TRIAL, last.trial_gain, self.zeros),
@@ -168,6 +176,7 @@ class _Kernel:
             whitened,
             tf.where(is_last, end.target_log_prob, self.zeros),
             end.grads_target_log_prob[0],
+            self.blank.is_stale,
             last.accepted + tf.where(is_last, tf.exp(end.log_accept_ratio), self.zeros),
             last.tries + is_last.astype(float),
             last.near_divergences + tf.cast(end.has_divergence & is_last, step.dtype),

@@ -35,6 +35,17 @@ def susquehanna(work: Path) -> dict:
     return {"model": "removal", "data": data, "options": {"class_width_mm": 25}}
 
 
+def westbrook(model: str, species: str, years: tuple[int, int], **where: object) -> dict:
+    folder, site = FIELD_DATA / "westbrook", {"site": "river"}
+    where |= {"species": species, "year": {"min": years[0], "max": years[1]}}
+    data = {
+        "fish": {"path": str(folder / "captures.csv"), "columns": site, "where": where},
+        "surveys": {"path": str(folder / "occasions.csv"), "columns": site | {"date": "median_date"}},
+        "environment": {"path": str(folder / "environment.csv"), "columns": site},
+    }
+    return {"model": model, "data": data}
+
+
 _FACTS = "sampler", "draws", "thinning", "min_ess", "max_r_hat", "divergences", "remedies"
 _SLOVENIA = {"trebuscica": [9], "upper_idrijca": [9], "lipovscek": [9]}
 STUDIES = {
@@ -43,7 +54,13 @@ STUDIES = {
     "cohort_westbrook": lambda work: shipped("westbrook"),
     "cohort_mack_creek": lambda work: shipped("mack_creek", "options"),
     **{f"integrated_{site}": lambda work, site=site: slovenia("integrated", site, [6, 9], work) for site in _SLOVENIA},
+    "cohort_brown_trout": lambda _: westbrook(
+        "cohort", "bnt", (2002, 2014), river="west brook", area="inside", season=3
+    ),
+    "cohort_obear": lambda _: westbrook("cohort", "bkt", (2003, 2014), river="wb obear", season=[2, 3]),
+    "integrated_obear": lambda _: westbrook("integrated", "bkt", (2005, 2012), river="wb obear", season=[2, 3]),
     "removal_susquehanna": susquehanna,
+    "tagging_brown_trout": lambda _: westbrook("tagging", "bnt", (2009, 2011)),
     "tagging_myvatn": lambda work: {"model": "tagging", "data": {"fish": str(FIELD_DATA / "myvatn" / "fish.csv")}},
     "length_at_age_westbrook": lambda work: shipped("length_at_age_westbrook", "options"),
     "biphasic_hunder": lambda work: shipped("biphasic_hunder", "options", "formulas"),

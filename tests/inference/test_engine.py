@@ -286,14 +286,28 @@ def test_diagnostics_agree_with_arviz(kind):
     assert found.ess == pytest.approx(float(min(arviz.ess(draws, method="bulk"), tail)), rel=0.02)
 
 
-@pytest.mark.parametrize("stays_centred", [False, True])
-def test_a_shared_effect_that_data_say_nothing_of_is_non_centred_unless_its_model_objects(stays_centred):
-    effects = {"own": {"local": True}, "season": {"stays_centred": stays_centred}}
-    variables = [Variable(name, (name,), (3,), REAL, scale="sd", **role) for name, role in effects.items()]
-    layout = Layout((Variable("sd", (), (), POSITIVE), *variables))
-    prior = zero_curvature(layout).plus_diagonal(np.ones(layout.size))
-    weight = non_centring_at(layout, np.zeros(layout.size), prior, prior.whitener()).weight
-    np.testing.assert_allclose([weight[layout.index[name]] for name in effects], [[1] * 3, [1 - stays_centred] * 3])
+@pytest.mark.parametrize("changed", ["year_sd", "visit_sd"])
+def test_overlapping_effects_are_carried_exactly_to_their_posterior_at_another_sd(changed):
+    """Each visit's mean is known closely, and is the sum of a typical value and of a year's, a visit's and a site's."""
+    effects = [Variable(name, (name,), (n,), REAL, scale=f"{name}_sd") for name, n in (("year", 3), ("visit", 6))]
+    site = Variable("site", ("site",), (1,), REAL, scale="site_sd", local=True)
+    sds = [Variable(f"{name}_sd", (), (), POSITIVE) for name in ("year", "visit", "site")]
+    layout = Layout((Variable("typical", (), (), REAL), *sds, *effects, site))
+    design, at, free = np.zeros((6, layout.size)), layout.index, ~layout.is_scale
+    design[:, at["typical"]] = design[:, at["site"]] = design[range(6), at["visit"]] = 1
+    design[range(6), at["year"].repeat(2)] = 1
+
+    def precision_at(point):
+        return 50 * design.T @ design + np.diag(layout.prior_sd(point) ** -2)
+
+    whole, zeros = precision_at(np.zeros(layout.size)), np.zeros(layout.size)
+    parts = {"local": whole[None, :1, :1], "border": whole[None, :1, 1:], "shared": whole[1:, 1:]}
+    precision = zero_curvature(layout)._replace(**parts)
+    centring, moved = non_centring_at(layout, zeros, precision, precision.whitener()), -1.5 * layout.mask([changed])
+    root = layout.centre(moved + precision.whitener().colour(np.eye(layout.size)) * free, centring) - moved
+    np.testing.assert_allclose(
+        (root.T @ root)[free][:, free], np.linalg.inv(precision_at(moved))[free][:, free], atol=1e-9
+    )
 
 
 def test_batches_come_back_whole_and_in_order():

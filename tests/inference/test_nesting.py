@@ -14,6 +14,7 @@ from tfp_salmonid.config import Hmc
 from tfp_salmonid.formulas.priors import POSITIVE, REAL
 from tfp_salmonid.inference.density.layout import Layout
 from tfp_salmonid.inference.density.problem import Joint, Problem, Variable
+from tfp_salmonid.inference.density.shared_effects import steps_at
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.linalg.block_arrow import BlockArrow, Triangular
 from tfp_salmonid.inference.linalg.curvature import curvature, directional_derivatives
@@ -172,13 +173,13 @@ def test_non_centring_inverts_and_has_the_stated_jacobian(seed, is_nested, follo
     variables = [replace(v, multiples=Multiples()) if v.name == "by_year" else v for v in variables]
     layout, rng = Layout(tuple(variables), SITE if is_nested else None), np.random.default_rng(seed)
     point, reference = rng.normal(size=(2, layout.size))
-    may_follow = ~layout.mask(["leader", "second"])[: -layout.shared]
     centring = layout.centred()._replace(
         reference=reference,
         weight=rng.random(layout.size) * layout.is_random_effect,
         precision_share=rng.random(layout.centred().precision_share.shape) * layout.is_scale[-layout.shared :] / 2,
         follow=rng.normal(size=layout.centred().follow.shape) * [[1], [0], [0]],
-        follow_shared=rng.normal(size=layout.centred().follow_shared.shape) * may_follow[:, None],
+        follow_shared=rng.normal(size=layout.centred().follow_shared.shape),
+        sd_steps=steps_at(layout, reference, rng.normal(size=(layout.shared,) * 2) + 4 * np.eye(layout.shared))[0],
     )
     centring.follow[:, 2, 0] = follows * rng.normal(size=layout.blocks)
     centred = layout.centre(point, centring)

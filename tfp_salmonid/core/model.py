@@ -13,7 +13,7 @@ from tfp_salmonid.backend import Tensors, tf
 from tfp_salmonid.config import Config, Section, validate
 from tfp_salmonid.formulas.nodes import prior_node
 from tfp_salmonid.formulas.predictor import Predictor
-from tfp_salmonid.formulas.priors import POSITIVE, REAL, UNIT, Prior
+from tfp_salmonid.formulas.priors import POSITIVE, UNIT, Prior
 from tfp_salmonid.formulas.submodel import Link, Submodel
 from tfp_salmonid.inference.density.problem import Joint, Variable
 
@@ -143,18 +143,6 @@ class Model(Joint):
             values[variable.name] = yield prior_node(variable, prior, dtype)
         for rate in self.rates:
             values |= yield from rate.priors(dtype)
-        return values
-
-    def shifted_by_terms(self, values: Tensors, data: Any) -> Tensors:
-        """Data fix the sum of a typical value and an effect's mean level. With that sampled, the level is free."""
-        values = dict(values)
-        for rate in self.rates:
-            if rate.typical and (rate.link, rate.typical.support) in (("log", POSITIVE), ("identity", REAL)):
-                name, axes = rate.typical.name, (..., *[None] * len(rate.typical.shape))
-                for effect in rate.random:
-                    if (level := effect.mean_level(values)) is not None:
-                        level = level[axes] * data.get(effect.switch, 1.0)
-                        values[name] = values[name] * tf.exp(-level) if rate.link == "log" else values[name] - level
         return values
 
     def predictor(self, name: str) -> Predictor:

@@ -49,8 +49,6 @@ class Submodel:
     state: tuple[str, ...] = ()
     # Another rate can make up for this one's random effects, so the data say little about them.
     leads: bool = False
-    # The data fix a sum of those of its random effects that all sites share.
-    stays_centred: bool = False
     # The prior of the sd of a random slope, if not `sd`.
     slope_sd: str | None = None
     # Only differences between strata matter. Two strata have one difference, and so one sd between them.

@@ -66,10 +66,6 @@ class Common(Autoregression):
         weights = values[self.variable.name]
         return tf.tensordot(weights, tf.constant(cosines(weights.shape[-1]), weights.dtype), 1)
 
-    def mean_level(self, values: Tensors) -> tf.Tensor | None:
-        shape = self.variable.shape
-        return values[self.variable.name][..., 0] / shape[0] ** 0.5 if len(shape) == 1 else None
-
     def weights(self, values: Tensors, dtype: tf.DType) -> Any:
         (name, shape), correlation = (self.variable.name, self.variable.shape), self.parameters[0][0]
         kept = aligned(values[correlation.name], correlation, len(shape))

@@ -75,10 +75,6 @@ class Effect:
         """The same, from independent normal draws with its sd."""
         return self.by_level(values, data)
 
-    def mean_level(self, values: Tensors) -> tf.Tensor | None:
-        """What it adds to every cell alike, if one of its weights is that."""
-        return None
-
     def value(self, values: Tensors, data: Tensors, state: str | None, rank: int) -> tf.Tensor:
         """In each cell of a grid of that `rank`, for one of its `states`."""
         name = self.variable.name

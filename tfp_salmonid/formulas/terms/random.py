@@ -190,7 +190,6 @@ class Random(Term):
             local=local,
             clustered=clustered,
             leads=spec.leads or is_coarse,
-            stays_centred=spec.stays_centred and not (local or clustered),
             # A block's effect for each stratum gives way to its effect for all.
             follows=local
             and is_coarse

@@ -47,17 +47,17 @@ class FlatIndex:
             self._supports[self.index[variable.name]] = variable.support
             if variable.scale:
                 self.scale_of[self.index[variable.name]] = self.index[variable.scale]
-        # Likewise what sets each shared coordinate's multiple of its sd, as a place among the shared ones.
-        multiplier = np.full(self.size, self.size - 1)
-        for variable in variables:
-            if variable.multiples:
-                multiplier[self.index[variable.name]] = self.index[variable.multiples.variable]
-        self.has_multiples = any(variable.multiples for variable in variables)
-        self.multiplier_of = multiplier[-self.shared :] - (self.size - self.shared)
+        self.has_multiple = self.mask([variable.name for variable in variables if variable.multiples])
+        self.sets_an_sd = self.is_scale | self.mask([v.multiples.variable for v in variables if v.multiples])
+        # For each sd of shared random effects, their places among the shared coordinates. Terms with few levels have
+        # the least certain sds. They come last, so that no other's stretch can push them out of a narrow prior.
+        sd_of = np.where(self.is_random_effect, self.scale_of, -1)[-self.shared :]
+        by_sd = (np.flatnonzero(sd_of == sd) for sd in np.unique(sd_of[sd_of >= 0]))
+        self.shared_effects = sorted(by_sd, key=len, reverse=True)
         self._peaks_at_zero = self.mask([variable.name for variable in variables if variable.peaks_at_zero])
-        # The random effects that lead, as places in a block, in a cluster and among the shared variables.
+        # The random effects that lead, as places in a block and in a cluster.
         leading = self.mask([v.name for v in variables if v.scale and (v.leads or v not in local) and local])
-        self.leaders = [np.flatnonzero(part[0]) for part in self.split(leading)]
+        self.leaders = [np.flatnonzero(part[0]) for part in self.split(leading)[:2]]
         # Which of a block's leaders give way to the rest of them.
         self.also_follows = self.split(self.mask([v.name for v in local if v.follows]))[0][0, self.leaders[0]]
 
@@ -124,11 +124,6 @@ class FlatIndex:
                 found[..., self.index[variable.name] - (self.size - self.shared)] = np.log(multiples(given))
         return found
 
-    def exponents(self, vector: np.ndarray) -> np.ndarray:
-        """The slope of each of those in the coordinate that sets it."""
-        step = 1e-4 * self.mask([v.multiples.variable for v in self.variables.values() if v.multiples])
-        return (self.log_multiples(vector + step) - self.log_multiples(vector - step)) / 2e-4
-
     def mask(self, names: list[str]) -> np.ndarray:
         result = np.zeros(self.size, bool)
         for name in names:
@@ -151,7 +146,3 @@ class FlatIndex:
     @property
     def is_scale(self) -> np.ndarray:
         return self.mask([variable.scale for variable in self.variables.values() if variable.scale])
-
-    @property
-    def stays_centred(self) -> np.ndarray:
-        return self.mask([name for name, variable in self.variables.items() if variable.stays_centred])

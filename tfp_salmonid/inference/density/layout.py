@@ -6,8 +6,11 @@ import numpy as np
 
 from tfp_salmonid.backend import tf
 from tfp_salmonid.inference.density.flat_index import TAIL, FlatIndex
+from tfp_salmonid.inference.density.shared_effects import SdStep, blank_steps, columns, stretched, stretched_array
 from tfp_salmonid.inference.linalg.block_arrow import Triangular
 from tfp_salmonid.inference.linalg.products import product, times_rows
+
+_STEP = 1e-6
 
 
 def _within(x: tf.Tensor, low: np.ndarray, high: np.ndarray, peaks: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
@@ -27,10 +30,6 @@ def _within(x: tf.Tensor, low: np.ndarray, high: np.ndarray, peaks: np.ndarray) 
     return value, log_derivative
 
 
-def _columns(rows: tf.Tensor, places: np.ndarray) -> tf.Tensor:
-    return rows if np.array_equal(places, np.arange(rows.shape[-1])) else tf.gather(rows, places, axis=-1)
-
-
 class NonCentring(NamedTuple):
     """Partial non-centring of random effects, element by element.
 
@@ -44,8 +43,11 @@ class NonCentring(NamedTuple):
     over the prior variance: 0 leaves an effect centred, and 1 non-centres it.
 
     Data often fix only a sum of effects, such as a site's and its survey's. The coarser ones, u', are the leaders, and
-    F is the regression of the others on them: `follow` [blocks, width, leaders] and, for the shared leaders,
-    `follow_shared` [all other coordinates, those leaders]. A leader may follow others, provided that those follow none.
+    F is the regression of the others on them: `follow` [blocks, width, leaders]. A leader may follow others, provided
+    that those follow none.
+
+    Shared effects are stretched before all that, by `sd_steps`: see `shared_effects`. The other coordinates give way
+    by their regression on the shared ones, `follow_shared` [all others, shared].
 
     A site with few surveys is known only as well as their effects are small. So a cluster's x - r is first divided by
     sqrt(1 + sum of b (exp(-2 c) - 1)), over the sds of those effects. b is the `precision_share` [clusters, cluster
@@ -59,6 +61,7 @@ class NonCentring(NamedTuple):
     precision_share: np.ndarray
     # This is here so that compiled code takes it as an argument.
     cluster_of: np.ndarray
+    sd_steps: tuple[SdStep, ...]
 
 
 class Layout(FlatIndex):
@@ -73,44 +76,41 @@ class Layout(FlatIndex):
         scales, supports = self.split(self.scale_of - (self.size - self.shared)), self.split(self._supports.T)
         log_jacobians = [tf.zeros(part.shape[:-1], part.dtype) for part in x]
         levels, moves, peaks = list(x), dict[int, tf.Tensor](), self.split(self._peaks_at_zero)
-        given_way: list[tf.Tensor] = []
         # The blocks come last, since they follow the others.
         for level in (level for level in (2, 1, 0) if self._sizes[level]):
             # Every row of a level has its sds in the same places.
-            change = _columns(x[2] - reference[2], scales[level][0])
-            if level == 2 and self.has_multiples:
+            change = columns(x[2] - reference[2], scales[level][0])
+            if level == 2 and self.has_multiple.any():
                 change += self._log_multiples(x[2]) - self._log_multiples(reference[2])
             change *= tf.sign(weight[level])
             inverse_square = 1 - weight[level] + weight[level] * tf.exp(-2 * change)
-            shrink = tf.math.rsqrt(inverse_square)
+            shrink, offset = tf.math.rsqrt(inverse_square), -reference[level] * weight[level] * change
             own, ratio = x[level], 1.0
             if level == 1:
                 narrowing = tf.math.expm1(-2 * (x[2] - reference[2]) * self.is_scale[-self.shared :])
                 ratio = 1 + tf.reduce_sum(centring.precision_share * narrowing[..., None, :], -1)
                 own = reference[1] + (own - reference[1]) * tf.math.rsqrt(ratio)
-            centred = (own - reference[level] * weight[level] * change) * shrink
-            if level == 1 and given_way:
-                centred += given_way[1] * shrink
-            if level == 2 and len(self.leaders[2]):
-                move = _columns(centred - x[2], self.leaders[2])
-                columns = tf.transpose(tf.reshape(move, [-1, move.shape[-1]]))[None]
-                both = tf.split(
-                    tf.reshape(product(centring.follow_shared[None], columns), [self.size - self.shared, -1]),
-                    self._sizes[:2],
-                )
-                given_way = [tf.reshape(tf.transpose(part), own.shape) for part, own in zip(both, x, strict=False)]
-            elif len(self.leaders[level]):
-                moves[level] = _columns(centred - x[level], self.leaders[level])
+            if level == 2:
+                centred = stretched(self, centring.sd_steps, own, shrink, offset * shrink)
+                x[:2] = self._after_shared(x[:2], centred - own, centring)
+            else:
+                centred = (own + offset) * shrink
+                moves |= {level: columns(centred - x[level], self.leaders[level])} if len(self.leaders[level]) else {}
             if level == 0 and self.also_follows.any():
-                moves[0] += self._given_way(moves[0], centring) * (_columns(shrink, self.leaders[0]) - 1)
+                moves[0] += self._given_way(moves[0], centring) * (columns(shrink, self.leaders[0]) - 1)
             if level == 0 and moves:
                 centred += self._followed(moves, centring) * shrink
-            if level == 0 and given_way:
-                centred += given_way[0] * shrink
             low, high = supports[level][:, 0]
             levels[level], log_derivatives = _within(centred, low, high, peaks[level][0])
             log_jacobians[level] = tf.reduce_sum(log_derivatives - tf.math.log(inverse_square * ratio) / 2, -1)
         return self._named(levels), log_jacobians
+
+    def _after_shared(self, below: list[tf.Tensor], move: tf.Tensor, centring: NonCentring) -> list[tf.Tensor]:
+        if 0 in centring.follow_shared.shape:
+            return below
+        shifts = product(centring.follow_shared[None], tf.transpose(tf.reshape(move, [-1, self.shared]))[None])[0]
+        parts = zip(below, tf.split(shifts, self._sizes[:2]), strict=True)
+        return [own + tf.reshape(tf.transpose(shift), own.shape) for own, shift in parts]
 
     def _log_multiples(self, shared: tf.Tensor) -> tf.Tensor:
         """`log_multiples`, of the shared coordinates as a tensor."""
@@ -119,7 +119,7 @@ class Layout(FlatIndex):
             part = tf.zeros([*batch, *variable.shape], shared.dtype)
             if multiples := variable.multiples:
                 place = self.index[multiples.variable].reshape(1)
-                x = _columns(shared, place - (self.size - self.shared))
+                x = columns(shared, place - (self.size - self.shared))
                 low, high = self._supports[place].T
                 given = _within(x, low, high, self._peaks_at_zero[place])[0]
                 part += tf.math.log(multiples.of_tensor(tf.reshape(given, batch + [1] * len(variable.shape))))
@@ -139,9 +139,9 @@ class Layout(FlatIndex):
         return times_rows(centring.follow, tf.concat(by_block, -1))
 
     def _stretch(self, points: np.ndarray, centring: NonCentring) -> tuple[np.ndarray, np.ndarray]:
+        """c and the divisor, for the blocks and clusters."""
         change = (points - centring.reference)[..., self.scale_of]
-        change[..., -self.shared :] += self.log_multiples(points) - self.log_multiples(centring.reference)
-        change *= centring.weight > 0
+        change *= (centring.weight > 0) & (np.arange(self.size) < self.size - self.shared)
         return change, np.sqrt(1 - centring.weight + centring.weight * np.exp(-2 * change))
 
     def _narrowing(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
@@ -152,24 +152,32 @@ class Layout(FlatIndex):
         """By how much the blocks' sds narrow each of the clusters' coordinates."""
         return np.sqrt(1 + self._narrowing(points, centring) @ centring.precision_share.reshape(-1, self.shared).T)
 
-    def _following(self, move: np.ndarray, centring: NonCentring, level: int = 0) -> np.ndarray:
-        """How far the blocks, or the clusters, give way to these moves. The other coordinates get 0."""
-        local, cluster, shared = (part[..., own] for part, own in zip(self.split(move), self.leaders, strict=True))
-        rows, shift = slice(self.local, self.size - self.shared) if level else slice(self.local), np.zeros(move.shape)
-        shift[..., rows] = shared[..., 0, :] @ centring.follow_shared[rows].T
-        if not level:
-            leaders = np.concatenate([local, cluster[..., self.cluster_of, :]], -1)
-            shift[..., rows] += np.einsum("bwl,...bl->...bw", centring.follow, leaders).reshape(*move.shape[:-1], -1)
+    def _following(self, move: np.ndarray, centring: NonCentring) -> np.ndarray:
+        """How far the blocks give way to these moves. The other coordinates get 0."""
+        local, cluster = (part[..., own] for part, own in zip(self.split(move), self.leaders, strict=False))
+        leaders, shift = np.concatenate([local, cluster[..., self.cluster_of, :]], -1), np.zeros(move.shape)
+        shift[..., : self.local] = np.einsum("bwl,...bl->...bw", centring.follow, leaders).reshape(*move.shape[:-1], -1)
         return shift
+
+    def _shared_stretched(self, points: np.ndarray, centring: NonCentring, is_undone: bool = False) -> np.ndarray:
+        if not self.shared_effects:
+            return points
+        shared, reference, weight = (part[..., -self.shared :] for part in (points, *centring[:2]))
+        change = (shared - reference)[..., self.scale_of[-self.shared :] - (self.size - self.shared)]
+        change = (change + self.log_multiples(points) - self.log_multiples(centring.reference)) * (weight > 0)
+        stretch, offset = np.sqrt(1 - weight + weight * np.exp(-2 * change)), reference * weight * change
+        how = (stretch, offset, -1) if is_undone else (1 / stretch, -offset / stretch)
+        move = stretched_array(self, centring.sd_steps, shared, *how) - shared
+        return points + np.concatenate([move @ centring.follow_shared.T, move], -1)
 
     def centre(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
         """Non-centred coordinates x to centred ones u."""
+        points = self._shared_stretched(points, centring)
         change, stretch = self._stretch(points, centring)
         clusters, widened = slice(self.local, -self.shared), points.copy()
         widening = 1 / self._sd_ratio(points, centring) - 1
         widened[..., clusters] += (points - centring.reference)[..., clusters] * widening
         alone = (widened - centring.reference * centring.weight * change) / stretch
-        alone += self._following(alone - points, centring, 1) / stretch
         move = alone - points
         if self.also_follows.any():
             # Such a leader's own move also stretches what it gave way by.
@@ -179,27 +187,26 @@ class Layout(FlatIndex):
     def non_centre(self, points: np.ndarray, centring: NonCentring) -> np.ndarray:
         change, stretch = self._stretch(points, centring)
         alone = points * stretch + centring.reference * centring.weight * change
-        alone -= self._following(points - alone, centring, 1)
         clusters = slice(self.local, -self.shared)
         alone[..., clusters] += (alone - centring.reference)[..., clusters] * (self._sd_ratio(points, centring) - 1)
-        return alone - self._following(points - alone, centring)
+        return self._shared_stretched(alone - self._following(points - alone, centring), centring, is_undone=True)
 
     def non_centring_jacobian(self, point: np.ndarray, centring: NonCentring) -> Triangular:
         """dx/du at the non-centred `point`."""
-        change, stretch = self._stretch(point, centring)
-        derivative = centring.reference - self.centre(point, centring) * np.exp(-2 * change) / stretch
-        first, shared = self.size - self.shared, np.arange(self.shared)
+        centred, first = self.centre(point, centring), self.size - self.shared
+        point, (change, stretch) = self._shared_stretched(point, centring), self._stretch(point, centring)
+        derivative = centring.reference - centred * np.exp(-2 * change) / stretch
         by_shared = np.zeros((self.size, self.shared))
-        by_shared[np.arange(self.size), self.scale_of - first] = centring.weight * derivative
-        by_shared[first + shared, self.multiplier_of] += (centring.weight * derivative)[first:] * self.exponents(point)
-        by_shared[first + shared, shared] += stretch[first:] - 1
-        by_shared += self._following(by_shared.T, centring, 1).T
+        by_shared[np.arange(first), self.scale_of[:first] - first] = (centring.weight * derivative)[:first]
         clusters, ratio = slice(self.local, first), self._sd_ratio(point, centring)
         slopes = centring.precision_share.reshape(-1, self.shared) * (1 + self._narrowing(point, centring))
         by_shared[clusters] *= ratio[:, None]
         by_shared[clusters] -= ((point - centring.reference)[clusters] / ratio**2)[:, None] * slopes
         stretch[clusters] *= ratio
         by_shared += self._following(by_shared.T, centring).T
+        nearby = centred + _STEP * np.eye(self.shared, self.size, first)
+        moves = [self._shared_stretched(near, centring, is_undone=True) - near for near in (nearby, centred)]
+        by_shared += (moves[0] - moves[1]).T / _STEP
         border, cluster_border, corner = (np.moveaxis(part, 0, -1) for part in self.split(by_shared.T))
         own, above, _ = self.split(stretch)
         local, link = own[..., None] * np.eye(self.width), np.zeros((self.blocks, self.width, self.cluster_width))
@@ -212,14 +219,10 @@ class Layout(FlatIndex):
         )
 
     def centred(self) -> NonCentring:
-        follow = np.zeros((self.blocks, self.width, sum(map(len, self.leaders[:2]))))
-        follow_shared = np.zeros((self.size - self.shared, len(self.leaders[2])))
+        follow = np.zeros((self.blocks, self.width, sum(map(len, self.leaders))))
+        follow_shared = np.zeros((self.size - self.shared, self.shared * bool(self.shared_effects)))
         precision_share = np.zeros((self.clusters, self.cluster_width, self.shared))
+        zeros = np.zeros((2, self.size))
         return NonCentring(
-            np.zeros(self.size),
-            np.zeros(self.size),
-            follow,
-            follow_shared,
-            precision_share,
-            self.cluster_of,
+            zeros[0], zeros[1], follow, follow_shared, precision_share, self.cluster_of, blank_steps(self)
         )

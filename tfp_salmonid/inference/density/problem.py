@@ -43,8 +43,6 @@ class Variable:
     clustered: bool = False
     # A local random effect that others can make up for, as its surveys' can for a site's. See `layout.NonCentring`.
     leads: bool = False
-    # A shared random effect whose sum with another the data fix. Nothing gives way to it, so it is never non-centred.
-    stays_centred: bool = False
     # A leader that itself gives way to its block's other leaders, as (1 | site:age) does to (1 | site).
     follows: bool = False
     # A share whose prior is densest at 0. Its logit has a long tail there, which its coordinate shortens.
@@ -101,10 +99,6 @@ class Joint:
         `Analysis.sampled_starts` undoes it. A positive variable is shifted on the log scale, and one with an upper
         bound is left as it is, unless it is among `shifted_shares`.
         """
-        return values
-
-    def shifted_by_terms(self, values: Tensors, data: Any) -> Tensors:
-        """As `reparameterise`, and before it, for what a formula's terms need in any model."""
         return values
 
     def distribution(self, data: Any) -> Any:

@@ -73,7 +73,7 @@ class Graphs:
         self.unit_likelihood = Program(self._unit_likelihood, joint)
 
     def _reparameterised(self, values: Tensors, data: Tensors) -> Tensors:
-        shifted = self.joint.reparameterise(self.joint.shifted_by_terms(values, data), data)
+        shifted = self.joint.reparameterise(values, data)
         # A variable with an upper bound, as from a uniform prior, could be shifted past it.
         return {
             name: (shifted if math.isinf(v.support[1]) or self._is_share(v) else values)[name]

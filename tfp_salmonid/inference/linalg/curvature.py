@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from tfp_salmonid.inference.density.layout import Layout, NonCentring
+from tfp_salmonid.inference.density.shared_effects import steps_at
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.linalg.block_arrow import BlockArrow, Whitener
 from tfp_salmonid.inference.runtime.threads import by_blocks
@@ -88,14 +89,14 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow, whi
     # Its pull from the shared variables would then be overstated, since the cluster takes up most of that.
     apart = {"link": 0 * root.link, "border": 0 * root.border, "cluster_border": 0 * root.cluster_border}
     posterior = (root._replace(**apart) if layout.cluster_width else root).variances()
-    weight = np.clip(posterior / variance, 0, 1) * (random & ~layout.stays_centred)
+    weight = np.clip(posterior / variance, 0, 1) * random
     sd_of = np.eye(layout.shared)[layout.split(layout.scale_of)[0][0] - (layout.size - layout.shared)]
     given = root.by_cluster(root.link**2 * layout.split(random / variance)[0][..., None]).mT @ sd_of
     precision_share = layout.split(posterior * random)[1][..., None] * given
     precision_share /= np.maximum(precision_share.sum(axis=-1, keepdims=True) / _MOST_SHARE, 1)
     free = np.setdiff1d(np.arange(layout.width), layout.leaders[0])
     follow = np.zeros((layout.blocks, layout.width, sum(map(len, layout.leaders))))
-    parts = zip((precision.local, precision.link, precision.border), layout.leaders, strict=True)
+    parts = zip((precision.local, precision.link), layout.leaders, strict=True)
     pull = np.concatenate([part[..., leaders][:, free] for part, leaders in parts], axis=-1)
     follow[:, free] = -by_blocks(np.linalg.solve, precision.local[:, free][..., free], pull)
     if layout.also_follows.any():
@@ -105,8 +106,12 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow, whi
         follow[:, free[:, None], first] = -by_blocks(
             np.linalg.solve, rows[..., free], rows[..., layout.leaders[0][first]]
         )
-    follow, to_shared = np.split(follow, [sum(map(len, layout.leaders[:2]))], -1)
-    # A cluster's regression on the shared variables, with its blocks free, is in the whitener.
-    of_clusters = whitener.cluster_border[..., layout.leaders[2]]
-    to_shared = np.concatenate([own.reshape(np.prod(own.shape[:2]), own.shape[2]) for own in (to_shared, of_clusters)])
-    return NonCentring(mean, weight, follow.copy(), to_shared, precision_share, layout.cluster_of)
+    found = layout.centred()._replace(
+        reference=mean.copy(), weight=weight, follow=follow, precision_share=precision_share
+    )
+    if not layout.shared_effects:
+        return found
+    steps, found.reference[-layout.shared :], weight[-layout.shared :] = steps_at(layout, mean, whitener.shared)
+    regressions = whitener.border + whitener.linked(whitener.cluster_border), whitener.cluster_border
+    follow_shared = np.concatenate([own.reshape(-1, layout.shared) for own in regressions])
+    return found._replace(follow_shared=follow_shared, sd_steps=steps)

@@ -72,7 +72,8 @@ def device_memory(target: Target, chains: int) -> float:
     parts, units = tf.nest.flatten(target.data), len(target.problem.unit_block)
     by_unit = sum(part.shape.num_elements() for part in parts if part is not None and part.shape[:1] == [units])
     a_chain = _CHAIN_DATA * by_unit + _CHAIN_POINTS * layout.size
-    return _WORKSPACE + 4.0 * (_matrix_size(layout) + data + jumps + chains * a_chain)
+    regressions = layout.size * layout.shared * bool(layout.shared_effects)
+    return _WORKSPACE + 4.0 * (_matrix_size(layout) + regressions + data + jumps + chains * a_chain)
 
 
 def _data_size(target: Target) -> int:

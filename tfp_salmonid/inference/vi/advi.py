@@ -15,6 +15,7 @@ from tfp_salmonid.backend import tf
 from tfp_salmonid.errors import FitError
 from tfp_salmonid.inference.density.layout import NonCentring
 from tfp_salmonid.inference.density.problem import MANY_VARIABLES
+from tfp_salmonid.inference.density.shared_effects import SdStep
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.linalg.block_arrow import BlockArrow, Whitener
 from tfp_salmonid.inference.linalg.curvature import curvature, non_centring_at
@@ -86,9 +87,16 @@ class State(NamedTuple):
     def of(arrays: Arrays) -> "State":
         blank = np.empty(0)
         kinds: list[Any] = [BlockArrow, Whitener, NonCentring]
-        like = State(Gaussian(blank, *(kind._make([blank] * len(kind._fields)) for kind in kinds)))
+        precision, whitener, centring = (kind._make([blank] * len(kind._fields)) for kind in kinds)
+
+        def like(sds: int) -> State:
+            return State(
+                Gaussian(blank, precision, whitener, centring._replace(sd_steps=(SdStep(blank, blank),) * sds))
+            )
+
+        sds = (len(arrays) - len(tf.nest.flatten(like(0)))) // len(SdStep._fields)
         parts = (arrays[str(place)] for place in range(len(arrays)))
-        return tf.nest.pack_sequence_as(like, [part if part.ndim else part.item() for part in parts])
+        return tf.nest.pack_sequence_as(like(sds), [part if part.ndim else part.item() for part in parts])
 
 
 def antithetic_draws(seed: Sequence[int], count: int, size: int) -> np.ndarray:

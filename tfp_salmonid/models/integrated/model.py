@@ -59,14 +59,7 @@ _WITH_TAGS: dict[str, dict[str, Any]] = {
     "fry_length": {"sd": "lognormal(0.03, 0.1)"},
 }
 _SEASONAL = (
-    Submodel(
-        "growth_timing",
-        f"{_BY_SEASON} + (1 | site:year:season)",
-        "log",
-        None,
-        sd="lognormal(0.4, 0.5)",
-        stays_centred=True,
-    ),
+    Submodel("growth_timing", f"{_BY_SEASON} + (1 | site:year:season)", "log", None, sd="lognormal(0.4, 0.5)"),
     Submodel("seasonal_capture", "(1 | season) + (1 | site:year:season)", "identity", None, sd="lognormal(0.25, 0.4)"),
     Submodel("early_fry", "1 + (1 | site:year)", "log", "lognormal(0.5, 2)", sd="lognormal(0.7, 0.5)", stratified=True),
 )

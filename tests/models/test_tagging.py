@@ -117,8 +117,11 @@ def test_the_joint_samples_next_captures(awkward):
 
 
 def test_any_outcome_is_scored_as_the_real_ones_are():
-    """A simulated study has every visit on its median date, so the two filters must agree on its own captures."""
+    """With every capture on its occasion's one date, the two filters must agree on a study's own captures."""
     tables = tfp_salmonid.simulate(SMALL, seed=2)
+    surveys = tables["surveys"]
+    one_date = dict(zip(surveys["date"], surveys.groupby("occasion")["date"].transform("first"), strict=True))
+    tables |= {name: tables[name].assign(date=tables[name]["date"].map(one_date)) for name in ("fish", "surveys")}
     model = Study({"model": "tagging"}, **{name: tables[name] for name in ("fish", "surveys", "environment")})._analysis
     values, data = as_tensors((some_values(model, 0), dict(model.problem.data)))
     node, real = (
@@ -127,10 +130,7 @@ def test_any_outcome_is_scored_as_the_real_ones_are():
     )
     ours, general, is_caught = node.log_prob(real).numpy(), node.on_median_dates(real).numpy(), real.numpy()[:, 0] > 0
     assert (model.segments["steps"] > 0).sum() > 20
-    # A fish that really moved was caught on the date of another site.
-    stayed, is_next = real.numpy()[:, 1] == model.segments["s"], model.segments["steps"] == 0
-    np.testing.assert_allclose(general[stayed & is_next], ours[stayed & is_next], atol=1e-6)
-    np.testing.assert_allclose(general[stayed], ours[stayed], atol=0.03)
+    np.testing.assert_allclose(general[is_caught], ours[is_caught], atol=1e-4)
     np.testing.assert_allclose(np.exp(general[~is_caught]), np.exp(ours[~is_caught]), atol=0.002)
     never = np.exp(node.log_prob(0 * real - 1))
     assert (node.sample(300, seed=(1, 2)).numpy()[..., 0] < 0).mean() == pytest.approx(never.mean(), abs=0.006)

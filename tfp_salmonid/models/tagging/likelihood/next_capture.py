@@ -79,15 +79,17 @@ class NextCapture(tfd.Distribution):
             own, after = (mapped(rates, partial(tf.gather, indices=g[:, 0], axis=1)) for g in (stage, later))
             interval = interval_of(own, conditions[..., None], self._series)
             fish = Fish(*(tf.where(t <= start, new, old) for new, old in zip(released, fish, strict=True)))
-            fish = moved(interval.grown(weighted(fish, interval.survives)), rates.movement[:, :, None])
+            grown, movement = interval.grown(weighted(fish, interval.survives)), rates.movement[:, :, None]
+            fish, leaving = moved(grown, movement), grown.alive
             base, slope = line(after.capture, {})
 
             def caught(at: tf.Tensor) -> tf.Tensor:
                 return effort[:, None, None] * chance(base + slope * at)
 
-            unseen, here = weighted(fish, lambda at: 1 - caught(at)), fish.alive * caught(length)
             if self._has_lengths:
-                here *= tfd.Normal(fish.mean, tf.sqrt(fish.variance)).prob(length) / data["length_sd"]
+                leaving *= tfd.Normal(grown.mean, tf.sqrt(grown.variance)).prob(length) / data["length_sd"]
+            unseen = weighted(fish, lambda at: 1 - caught(at))
+            here = tf.reduce_sum(leaving[:, None] * movement, 0) * caught(length)
             is_open = tf.cast((start <= t) & (t < horizon), self.dtype)
             is_here = tf.cast((when == tf.cast(t + 1, self.dtype)) & (where == tf.cast(place, self.dtype)), self.dtype)
             seen += is_open * tf.reduce_sum(fish.alive - unseen.alive, 0)

@@ -95,7 +95,8 @@ class Layout(FlatIndex):
                 x[:2] = self._after_shared(x[:2], centred - own, centring)
             else:
                 centred = (own + offset) * shrink
-                moves |= {level: columns(centred - x[level], self.leaders[level])} if len(self.leaders[level]) else {}
+                if len(self.leaders[level]):
+                    moves[level] = columns(centred - x[level], self.leaders[level])
             if level == 0 and self.also_follows.any():
                 moves[0] += self._given_way(moves[0], centring) * (columns(shrink, self.leaders[0]) - 1)
             if level == 0 and moves:
@@ -194,7 +195,8 @@ class Layout(FlatIndex):
     def non_centring_jacobian(self, point: np.ndarray, centring: NonCentring) -> Triangular:
         """dx/du at the non-centred `point`."""
         centred, first = self.centre(point, centring), self.size - self.shared
-        point, (change, stretch) = self._shared_stretched(point, centring), self._stretch(point, centring)
+        point = self._shared_stretched(point, centring)
+        change, stretch = self._stretch(point, centring)
         derivative = centring.reference - centred * np.exp(-2 * change) / stretch
         by_shared = np.zeros((self.size, self.shared))
         by_shared[np.arange(first), self.scale_of[:first] - first] = (centring.weight * derivative)[:first]
@@ -204,9 +206,10 @@ class Layout(FlatIndex):
         by_shared[clusters] -= ((point - centring.reference)[clusters] / ratio**2)[:, None] * slopes
         stretch[clusters] *= ratio
         by_shared += self._following(by_shared.T, centring).T
-        nearby = centred + _STEP * np.eye(self.shared, self.size, first)
-        moves = [self._shared_stretched(near, centring, is_undone=True) - near for near in (nearby, centred)]
-        by_shared += (moves[0] - moves[1]).T / _STEP
+        if self.shared_effects:
+            nearby = centred + _STEP * np.eye(self.shared, self.size, first)
+            moves = [self._shared_stretched(near, centring, is_undone=True) - near for near in (nearby, centred)]
+            by_shared += (moves[0] - moves[1]).T / _STEP
         border, cluster_border, corner = (np.moveaxis(part, 0, -1) for part in self.split(by_shared.T))
         own, above, _ = self.split(stretch)
         local, link = own[..., None] * np.eye(self.width), np.zeros((self.blocks, self.width, self.cluster_width))

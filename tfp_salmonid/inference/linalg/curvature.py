@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from tfp_salmonid.inference.density.layout import Layout, NonCentring
-from tfp_salmonid.inference.density.shared_effects import steps_at
+from tfp_salmonid.inference.density.shared_effects import SdStep, steps_at
 from tfp_salmonid.inference.density.target import Target
 from tfp_salmonid.inference.linalg.block_arrow import BlockArrow, Whitener
 from tfp_salmonid.inference.runtime.threads import by_blocks
@@ -106,12 +106,9 @@ def non_centring_at(layout: Layout, mean: np.ndarray, precision: BlockArrow, whi
         follow[:, free[:, None], first] = -by_blocks(
             np.linalg.solve, rows[..., free], rows[..., layout.leaders[0][first]]
         )
-    found = layout.centred()._replace(
-        reference=mean.copy(), weight=weight, follow=follow, precision_share=precision_share
-    )
-    if not layout.shared_effects:
-        return found
-    steps, found.reference[-layout.shared :], weight[-layout.shared :] = steps_at(layout, mean, whitener.shared)
-    regressions = whitener.border + whitener.linked(whitener.cluster_border), whitener.cluster_border
-    follow_shared = np.concatenate([own.reshape(-1, layout.shared) for own in regressions])
-    return found._replace(follow_shared=follow_shared, sd_steps=steps)
+    reference, follow_shared, steps = mean.copy(), np.zeros((layout.size - layout.shared, 0)), tuple[SdStep, ...]()
+    if layout.shared_effects:
+        steps, reference[-layout.shared :], weight[-layout.shared :] = steps_at(layout, mean, whitener.shared)
+        regressions = whitener.border + whitener.linked(whitener.cluster_border), whitener.cluster_border
+        follow_shared = np.concatenate([own.reshape(-1, layout.shared) for own in regressions])
+    return NonCentring(reference, weight, follow, follow_shared, precision_share, layout.cluster_of, steps)

@@ -19,7 +19,7 @@ from tfp_salmonid.inference.runtime.file_list import FileList
 Arrays = Mapping[str, np.ndarray]
 _MOST_BYTES_IN_MEMORY, _RELEASE_SECONDS = 4_000_000, 0.25
 # Raise this when what is saved changes its form. Older checkpoints are then not found, and their work is done again.
-_FORM = b"5"
+_FORM = b"6"
 
 
 def fingerprint(*parts: object) -> str:
